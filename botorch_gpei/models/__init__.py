@@ -1,0 +1,1 @@
+"""The partitioned GP: its cover, its batched algebra and its fit."""

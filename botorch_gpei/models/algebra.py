@@ -1,0 +1,142 @@
+"""Exact GP algebra for a padded batch of cells.
+
+Notation: `k` cells, `n` training rows each, `m` queries each, `d` dimensions. Points `U` are on
+the unit cube, `Z = U / lengthscale`, and outputs are standardised. A padding row has zero `gain`
+and a row of the identity in the Cholesky factor `L`, so it changes nothing.
+
+A cell's hyperparameters are one vector `theta`: `d` log lengthscales, the log outputscale, the
+log noise variance and the constant mean.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from .kernels import BaseKernel, Radial
+
+LENGTHSCALE, OUTPUTSCALE, NOISE, MEAN = slice(0, -3), -3, -2, -1
+
+# (mean, deviation) -> the score, and its slopes in the mean and in the deviation
+Score = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+def nugget(dtype: torch.dtype) -> float:
+    """The least noise, as a share of the outputscale, at which a cell's matrix factors safely."""
+    return 1e-11 if dtype == torch.float64 else 2e-5
+
+
+def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Factor `k x n x n` matrices. One that fails gets jitter, a growing share of its `scale`."""
+    L, failed = torch.linalg.cholesky_ex(K)
+    jitter, share = torch.zeros_like(scale), nugget(K.dtype)
+    while len(retry := failed.nonzero()[:, 0]):
+        if share > 100:
+            raise ValueError("a cell's covariance is not finite, or far from positive definite")
+        jitter[retry] = share * scale[retry]
+        ridge = jitter[retry, None].expand(-1, K.shape[-1]).diag_embed()
+        L[retry], failed[retry] = torch.linalg.cholesky_ex(K[retry] + ridge)
+        share *= 10
+    return L, jitter
+
+
+@dataclass(frozen=True)
+class Training:
+    """The padded training rows of a batch of cells."""
+
+    U: Tensor  # k x n x d
+    y: Tensor  # k x n
+    real: Tensor  # k x n, 1 for data and 0 for padding
+    share: Tensor  # k x n, 1 / replicates where the noise is the cell's, else 0
+    known: Tensor  # k x n, the noise variance where it was given, else 0
+    scatter: Tensor  # k x n, the sum of squares of a row's replicates about their mean
+
+    def noise(self, theta: Tensor, floor: float) -> Tensor:
+        """Each row's noise variance, plus `floor` outputscales; 1 for padding."""
+        signal, noise = theta[:, OUTPUTSCALE, None].exp(), theta[:, NOISE, None].exp()
+        return torch.where(self.real > 0, noise * self.share + self.known + floor * signal, 1.0)
+
+    def covariance(self, base: Tensor, theta: Tensor, noise: Tensor) -> Tensor:
+        """The covariance of the observations; `base`, the base kernel's matrix, is overwritten."""
+        gain = self.real * theta[:, OUTPUTSCALE, None].exp()
+        K = base.mul_(gain.unsqueeze(-1)).mul_(self.real.unsqueeze(-2))
+        K.diagonal(dim1=-2, dim2=-1).add_(noise)
+        return K
+
+
+@dataclass(frozen=True)
+class Factors:
+    """What a batch of cells needs to answer queries."""
+
+    kernel: BaseKernel
+    lengthscale: Tensor  # k x 1 x d
+    outputscale: Tensor  # k x 1
+    constant: Tensor  # k x 1
+    Z: Tensor  # k x n x d
+    gain: Tensor  # k x 1 x n, the outputscale, or 0 for padding
+    L: Tensor  # k x n x n
+    alpha: Tensor  # k x n x 1, K^-1 (y - constant)
+
+    def project(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For `k x m x d` points: the mean and variance (`k x m`), and V = k L^-T (`k x m x n`)."""
+        Z = U / self.lengthscale
+        return self._project(Z, self.kernel(Z, self.Z))
+
+    def mean(self, U: Tensor) -> Tensor:
+        cross = self.kernel(U / self.lengthscale, self.Z) * self.gain
+        return (cross @ self.alpha).squeeze(-1) + self.constant
+
+    def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and standard deviation."""
+        mean, variance, _ = self.project(U)
+        return mean, variance.sqrt()
+
+    def score_and_gradient(self, U: Tensor, score: Score) -> tuple[Tensor, Tensor]:
+        """`score` of the moments at `U` (`k x m`), and its gradient in `U`."""
+        if not isinstance(self.kernel, Radial):
+            with torch.enable_grad():
+                U = U.detach().requires_grad_()
+                moments = self.moments(U)
+                value, *slopes = score(*(moment.detach() for moment in moments))
+                return value, torch.autograd.grad(moments, U, slopes)[0]
+        Z = U / self.lengthscale
+        base, slope = self.kernel.with_slope(Z, self.Z)
+        mean, variance, V = self._project(Z, base)
+        deviation = variance.sqrt_()
+        value, by_mean, by_deviation = score(mean, deviation)
+        solved = solve_triangular(self.L, V, upper=False, left=False)
+        pull = by_mean.unsqueeze(-1) * self.alpha.mT
+        pull.addcmul_(solved, (by_deviation / deviation).unsqueeze(-1), value=-1)
+        pull.mul_(slope).mul_(self.gain)
+        return value, (pull @ self.Z).sub_(Z * pull.sum(-1, keepdim=True)).div_(self.lengthscale)
+
+    def believing(self, U: Tensor, real: Tensor) -> Factors:
+        """Condition on the posterior mean at `k x p x d` points, those with `real` (`k x p`) 1.
+
+        The mean stays as it is and the variance vanishes there. This extends `L` by a block.
+        """
+        _, variance, V = self.project(U)
+        Z, V, gain = U / self.lengthscale, V * real.unsqueeze(-1), real * self.outputscale
+        rest = self.kernel(Z, Z) * gain.unsqueeze(-1) * real.unsqueeze(-2) - V @ V.mT
+        ridge = 1e-6 * variance + 0.01 * nugget(U.dtype) * self.outputscale
+        rest.diagonal(dim1=-2, dim2=-1).add_(torch.where(real > 0, ridge, 1.0))
+        corner, _ = cholesky_with_jitter(rest, self.outputscale[:, 0])
+        top = torch.nn.functional.pad(self.L, (0, U.shape[-2]))
+        return replace(
+            self,
+            Z=torch.cat([self.Z, Z], -2),
+            gain=torch.cat([self.gain, gain.unsqueeze(-2)], -1),
+            L=torch.cat([top, torch.cat([V, corner], -1)], -2),
+            alpha=torch.nn.functional.pad(self.alpha, (0, 0, 0, U.shape[-2])),
+        )
+
+    def _project(self, Z: Tensor, base: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        cross = base * self.gain
+        V = solve_triangular(self.L.mT, cross, upper=True, left=False)
+        prior = self.kernel.diagonal(Z) * self.outputscale
+        variance = (prior - (V * V).sum(-1)).clamp_min(torch.finfo(Z.dtype).eps * self.outputscale)
+        return (cross @ self.alpha).squeeze(-1) + self.constant, variance, V

@@ -1,0 +1,29 @@
+"""Geometry of a cover: half-open boxes that tile the unit cube, closed at its upper faces."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .table import chunks
+
+# Cuts lie on a grid of this many steps a side, and points in one grid box count as replicates.
+GRID = 1 << 20
+
+
+def grid_index(U: Tensor) -> Tensor:
+    return (U * GRID).long().clamp_(0, GRID - 1)
+
+
+def locate(lower: Tensor, upper: Tensor, U: Tensor) -> Tensor:
+    """The home cell of each of `m x d` points. Those outside the cube go to the nearest cell."""
+    U = U.detach().clamp(0, 1 - 0.5 / GRID).unsqueeze(-2)
+    inside = (((part >= lower) & (part < upper)).all(-1) for part in chunks(U, lower.numel()))
+    return torch.cat([flags.max(-1).indices for flags in inside])
+
+
+def gap(lower: Tensor, upper: Tensor, lengthscale: Tensor, U: Tensor) -> Tensor:
+    """Distance in lengthscales from `k x d` boxes to `(k) x m x d` points: `k x m`, in float64."""
+    U = U.mT.contiguous()  # with the points innermost this is several times faster
+    outside = U.maximum(lower.unsqueeze(-1)).clamp_max_(upper.unsqueeze(-1)).sub_(U).double()
+    return (lengthscale.double().pow(-2).unsqueeze(-2) @ outside.square_()).squeeze(-2).sqrt_()

@@ -1,0 +1,96 @@
+"""A model's data: every observation as given, and the rows that pool its replicates."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .cover import grid_index
+from .table import Table
+
+_LEAST_VARIANCE = 1e-100  # keeps the weight of an exact observation finite
+
+
+def check_bounds(bounds: Tensor, d: int) -> None:
+    if not isinstance(bounds, Tensor) or bounds.shape != (2, d):
+        got = tuple(bounds.shape) if isinstance(bounds, Tensor) else type(bounds).__name__
+        raise ValueError(f"bounds must be a tensor of shape 2 x {d}, got {got}")
+    if not (bounds[1] - bounds[0]).isfinite().all():
+        raise ValueError("bounds must be finite, without NaN")
+    if (bounds[0] > bounds[1]).any():
+        dim = int((bounds[0] > bounds[1]).nonzero()[0])
+        raise ValueError(f"bounds: the lower bound exceeds the upper one in dimension {dim}")
+
+
+def check_data(
+    X: Tensor, Y: Tensor, Yvar: Tensor | None, bounds: Tensor, slack: float, prefix: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `n x d`, `n` and `n` tensors of the kind of `bounds`; NaN marks an unknown Yvar."""
+    given = {"X": X, "Y": Y} | ({} if Yvar is None else {"Yvar": Yvar})
+    for name, tensor in given.items():
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{prefix}{name} must be a tensor, got {type(tensor).__name__}")
+        width = bounds.shape[-1] if name == "X" else 1
+        if tensor.ndim != 2 or tensor.shape != (len(X), width):
+            raise ValueError(
+                f"{prefix}{name} must have shape n x {width}, with one row an observation "
+                f"and no batch dimension, got {tuple(tensor.shape)}"
+            )
+        if tensor.device != bounds.device:
+            raise ValueError(f"{prefix}{name} is on {tensor.device}, the model on {bounds.device}")
+    X, y = X.detach().to(bounds), Y.detach().to(bounds)[:, 0]
+    var = torch.full_like(y, torch.nan) if Yvar is None else Yvar.detach().to(bounds)[:, 0]
+    margin = slack * bounds.abs().amax(0)  # rounding may overshoot a bound by this much
+    faults = {
+        "X holds NaN or infinity": ~X.isfinite().all(-1),
+        "Y holds NaN or infinity": ~y.isfinite(),
+        "Yvar is negative or infinite": (var < 0) | var.isinf(),
+        "X lies outside bounds": ((X - bounds[0] < -margin) | (X - bounds[1] > margin)).any(-1),
+    }
+    found = torch.stack(list(faults.values())).nonzero()
+    if len(found):
+        fault, row = found[0].tolist()
+        raise ValueError(f"{prefix}{list(faults)[fault]}, in row {row}")
+    return X, y, var
+
+
+class Observations:
+    """`given` holds X, y and var. `rows` has one entry for each distinct point and kind of noise.
+
+    A row holds its point `U` on the unit cube and, in float64, the `weight` of its observations
+    (their number, or the sum of their precisions if the noise is `known`), their weighted mean `y`
+    and their `scatter`, the sum of squares about it. These are sufficient statistics for a GP.
+    """
+
+    def __init__(self, bounds: Tensor) -> None:
+        points, values = bounds[:0].clone(), bounds.new_zeros(0)
+        self.given = Table(X=points, y=values, var=values.clone())
+        sums = {name: values.double().clone() for name in ("weight", "y", "scatter")}
+        self.rows = Table(U=points.clone(), known=values.bool(), home=values.long(), **sums)
+        self._row_of: dict[bytes, int] = {}
+
+    def add(self, X: Tensor, U: Tensor, y: Tensor, var: Tensor) -> Tensor:
+        """Record the observations and return the row of each. New rows have no `home` yet."""
+        self.given.extend(len(X), X=X, y=y, var=var)
+        rows, known, y = self.rows, ~var.isnan(), y.double()
+        keys = torch.cat([grid_index(U), known.unsqueeze(-1)], -1).int().cpu().numpy()
+        index: list[int] = []
+        first: list[int] = []
+        for i, key in enumerate(keys):
+            index.append(self._row_of.setdefault(key.tobytes(), len(self._row_of)))
+            if index[-1] == len(rows) + len(first):
+                first.append(i)
+        row, new = (torch.tensor(v, dtype=torch.long, device=X.device) for v in (index, first))
+        rows.extend(len(new), U=U[new], known=known[new], y=y[new])
+        weight = torch.where(known, 1 / var.double().clamp_min(_LEAST_VARIANCE), 1.0)
+        before = y - rows.y[row]
+        rows.weight.index_add_(0, row, weight)
+        rows.y.index_add_(0, row, before * (weight / rows.weight[row]))
+        rows.scatter.index_add_(0, row, torch.where(known, 0.0, before * (y - rows.y[row])))
+        return row
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Observations:
+        copy = object.__new__(Observations)
+        copy.given, copy.rows = self.given.__deepcopy__(memo), self.rows.__deepcopy__(memo)
+        copy._row_of = dict(self._row_of)
+        return copy

@@ -1,0 +1,69 @@
+"""Tensors that grow along their first dimension at a constant amortised cost."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+# Batched work is cut into pieces whose temporaries have about this many elements.
+CHUNK_ELEMENTS = 1 << 21
+
+
+def chunks(index: Tensor, elements_each: int) -> tuple[Tensor, ...]:
+    return index.split(max(1, CHUNK_ELEMENTS // max(1, elements_each)))
+
+
+def spaced(count: int, most: int, device: torch.device) -> Tensor:
+    """At most `most` evenly spaced indices below `count`."""
+    taken = min(count, most)
+    return torch.arange(taken, device=device) * count // max(1, taken)
+
+
+class Table:
+    """Named columns of one length. Each attribute is a view: write into it, never rebind it."""
+
+    def __init__(self, **columns: Tensor) -> None:
+        self._size = len(next(iter(columns.values())))
+        self._store = columns
+        self._expose()
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor: ...
+
+    def __len__(self) -> int:
+        return self._size
+
+    def extend(self, extra: int, **columns: Tensor) -> None:
+        """Add `extra` rows; the columns that are not given hold zeros."""
+        start, end = self._size, self._size + extra
+        for name, old in self._store.items():
+            if end > len(old):
+                self._store[name] = old.new_zeros(end + end // 4, *old.shape[1:])
+                self._store[name][:start] = old[:start]
+        self._size = end
+        for name, values in columns.items():
+            self._store[name][start:end] = values
+        self._expose()
+
+    def widen(self, name: str, *shape: int) -> None:
+        """Give each row of a column a larger `shape`, padded with zeros."""
+        old = self._store[name]
+        self._store[name] = torch.zeros(len(old), *shape, dtype=old.dtype, device=old.device)
+        self._store[name][tuple(map(slice, old.shape))] = old
+        self._expose()
+
+    def _expose(self) -> None:
+        for name, column in self._store.items():
+            self.__dict__[name] = column[: self._size]
+
+    def __getstate__(self) -> dict[str, Tensor]:
+        return {name: self.__dict__[name].clone() for name in self._store}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Table.__init__(self, **state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Table:
+        return Table(**self.__getstate__())

@@ -1,0 +1,57 @@
+"""Data, and answers reached without the package."""
+
+import torch
+from botorch.models import SingleTaskGP
+
+from botorch_gpei import CapacitySplit, PartitionedGP
+
+
+def unit_box(d):
+    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+
+
+def uniform(*shape, seed=0):
+    return torch.rand(*shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def wavy(n, d, seed=0, noise=0.1):
+    X = uniform(n, d, seed=seed)
+    errors = torch.randn(n, 1, generator=torch.Generator().manual_seed(seed + 1), dtype=X.dtype)
+    return X, torch.sin(7 * X[:, :1]) + (X[:, 1:] - 0.4).square().sum(-1, True) + noise * errors
+
+
+def small_model(n=60, d=2, **options):
+    options.setdefault("split", CapacitySplit(16, 6))
+    return PartitionedGP(*wavy(n, d), bounds=unit_box(d), **options)
+
+
+def stock_model(n=20, d=2, **options):
+    return SingleTaskGP(*wavy(n, d), **options).eval()
+
+
+def matern(A, B, lengthscale=0.2):
+    r = 5**0.5 * ((A[:, None] - B[None]) / lengthscale).norm(dim=-1)
+    return (1 + r + r * r / 3) * torch.exp(-r)
+
+
+def dense_gp(X, y, noise, T, kernel=matern):
+    """Mean and covariance at T, from the textbook formulas."""
+    K = kernel(X, X) + torch.diag(torch.ones_like(y) * noise)
+    cross = kernel(T, X)
+    return cross @ torch.linalg.solve(K, y), kernel(T, T) - cross @ torch.linalg.solve(K, cross.T)
+
+
+def inside(cell, X, bounds):
+    low, high = cell.bounds
+    return ((low <= X) & ((high > X) | (high == bounds[1]))).all(-1)
+
+
+def toy(params):
+    return -((params["x"] - 0.3) ** 2)
+
+
+def drive(optimizer, f, steps):
+    for _ in range(steps):
+        trial = optimizer.ask()
+        optimizer.tell(trial, f(trial.params))
+    return optimizer
