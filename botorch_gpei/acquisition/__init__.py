@@ -1,0 +1,1 @@
+"""Scaled expected improvement, and the upper confidence bound that the paper compares with."""

@@ -1,0 +1,107 @@
+"""BoTorch input constructors, which is how Ax builds an acquisition.
+
+BoTorch drops some arguments in silence unless a constructor declares them. So these declare them
+all, and raise on those that the acquisition cannot honour. `training_data` and `bounds` are not
+declared: the model already holds what they say.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.acquisition.objective import (
+    IdentityMCObjective,
+    MCAcquisitionObjective,
+    PosteriorTransform,
+)
+from botorch.exceptions.errors import UnsupportedError
+from botorch.models.model import Model
+from botorch.sampling.base import MCSampler
+from torch import Tensor
+
+from .analytic import LogScaledExpectedImprovement, ScaledExpectedImprovement
+from .monte_carlo import qLogScaledExpectedImprovement
+from .omega import Omega
+from .ucb import PartitionedUpperConfidenceBound
+
+Constraints = list[Callable[[Tensor], Tensor]] | None
+
+
+def _honoured(arguments: dict[str, Any], *refused: str) -> dict[str, Any]:
+    """`arguments` without the `refused` and the multi-objective ones, which must not be given."""
+    arguments = dict(arguments)
+    if type(arguments["objective"]) is IdentityMCObjective:
+        arguments["objective"] = None
+    arguments["constraints"] = arguments["constraints"] or None
+    if "constraints" not in refused and arguments["constraints"]:
+        arguments["constraints_tuple"] = None  # Ax passes the same constraints in both forms
+    for name in (*refused, "constraints_tuple", "objective_thresholds", "ref_point"):
+        if arguments.pop(name) is not None:
+            raise UnsupportedError(
+                f"this acquisition cannot honour {name}; qLogScaledExpectedImprovement takes "
+                "one objective, and constraints as callables"
+            )
+    return arguments
+
+
+@acqf_input_constructor(LogScaledExpectedImprovement, ScaledExpectedImprovement)
+def _analytic(
+    model: Model,
+    X_baseline: Tensor | None = None,
+    omega: Omega = "polylog",
+    horizon: int | None = None,
+    delta: float = 0.05,
+    incumbent: str = "global",
+    maximize: bool = True,
+    posterior_transform: PosteriorTransform | None = None,
+    X_pending: Tensor | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    constraints: Constraints = None,
+    constraints_tuple: object = None,
+    objective_thresholds: object = None,
+    ref_point: object = None,
+) -> dict[str, Any]:
+    return _honoured(locals(), "objective", "constraints")
+
+
+@acqf_input_constructor(qLogScaledExpectedImprovement)
+def _monte_carlo(
+    model: Model,
+    X_baseline: Tensor | None = None,
+    omega: Omega = "polylog",
+    horizon: int | None = None,
+    delta: float = 0.05,
+    incumbent: str = "global",
+    maximize: bool = True,
+    posterior_transform: PosteriorTransform | None = None,
+    X_pending: Tensor | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    constraints: Constraints = None,
+    sampler: MCSampler | None = None,
+    eta: Tensor | float = 1e-3,
+    constraints_tuple: object = None,
+    objective_thresholds: object = None,
+    ref_point: object = None,
+) -> dict[str, Any]:
+    return _honoured(locals())
+
+
+@acqf_input_constructor(PartitionedUpperConfidenceBound)
+def _confidence_bound(
+    model: Model,
+    rkhs_bound: float = 1.0,
+    noise_bound: float = 1.0,
+    delta: float = 0.05,
+    maximize: bool = True,
+    posterior_transform: PosteriorTransform | None = None,
+    X_pending: Tensor | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    constraints: Constraints = None,
+    constraints_tuple: object = None,
+    objective_thresholds: object = None,
+    ref_point: object = None,
+) -> dict[str, Any]:
+    """The bound has no incumbent, so the `X_baseline` that Ax always sends has no bearing on it."""
+    return _honoured(locals(), "objective", "constraints")

@@ -1,0 +1,131 @@
+"""Scaled expected improvement by Monte Carlo: batches, objectives and outcome constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from botorch.acquisition.logei import LogImprovementMCAcquisitionFunction
+from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
+from botorch.exceptions.errors import UnsupportedError
+from botorch.models.model import Model
+from botorch.sampling.base import MCSampler
+from botorch.utils.safe_math import log_fatplus
+from torch import Tensor
+
+from ..models.algebra import MEAN
+from .incumbent import check_incumbent
+from .moments import baseline, check_points, means_at
+from .omega import Omega, Schedule
+
+_SMOOTHING = 1e-6  # of max(0, .), as a share of the objective's range over the baseline
+
+
+class qLogScaledExpectedImprovement(LogImprovementMCAcquisitionFunction):
+    """log E max(0, max_j g(mu_j + omega (f_j - mu_j)) - best_f) for a batch of q points.
+
+    `best_f` is the best objective g of the posterior mean, among the baseline points whose mean is
+    feasible. While none is, it lies below the worst of them by their range, so that any feasible
+    point improves and the search is led by the probability of feasibility. Constraints see the
+    samples as they are, without omega.
+
+    The arguments are those of `LogScaledExpectedImprovement`, and:
+
+    Args:
+        sampler: Draws the samples. The default is BoTorch's.
+        objective: Turns samples of the outputs into one number.
+        constraints: Functions of `... x q x m` samples that are at most 0 where feasible.
+        eta: The temperature of the smoothed feasibility indicator.
+    """
+
+    X_baseline: Tensor
+    _best: Tensor
+    _references: Tensor | None
+    _unit: Tensor
+
+    def __init__(
+        self,
+        model: Model,
+        X_baseline: Tensor | None = None,
+        *,
+        omega: Omega = "polylog",
+        horizon: int | None = None,
+        delta: float = 0.05,
+        incumbent: str = "global",
+        maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        sampler: MCSampler | None = None,
+        objective: MCAcquisitionObjective | None = None,
+        constraints: list[Callable[[Tensor], Tensor]] | None = None,
+        eta: Tensor | float = 1e-3,
+    ) -> None:
+        super().__init__(
+            model,
+            sampler=sampler,
+            objective=objective,
+            posterior_transform=posterior_transform,
+            X_pending=None if X_pending is None else check_points("X_pending", X_pending),
+            constraints=constraints or None,
+            eta=eta,
+        )
+        self.incumbent, self.maximize = check_incumbent(incumbent, model), maximize
+        self._sign = 1.0 if maximize else -1.0
+        given = None if X_baseline is None else check_points("X_baseline", X_baseline)
+        points, observations = baseline(model, given)
+        self.omega = Schedule(omega, horizon, delta)(model, observations)
+        self.register_buffer("X_baseline", points, persistent=False)
+        with torch.no_grad():
+            self._set_incumbent(points)
+
+    @property
+    def best_f(self) -> Tensor:
+        """The incumbent over all cells, in the objective's sign and units."""
+        return self._sign * self._best
+
+    def _set_incumbent(self, points: Tensor) -> None:
+        means = means_at(self.model, points, self.posterior_transform).unsqueeze(0)
+        X = points.view(len(points), *[1] * (means.ndim - 3), -1)
+        values = self._sign * self.objective(means, X=X)[0, ..., 0]
+        feasible = torch.ones_like(values, dtype=torch.bool)
+        for constraint in self._constraints or []:
+            feasible &= constraint(means)[0, ..., 0] <= 0
+        worst, top = values.aminmax(dim=0)
+        unit = torch.where(top > worst, top - worst, torch.where(top != 0, top.abs(), 1.0))
+        values = torch.where(feasible, values, worst - unit)
+        references = None
+        if self.incumbent == "cell":
+            bank = self.model._bank
+            cells, self._cover = bank.partition.cells, bank.stamp
+            prior = (cells.theta[:, MEAN] * bank.scale + bank.shift).to(values)[None, :, None, None]
+            middles = self.model._from_unit((cells.lower + cells.upper) / 2).unsqueeze(-2)
+            if self.posterior_transform is not None:
+                prior = self.posterior_transform.evaluate(prior, middles).unsqueeze(-1)
+            references = self._sign * self.objective(prior, X=middles)[0, :, 0]
+            references.scatter_reduce_(0, self._homes(points), values, "amax", include_self=False)
+        for name, tensor in [
+            ("_best", values.amax(0)),
+            ("_unit", unit),
+            ("_references", references),
+        ]:
+            self.register_buffer(name, tensor, persistent=False)
+
+    def _homes(self, X: Tensor) -> Tensor:
+        if self._cover is not self.model._bank.stamp:
+            raise UnsupportedError("the model has changed; build the acquisition again")
+        U = self.model._to_unit(X).reshape(-1, X.shape[-1])
+        return self.model._bank.partition.locate(U).view(X.shape[:-1])
+
+    def _get_samples_and_objectives(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The samples, and the gain of the scaled ones over the incumbent."""
+        posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
+        samples = self.get_posterior_samples(posterior)
+        scaled = torch.lerp(posterior.mean, samples, self.omega)
+        best = (
+            self._best[..., None] if self._references is None else self._references[self._homes(X)]
+        )
+        return samples, self._sign * self.objective(scaled, X=X) - best
+
+    def _sample_forward(self, obj: Tensor) -> Tensor:
+        unit = self._unit.unsqueeze(-1)
+        return log_fatplus(obj / unit, tau=_SMOOTHING) + unit.log()

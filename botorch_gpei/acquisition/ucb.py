@@ -1,0 +1,76 @@
+"""The upper confidence bound of pi-GP-UCB, the baseline of the paper."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions.errors import UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from .. import _checks
+from ..models.partitioned import PartitionedGP
+from .base import MomentAcquisition
+from .moments import mean_and_deviation
+from .omega import information_gain
+from .scores import CellScore
+
+
+class PartitionedUpperConfidenceBound(MomentAcquisition):
+    """mu(x) + beta sigma(x), with beta = B + R sqrt(2 (gamma + 1 + ln(1 / delta))) in each cell.
+
+    This is pi-GP-UCB (Janz, Burt and Gonzalez, 2020), where gamma is the information gain of the
+    cell's own points. Any other exact single-output GP counts as one cell.
+
+    Args:
+        model: A `PartitionedGP`, or an exact single-output GP.
+        rkhs_bound: B, a bound on the function's RKHS norm.
+        noise_bound: R, the sub-Gaussian constant of the noise.
+        delta: The failure probability.
+        maximize: False gives -mu(x) + beta sigma(x).
+        posterior_transform: A `ScalarizedPosteriorTransform` of the one output.
+        X_pending: `p x d` points that are being evaluated.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        rkhs_bound: float = 1.0,
+        noise_bound: float = 1.0,
+        delta: float = 0.05,
+        maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, maximize, posterior_transform, X_pending)
+        self.rkhs_bound = _checks.non_negative("rkhs_bound", rkhs_bound)
+        self.noise_bound = _checks.non_negative("noise_bound", noise_bound)
+        self.delta = _checks.probability("delta", delta)
+        if not self._batched:
+            if isinstance(model, PartitionedGP):
+                raise UnsupportedError(
+                    "only a ScalarizedPosteriorTransform keeps the cells' bounds"
+                )
+            self._gain = information_gain(model)
+
+    def _beta(self, gain: Tensor) -> Tensor:
+        return self.rkhs_bound + self.noise_bound * (2 * (gain + 1 - math.log(self.delta))) ** 0.5
+
+    def _cell_score(self) -> CellScore:
+        beta = self._beta(self.model._bank.cache.gain.unsqueeze(-1))
+        return CellScore(False, math.copysign(1, self._weight), torch.zeros_like(beta), beta)
+
+    @t_batch_mode_transform(expected_q=1)
+    def forward(self, X: Tensor) -> Tensor:
+        """The `b` values at `b x 1 x d` points."""
+        if self._batched:
+            gain, spread = self._cell_moments(X)
+            return gain + spread + self._in_user_units(gain.new_zeros(()))
+        mean, deviation = mean_and_deviation(
+            self.model, X, self.posterior_transform, self.X_pending
+        )
+        return self._sign * mean + self._beta(mean.new_tensor(self._gain)) * deviation
