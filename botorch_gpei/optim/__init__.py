@@ -1,0 +1,1 @@
+"""Maximising an acquisition cell by cell."""

@@ -1,0 +1,61 @@
+"""Many small box-constrained maximisations at once, each in its own box."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Snap = Callable[[Tensor], Tensor]
+_STEPS = (3.0, 1.0, 0.25, 0.04)  # tried side by side, in place of a sequential line search
+
+
+def ascend(
+    objective: Callable[[Tensor], tuple[Tensor, Tensor]],
+    start: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    scale: Tensor,
+    iterations: int,
+    snap: Snap | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Projected BFGS from `k x r x d` starts, with no host sync. No point ever gets worse.
+
+    Args:
+        objective: From `k x m x d` points to their `k x m` values and their gradients.
+        lower, upper: The `k x 1 x d` boxes.
+        scale: The `k x 1 x d` lengths over which the objective changes.
+        snap: Moves points onto the allowed ones; those that leave their box are dropped.
+    """
+    (k, r, d), x = start.shape, start
+    steps = x.new_tensor(_STEPS)
+    value, gradient = objective(x)
+    gradient = gradient.nan_to_num_(0.0, 0.0, 0.0)
+    first = 0.1 / (gradient * scale).norm(dim=-1, keepdim=True).clamp_min(1e-12)
+    H = (first * scale * scale).diag_embed()  # minus the inverse Hessian
+    low, high = lower.unsqueeze(-2), upper.unsqueeze(-2)
+    for _ in range(iterations):
+        free = torch.where(gradient > 0, upper, lower) != x
+        direction = ((gradient * free).unsqueeze(-2) @ H).mul_(free.unsqueeze(-2))
+        trials = torch.addcmul(x.unsqueeze(-2), steps.unsqueeze(-1), direction).clamp_(low, high)
+        if snap is not None:
+            trials = snap(trials)
+        values, gradients = objective(trials.view(k, -1, d))
+        values = values.view(k, r, -1).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        if snap is not None:
+            values.masked_fill_(((trials < low) | (trials > high)).any(-1), -torch.inf)
+        top, pick = values.max(-1)
+        index = pick[..., None, None].expand(k, r, 1, d)
+        better = (top > value).unsqueeze(-1)
+        new_x = torch.where(better, trials.gather(-2, index).squeeze(-2), x)
+        new_gradient = gradients.view(k, r, -1, d).gather(-2, index).squeeze(-2)
+        new_gradient = torch.where(better, new_gradient.nan_to_num_(0.0, 0.0, 0.0), gradient)
+        H = H * torch.where(better, steps[pick].unsqueeze(-1), 0.01).unsqueeze(-1)
+        s, y = (new_x - x).unsqueeze(-1), (gradient - new_gradient).mul_(free).unsqueeze(-1)
+        bend, Hy = s.mT @ y, H @ y
+        rho = torch.where(bend > 1e-14, bend.reciprocal(), 0.0)
+        half = s @ (s * ((y.mT @ Hy).mul_(rho).add_(1) / 2)).sub_(Hy).mul_(rho).mT
+        H = H.add_(half).add_(half.mT)
+        x, value, gradient = new_x, torch.maximum(top, value), new_gradient
+    return x, value

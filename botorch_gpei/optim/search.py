@@ -1,0 +1,212 @@
+"""The search of every cell inside its own box, with a memory of what each cell last offered."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from ..acquisition.base import MomentAcquisition
+from ..acquisition.scores import CellScore
+from ..models.algebra import LENGTHSCALE
+from ..models.partitioned import PartitionedGP
+from ..models.table import Table, chunks
+from .ascent import Snap, ascend
+from .starts import raw_samples
+
+_STALE = (
+    0.2  # how far the incumbent may move, in scaled deviations, before a cell is searched again
+)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What a search spends on a cell, and which unchanged cells it looks at again.
+
+    A `lazy` search visits the cells whose own data changed and one more: mostly the one whose old
+    candidate scores highest, sometimes the one that has waited longest. Otherwise it visits every
+    cell that changed or went stale, and the three best of the rest.
+    """
+
+    restarts: int
+    raw_samples: int
+    iterations: int
+    lazy: bool = False
+
+
+class Memo:
+    """Each cell's best point `U` with its moments, and the state of things when it was found."""
+
+    def __init__(self, key: object, like: Tensor) -> None:
+        self.key, self.calls = key, 0
+        reals = ("mean", "deviation", "reference", "width")
+        self.cells = Table(
+            U=like[:0].clone(),
+            **{name: like.new_zeros(0, 1) for name in reals},
+            believed=like.new_zeros(0, dtype=torch.float64),
+            **{
+                name: like.new_zeros(0, dtype=torch.long)
+                for name in ("version", "observations", "call")
+            },
+        )
+
+
+class CellSearch:
+    """Maximises `acquisition` over a `2 x d` box of the unit cube, or over all of it."""
+
+    def __init__(
+        self,
+        acquisition: AcquisitionFunction,
+        effort: Effort,
+        generator: torch.Generator | None,
+        box: Tensor | None = None,
+        snap: Snap | None = None,
+    ) -> None:
+        self.acquisition, self.effort, self.generator = acquisition, effort, generator
+        self.model: PartitionedGP = acquisition.model
+        self.bank, self.box, self.snap = self.model._bank, box, snap
+        self.score: CellScore | None = None
+        self.pending: Tensor | None = None
+        ours = isinstance(acquisition, MomentAcquisition) and acquisition._batched
+        # A user's subclass may have a `forward` that the inherited score does not describe.
+        if ours and type(acquisition).__module__.startswith("botorch_gpei."):
+            self.score, self.pending = acquisition._cell_score(), acquisition._unit_pending()
+
+    @torch.no_grad()
+    def best(self) -> tuple[Tensor, Tensor]:
+        """The best point (`d`), and its score: -inf if no cell has an allowed point."""
+        everything = self.bank.partition.everything()
+        if self.score is None:
+            found = [self._search(part, None)[:2] for part in self._chunks(everything)]
+            U, values = (torch.cat(pieces) for pieces in zip(*found, strict=True))
+        else:
+            U, values = self._recall(self.score, everything)
+        # Empty cells tie exactly. Racing exponential clocks picks among them by volume.
+        lower, upper = self._boxes(everything)
+        top = values.max()
+        clocks = torch.empty_like(values).exponential_(generator=self.generator).log_()
+        volume = (upper - lower).clamp_min_(1e-30).log_().sum((-1, -2))
+        tied = values >= top - 1e-12 * top.abs()
+        winner = torch.where(tied, volume - clocks, -torch.inf).argmax(0, keepdim=True)
+        return U[winner][0], top
+
+    def _recall(self, score: CellScore, everything: Tensor) -> tuple[Tensor, Tensor]:
+        """Every cell's best point and its score, searching only the cells that are due."""
+        bank, cells = self.bank, self.bank.partition.cells
+        box = None if self.box is None else self.box.tolist()
+        key = (score.improvement, score.sign, box, self.effort, self.snap is None)
+        if not isinstance(bank.memo, Memo) or bank.memo.key != key:
+            bank.memo = Memo(key, cells.lower)
+        memo, old = bank.memo, bank.memo.cells
+        memo.calls += 1
+        if len(cells) > len(old):
+            old.extend(len(cells) - len(old))
+        believed = self._fingerprints()
+        changed = old.version != bank.cache.version
+        drift = (score.reference - old.reference).abs() / (score.width * old.deviation)
+        drift = (drift + 6 * (score.width / old.width).log().abs())[:, 0]
+        due = (old.version == 0) | (old.observations != cells.observations)
+        due |= old.believed != believed
+        if not self.effort.lazy:
+            due |= changed | (drift > _STALE)
+        if len(cells) > 1:
+            waiting = (changed | (drift > 0)) & ~due
+            by_age = self.effort.lazy and memo.calls % 4 == 0
+            rank = -old.call.to(drift) if by_age else score(old.mean, old.deviation)[0][:, 0]
+            rank = torch.where(waiting, rank.nan_to_num(), -torch.inf)
+            extra = rank.topk(min(len(cells), 1 if self.effort.lazy else 3)).indices
+            due[extra] |= waiting[extra]
+        else:
+            due |= changed | (drift > 0)
+        for part in self._chunks(due.nonzero()[:, 0]):
+            old.U[part], value, mean, deviation = self._search(part, old.U[part])
+            old.mean[part] = torch.where(value.isneginf().unsqueeze(-1), torch.nan, mean)
+            old.deviation[part] = deviation
+            old.reference[part], old.width[part] = score.reference[part], score.width[part]
+            old.version[part], old.believed[part] = bank.cache.version[part], believed[part]
+            old.observations[part], old.call[part] = cells.observations[part], memo.calls
+        values = score(old.mean, old.deviation)[0][:, 0]
+        current = (old.version == bank.cache.version) & ~values.isnan()
+        return old.U, torch.where(current, values, -torch.inf)
+
+    def _fingerprints(self) -> Tensor:
+        """For each cell, a number that changes with the set of pending points that it believes."""
+        partition = self.bank.partition
+        if self.pending is None:
+            return torch.zeros_like(partition.cells.reach)
+        near = partition.reaches(slice(None), self.pending, partition.locate(self.pending))
+        columns = torch.arange(1, self.pending.shape[-1] + 1, device=near.device)
+        marks = ((self.pending.double() + 1) * columns.double().sqrt()).sum(-1).mul(2**32).round()
+        return near.double() @ marks  # sums of whole numbers are exact in any order
+
+    def _chunks(self, cells: Tensor) -> tuple[Tensor, ...]:
+        n, d, effort = self.bank.width, self.model.bounds.shape[-1], self.effort
+        each = n * n + effort.raw_samples * (n + 4 * d) + effort.restarts * d * d
+        return chunks(cells, 2 * each) if len(cells) else ()
+
+    def _boxes(self, part: Tensor) -> tuple[Tensor, Tensor]:
+        """The cells' `k x 1 x d` boxes within the search box; lower > upper where that is empty.
+
+        Inner faces are drawn in by enough for a point to keep its cell in the user's units.
+        """
+        cells, bounds = self.bank.partition.cells, self.model.bounds
+        lower, upper = cells.lower[part, None], cells.upper[part, None]
+        size = (bounds.abs().amax(0) / (bounds[1] - bounds[0])).nan_to_num_(0.0, 0.0)
+        margin = (2 * torch.finfo(lower.dtype).eps * (size + 1)).minimum((upper - lower) / 4)
+        inner = lower + margin * (lower > 0), upper - margin * (upper < 1)
+        if self.box is None:
+            return inner
+        low, high = self.box
+        meets = (high >= lower) & ((low < upper) | (upper == 1))
+        lower = torch.clamp(inner[0], low, high)
+        return lower, torch.where(meets, torch.clamp(inner[1], low, high), lower - 1)
+
+    def _search(self, part: Tensor, earlier: Tensor | None) -> tuple[Tensor, ...]:
+        """For `k` cells: the best point, its value and, given a score, its `k x 1` moments."""
+        effort, (lower, upper) = self.effort, self._boxes(part)
+        empty = (lower > upper).any(-1)[:, 0]
+        upper = torch.maximum(lower, upper)
+        lengthscale = self.bank.partition.cells.theta[part, None, LENGTHSCALE].exp()
+        scale = torch.minimum(lengthscale, upper - lower)
+        each = -(-effort.raw_samples // effort.restarts)
+        centres = self._centres(part, earlier, (lower + upper) / 2)
+        U = raw_samples(centres, lower, upper, scale, effort.restarts, each, self.generator)
+        U = U.flatten(1, 2) if self.snap is None else self.snap(U.flatten(1, 2))
+        if self.score is None:
+            objective, values = self._differentiate, self._evaluate(U)
+        else:
+            factors, score = self.bank.factors(part, self.pending), self.score.of(part)
+            objective = partial(factors.score_and_gradient, score=score)
+            values = score(*factors.moments(U))[0]
+        outside = values.isnan() | ((lower > U) | (upper < U)).any(-1)
+        top, pick = values.masked_fill(outside, -torch.inf).view(len(part), -1, each).max(-1)
+        U = U.view(len(part), effort.restarts, each, -1)
+        U = U.take_along_dim(pick[..., None, None], -2).squeeze(-2)
+        U, values = ascend(objective, U, lower, upper, scale, effort.iterations, self.snap)
+        value, pick = values.masked_fill(top.isneginf(), -torch.inf).max(-1)
+        U = U.take_along_dim(pick[:, None, None], -2)
+        moments = () if self.score is None else factors.moments(U)
+        return U[:, 0], value.masked_fill(empty, -torch.inf), *moments
+
+    def _centres(self, part: Tensor, earlier: Tensor | None, middle: Tensor) -> Tensor:
+        """Each cell's best two observed points, the best again, and its earlier candidate."""
+        rows = self.bank.partition.data.rows
+        if not len(rows):
+            return middle
+        members, means = self.bank.own_means(part, self.score.sign if self.score else 1.0)
+        top, order = means.topk(min(2, means.shape[-1]))
+        U = torch.where(top.isinf().unsqueeze(-1), middle, rows.U[members.gather(-1, order)])
+        return U if earlier is None else torch.cat([U, U[:, :1], earlier.unsqueeze(1)], 1)
+
+    def _evaluate(self, U: Tensor) -> Tensor:
+        X = torch.lerp(self.model.bounds[0], self.model.bounds[1], U).view(-1, 1, U.shape[-1])
+        return torch.cat([self.acquisition(part) for part in X.split(512)]).view(U.shape[:-1])
+
+    def _differentiate(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            U = U.detach().requires_grad_()
+            values = self._evaluate(U)
+            return values.detach(), torch.autograd.grad(values.sum(), U)[0]
