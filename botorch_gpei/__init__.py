@@ -1,0 +1,36 @@
+"""Noisy Bayesian optimisation: scaled expected improvement on a partitioned Gaussian process."""
+
+from .acquisition import constructors as _constructors  # noqa: F401 (registers with BoTorch)
+from .acquisition.analytic import LogScaledExpectedImprovement, ScaledExpectedImprovement
+from .acquisition.monte_carlo import qLogScaledExpectedImprovement
+from .acquisition.ucb import PartitionedUpperConfidenceBound
+from .loop.drive import maximize, minimize
+from .loop.optimizer import Optimizer
+from .loop.parameters import Choice, Float, Int
+from .loop.storage import StorageError
+from .loop.trial import Best, Trial
+from .models.fitting import fit_partitioned_gp
+from .models.partitioned import PartitionedGP
+from .models.splits import CapacitySplit, HypercubeSplit
+from .optim.cellwise import optimize_acqf_cellwise
+
+__all__ = [
+    "Best",
+    "CapacitySplit",
+    "Choice",
+    "Float",
+    "HypercubeSplit",
+    "Int",
+    "LogScaledExpectedImprovement",
+    "Optimizer",
+    "PartitionedGP",
+    "PartitionedUpperConfidenceBound",
+    "ScaledExpectedImprovement",
+    "StorageError",
+    "Trial",
+    "fit_partitioned_gp",
+    "maximize",
+    "minimize",
+    "optimize_acqf_cellwise",
+    "qLogScaledExpectedImprovement",
+]

@@ -1,0 +1,95 @@
+"""The five algorithms, as five settings of one model, one EI formula and one loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from torch import Tensor
+
+from .. import _checks
+from ..acquisition.analytic import LogScaledExpectedImprovement
+from ..acquisition.base import MomentAcquisition
+from ..acquisition.omega import Omega, Schedule
+from ..acquisition.ucb import PartitionedUpperConfidenceBound
+from ..models.partitioned import PartitionedGP
+from ..models.splits import CapacitySplit, HypercubeSplit, Split, check_split
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """The defaults are the paper's. With no `omega`, the acquisition is the UCB."""
+
+    split: Split
+    omega: Omega | None
+    incumbent: str = "global"
+    delta: float = 0.05
+    horizon: int | None = None
+    rkhs_bound: float = 1.0
+    noise_bound: float = 1.0
+    nu: float = 2.5
+    lengthscale: float = 0.2
+    noise_variance: float = 0.01
+    standardize: bool = False
+    fitted: bool = False
+
+    def acquisition(self, model: PartitionedGP, pending: Tensor | None) -> MomentAcquisition:
+        if self.omega is None:
+            return PartitionedUpperConfidenceBound(
+                model,
+                rkhs_bound=self.rkhs_bound,
+                noise_bound=self.noise_bound,
+                delta=self.delta,
+                X_pending=pending,
+            )
+        return LogScaledExpectedImprovement(
+            model,
+            omega=self.omega,
+            horizon=self.horizon,
+            delta=self.delta,
+            incumbent=self.incumbent,
+            X_pending=pending,
+        )
+
+    def kernel(self) -> Kernel:
+        with torch.device("cpu"):  # the model moves it
+            kernel = (RBFKernel() if self.nu == math.inf else MaternKernel(self.nu)).double()
+        kernel.lengthscale = torch.tensor(self.lengthscale, dtype=torch.float64, device="cpu")
+        return kernel
+
+
+ALGORITHMS = {
+    "auto": Algorithm(CapacitySplit(), "polylog", fitted=True),
+    "gp-ei": Algorithm(None, 1.0),
+    "modified-gp-ei": Algorithm(None, "information_gain"),
+    "improved-gp-ei": Algorithm(HypercubeSplit(), "polylog", incumbent="cell"),
+    "pi-gp-ucb": Algorithm(HypercubeSplit(), None),
+}
+
+
+def configure(name: str, budget: int | None, settings: Mapping[str, Any]) -> Algorithm:
+    """The table's row for `name`, with the user's `settings` checked and applied."""
+    row = ALGORITHMS[_checks.one_of("algorithm", name, ALGORITHMS)]
+    allowed = ["split", "delta"]
+    allowed += ["rkhs_bound", "noise_bound"] if row.omega is None else ["omega", "incumbent"]
+    allowed += [] if row.fitted else ["nu", "lengthscale", "noise_variance", "standardize"]
+    if unknown := [key for key in settings if key not in allowed]:
+        raise TypeError(f"{name!r} has no setting {unknown[0]!r}; it takes {', '.join(allowed)}")
+    chosen = replace(row, horizon=None if row.fitted else budget, **settings)
+    check_split(chosen.split)
+    Schedule(1.0 if row.omega is None else settings.get("omega", 1.0), None, chosen.delta)
+    _checks.one_of("incumbent", chosen.incumbent, ("global", "cell"))
+    for key in ("rkhs_bound", "noise_bound"):
+        _checks.non_negative(key, getattr(chosen, key))
+    for key in ("lengthscale", "noise_variance"):
+        _checks.positive(key, getattr(chosen, key))
+    if chosen.nu not in (0.5, 1.5, 2.5, math.inf):
+        raise ValueError(f"nu must be 0.5, 1.5, 2.5 or math.inf, got {chosen.nu!r}")
+    if isinstance(row.split, HypercubeSplit) and "split" not in settings:
+        nu = chosen.nu if math.isfinite(chosen.nu) else row.split.nu
+        chosen = replace(chosen, split=HypercubeSplit(nu, budget))
+    return chosen

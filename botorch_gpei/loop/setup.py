@@ -1,0 +1,98 @@
+"""What defines a run: its space, direction, algorithm and seed, checked and ready to store."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from .. import _checks
+from ..models.splits import split_from_json, split_to_json
+from .algorithms import Algorithm, configure
+from .parameters import plain
+from .space import Space
+
+MAX_TRIALS = 1_000_000
+
+
+def resolve_device(device: torch.device | str | None) -> torch.device:
+    """None means CUDA where there is one."""
+    if device is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'") from None
+    if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
+        raise ValueError(f"device '{chosen}' is not available: torch sees {count} CUDA devices")
+    try:
+        torch.zeros(1, dtype=torch.float64, device=chosen).item()
+    except (RuntimeError, TypeError, AssertionError, ImportError):
+        raise ValueError(f"device '{chosen}' is not available for float64 work") from None
+    return chosen
+
+
+@dataclass(frozen=True)
+class Setup:
+    space: Space
+    direction: str
+    algorithm: str
+    budget: int | None
+    seed: int
+    settings: Mapping[str, Any]
+    id: str = field(default_factory=lambda: secrets.token_hex(16))
+
+    def __post_init__(self) -> None:
+        _checks.one_of("direction", self.direction, ("maximize", "minimize"))
+        object.__setattr__(self, "seed", _checks.whole("seed", self.seed, 0))
+        object.__setattr__(self, "settings", {k: plain(v) for k, v in self.settings.items()})
+        if self.budget is not None:
+            object.__setattr__(self, "budget", _checks.whole("budget", self.budget))
+        configured = self.configured()
+        if (self.budget or 0) > self.limit(configured):
+            raise ValueError(
+                f"budget {self.budget:,} is above the limit of {self.limit(configured):,} trials "
+                f"for {self.algorithm!r}"
+            )
+
+    def configured(self) -> Algorithm:
+        return configure(self.algorithm, self.budget, self.settings)
+
+    @staticmethod
+    def limit(algorithm: Algorithm) -> int:
+        """The most trials. One GP needs memory for several n x n matrices."""
+        return MAX_TRIALS if algorithm.split is not None else 10_000
+
+    def resuming(self, stored: Setup, seeded: bool) -> Setup:
+        """This setup as the continuation of a stored run, which must be of the same problem."""
+        if self.direction != stored.direction:
+            raise ValueError(
+                f"the stored run's direction is {stored.direction!r}, not {self.direction!r}"
+            )
+        given, kept = self.space.parameters, stored.space.parameters
+        for name in {**given, **kept}:
+            if given.get(name) != kept.get(name):
+                raise ValueError(
+                    f"the stored run has a different space: parameter {name!r} is "
+                    f"{kept.get(name, 'absent')} there and {given.get(name, 'absent')} here"
+                )
+        seed, budget = self.seed if seeded else stored.seed, self.budget or stored.budget
+        return replace(self, space=stored.space, seed=seed, budget=budget, id=stored.id)
+
+    def to_json(self) -> dict[str, Any]:
+        settings = dict(self.settings)
+        if callable(settings.get("omega")):
+            raise ValueError("a function cannot be stored: with storage, omega is a number or name")
+        if "split" in settings:
+            settings["split"] = split_to_json(settings["split"])
+        return vars(self) | {"space": self.space.to_json(), "settings": settings}
+
+    @classmethod
+    def from_json(cls, header: dict[str, Any]) -> Setup:
+        settings = dict(header["settings"])
+        if "split" in settings:
+            settings["split"] = split_from_json(settings["split"])
+        return cls(**header | {"space": Space.from_json(header["space"]), "settings": settings})

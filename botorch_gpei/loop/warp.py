@@ -1,0 +1,93 @@
+"""What `"auto"` does to results before a GP sees them: poor ones are clipped and compressed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..models.kernels import Matern52
+from ..models.selection import fit_likeliest
+from ..models.state import State
+
+_GAP = 100.0  # a result this many times deeper than the next is a penalty or a blunder
+_DEEPEST = 3.0  # in units, of which the worst ordinary result has two
+_EARLY = 16  # the first results come from all over the space, and show what is ordinary
+_QUANTILES = (0.6, 0.3, 0.1)  # of the depths: the widths of ever stronger compressions
+_EVIDENCE = 2.0  # the log likelihood that each step in strength must gain
+
+
+@dataclass(frozen=True)
+class Warp:
+    """With depth = (top - y) / unit, clipped: y -> -width asinh(depth / width).
+
+    That is linear near the best result and logarithmic far below it. Above `top`, and with an
+    infinite width, it is linear.
+    """
+
+    top: float
+    unit: float
+    flat: bool  # whether all results were equal, so that `unit` is a guess
+    width: float = math.inf
+    strength: int = 0
+
+    def depth(self, y: Tensor) -> Tensor:
+        return ((self.top / 2 - y / 2) / self.unit * 2).clamp(-1e100, _DEEPEST)
+
+    def __call__(self, y: Tensor, sem: Tensor) -> tuple[Tensor, Tensor]:
+        """The warped results and their noise variances."""
+        depth = self.depth(y)
+        if self.strength:
+            depth = torch.where(depth > 0, self.width * (depth / self.width).asinh(), depth)
+        return -depth, (sem / self.unit * self.slope(y)).square().clamp_max(1e100)
+
+    def slope(self, y: Tensor) -> Tensor:
+        """The derivative of the warp, times `unit`."""
+        return (self.depth(y).clamp_min(0) / self.width).square().add(1).rsqrt()
+
+    def invert(self, z: Tensor) -> Tensor:
+        if self.strength:
+            z = torch.where(z < 0, self.width * (z / self.width).sinh(), z)
+        return self.top + z * self.unit
+
+    def linear(self) -> Warp:
+        return replace(self, width=math.inf, strength=0)
+
+    def outgrown_by(self, y: Tensor) -> bool:
+        """Whether these new results are on a scale that this warp knows nothing of."""
+        depth = self.depth(y)
+        return bool((depth != 0).any() if self.flat else (depth < -_GAP).any())
+
+
+def clipping(y: Tensor, sem: Tensor) -> Warp:
+    """The linear warp for results in the order they came.
+
+    Going down from the best result, the ordinary ones end at the first jump in depth by a factor
+    of `_GAP`. Jumps above the middle of the early results do not count: a search that has
+    converged makes those itself.
+    """
+    top = float(y.max())
+    halves = (top / 2 - y / 2).unique()  # half depths cannot overflow
+    early = (top / 2 - y[:_EARLY] / 2).unique()
+    counts = (halves[:-1] >= early[(len(early) - 1) // 2]) & (halves[:-1] > 0)
+    jumps = counts & (halves[1:] / _GAP > halves[:-1])
+    unit = float(torch.cat([halves[:-1][jumps], halves[-1:]])[0])
+    return Warp(top, unit or float(sem.nan_to_num().max()) or abs(top) or 1.0, flat=not unit)
+
+
+def fit_warp(
+    U: Tensor, y: Tensor, sem: Tensor, linear: Warp, earlier: tuple[Warp, State] | None
+) -> tuple[Warp, State]:
+    """The compression under which a GP finds the results likeliest, and that GP's state."""
+    widths = linear.depth(y).quantile(y.new_tensor(_QUANTILES)).tolist() if _QUANTILES else []
+    warps = [linear]
+    warps += [replace(linear, width=w, strength=i) for i, w in enumerate(widths, 1) if w > 0]
+    if earlier is not None:  # only the neighbours of the last choice, and that one first
+        last = min(earlier[0].strength, len(warps) - 1)
+        warps = [warps[i] for i in (last, last - 1, last + 1) if 0 <= i < len(warps)]
+    Y, var = (torch.stack(parts) for parts in zip(*(warp(y, sem) for warp in warps), strict=True))
+    penalty = torch.stack([_EVIDENCE * w.strength - w.slope(y).log().sum() for w in warps])
+    best, state = fit_likeliest(Matern52(), U, Y, var, penalty, earlier[1] if earlier else None)
+    return warps[best], state
