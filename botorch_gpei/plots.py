@@ -1,0 +1,295 @@
+"""Pictures of a run, in the user's names, units, sign and scales. Needs the `plot` extra.
+
+Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import _checks
+from ._extras import require
+from .loop.optimizer import Optimizer
+from .loop.parameters import Choice, Parameter
+from .loop.strategy import moments
+from .loop.trial import Trial
+
+require("matplotlib", "plot")
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+__all__ = ["plot_history", "plot_parameters", "plot_regret", "plot_slice"]
+
+REGRET_FLOOR = 1e-5
+_SEEN, _BEST, _FAILED = "#4c78a8", "#e4572e", "#555555"
+
+
+def plot_history(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
+    """Every result in order, and the model's estimate of the recommended point's true value."""
+    ax = ax or _new_axes(1)[0]
+    _draw_results(ax, optimizer, lambda trial: trial.number)
+    if any(trial.state == "complete" for trial in optimizer.trials):
+        best = optimizer.best()
+        label = f"estimate there, {best.mean:.4g} ± {2 * best.sem:.2g} (2 sem)"
+        ax.axhline(best.mean, color=_BEST, linewidth=1, label=label)
+        ax.axhspan(
+            best.mean - 2 * best.sem, best.mean + 2 * best.sem, color=_BEST, alpha=0.15, lw=0
+        )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="trial", ylabel=_result_label(optimizer))
+    if optimizer.trials:
+        _legend_below(ax)
+    return ax
+
+
+def plot_regret(
+    curves: Mapping[str, Any],
+    ax: Axes | None = None,
+    *,
+    steps: Sequence[int] | None = None,
+    log: bool = True,
+) -> Axes:
+    """Each method's mean curve, with a band of one standard deviation over its runs.
+
+    Args:
+        curves: Names mapped to `runs x steps` regrets. A curve may stop before the last step.
+        steps: The number of evaluations at each column. The default is 1, 2, 3 and so on.
+        log: Whether to average and show log10 of the regret, floored at 1e-5.
+    """
+    ax = ax or _new_axes(1)[0]
+    lines = []
+    for runs in curves.values():
+        values = scaled(runs, log)
+        count = values.shape[1]
+        if steps is not None and len(steps) < count:
+            raise ValueError(f"a curve has {count} columns, but there are {len(steps)} steps")
+        x = np.arange(1, count + 1) if steps is None else np.asarray(steps)[:count]
+        mean, deviation = values.mean(0), values.std(0, ddof=len(values) > 1)
+        lines += ax.plot(x, mean, marker="o" if count == 1 else None)
+        color = lines[-1].get_color()
+        ax.fill_between(x, mean - deviation, mean + deviation, color=color, alpha=0.13, lw=0)
+    ax.set(xlabel="evaluations", ylabel="log10 regret" if log else "regret")
+    ax.legend(lines, [_literal(name) for name in curves], fontsize="small")
+    return ax
+
+
+def plot_parameters(optimizer: Optimizer, axes: Sequence[Axes] | None = None) -> list[Axes]:
+    """Each parameter against the result, on one axes for each."""
+    space = optimizer.space
+    panels = _new_axes(len(space)) if axes is None else list(np.ravel(np.array(axes, dtype=object)))
+    if len(panels) < len(space):
+        raise ValueError(f"give {len(space)} axes, one for each parameter; got {len(panels)}")
+    for ax, (name, parameter) in zip(panels, space.items(), strict=False):
+        _draw_results(ax, optimizer, lambda t, n=name, p=parameter: _place(p, t.params[n]))
+        _label(ax.xaxis, name, parameter)
+        ax.set_ylabel(_result_label(optimizer))
+    if optimizer.trials:
+        _legend_below(panels[0])
+    return panels
+
+
+def plot_slice(optimizer: Optimizer, names: str | Sequence[str], ax: Axes | None = None) -> Axes:
+    """The model along one or two parameters, with the others as in `optimizer.best()`.
+
+    It shows the borders of the cells that the slice crosses, and every observation projected onto
+    it. In one dimension the band is two posterior standard deviations.
+    """
+    space = optimizer.space
+    names = [names] if isinstance(names, str) else list(names)
+    if len(set(names)) != len(names) or len(names) not in (1, 2):
+        raise ValueError(f"name one parameter or two different ones, got {names!r}")
+    for name in names:
+        if not space[_checks.one_of("parameter", name, space)]._columns:
+            raise ValueError(f"parameter {name!r} is fixed, so there is nothing to slice")
+    grids = [_grid(space[name], 400 if len(names) == 1 else 120) for name in names]
+    low, mean, high, homes = _predict(optimizer, names, grids)
+    places = [np.array([_place(space[n], v) for v in g]) for n, g in zip(names, grids, strict=True)]
+    edges = [_edges(x, space[name]) for name, x in zip(names, places, strict=True)]
+    ax = ax or _new_axes(1)[0]
+    if len(names) == 1:
+        (name,), (x,) = names, places
+        if isinstance(space[name], Choice):
+            spread = [mean - np.minimum(low, high), np.maximum(low, high) - mean]
+            ax.errorbar(x + 0.12, mean, spread, fmt="s", color="k", label="model ± 2 sd")
+        else:
+            ax.plot(x, mean, color="k", linewidth=1.2, label="model ± 2 sd")
+            ax.fill_between(x, low, high, color="k", alpha=0.1, lw=0)
+        for i, border in enumerate(edges[0][1:-1][homes[1:] != homes[:-1]]):
+            ax.axvline(border, color="0.6", lw=0.7, ls=":", label=None if i else "cell border")
+        _draw_results(ax, optimizer, lambda trial: _place(space[name], trial.params[name]))
+        ax.set_ylabel(_result_label(optimizer))
+    else:
+        _draw_map(ax, optimizer, names, edges, mean, homes)
+        _label(ax.yaxis, names[1], space[names[1]])
+    _label(ax.xaxis, names[0], space[names[0]])
+    if len(space) > len(names):
+        ax.set_title("other parameters as recommended; points are projected", fontsize="small")
+    _legend_below(ax)
+    return ax
+
+
+def scaled(runs: Any, log: bool) -> np.ndarray:
+    values = np.atleast_2d(np.asarray(runs, dtype=float))
+    return np.log10(np.maximum(values, REGRET_FLOOR)) if log else values
+
+
+def offscreen_axes(count: int = 1) -> list[Axes]:
+    """Axes of a figure that pyplot does not know of, for saving to a file."""
+    return _lay_out(Figure(layout="constrained", dpi=120), count)
+
+
+def share_legend(panels: Sequence[Axes]) -> Figure:
+    """Move the panels' legend, the same in each, below their figure."""
+    figure: Any = panels[0].figure
+    legends: list[Any] = [ax.get_legend() for ax in panels]
+    labels = [text.get_text() for text in legends[0].get_texts()]
+    columns = min(len(labels), 3 if len(panels) == 1 else 6)
+    figure.legend(legends[0].legend_handles, labels, loc="outside lower center", ncols=columns)
+    for legend in legends:
+        legend.remove()
+    return figure
+
+
+def _new_axes(count: int) -> list[Axes]:
+    from matplotlib import pyplot
+
+    return _lay_out(pyplot.figure(layout="constrained"), count)
+
+
+def _lay_out(figure: Figure, count: int) -> list[Axes]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure.set_size_inches((6.8, 4.4) if count == 1 else (4.5 * columns, 3.3 * rows + 0.4))
+    return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def _legend_below(ax: Axes) -> None:
+    """Inside the axes it would hide observations."""
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": 4.5,
+    }
+    ax.legend(fontsize="small", frameon=False, ncols=3, columnspacing=1, **place)
+
+
+def _literal(text: object) -> str:
+    """Matplotlib reads what lies between dollar signs as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def _result_label(optimizer: Optimizer) -> str:
+    return f"result ({'higher' if optimizer.direction == 'maximize' else 'lower'} is better)"
+
+
+def _place(parameter: Parameter, value: Any) -> float:
+    if isinstance(parameter, Choice):
+        return parameter._identities.index((type(value), value))
+    return value
+
+
+def _label(axis: Axis, name: str, parameter: Parameter) -> None:
+    axis.set_label_text(_literal(name))
+    if isinstance(parameter, Choice):
+        axis.set_ticks(range(len(parameter.choices)), [_literal(c) for c in parameter.choices])
+    elif parameter.log:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    elif isinstance(parameter.low, int):
+        axis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _draw_results(ax: Axes, optimizer: Optimizer, place: Any) -> None:
+    good, failed = _by_state(optimizer)
+    if good:
+        ax.plot(
+            [*map(place, good)],
+            np.array([t.value for t in good]),
+            ".",
+            color=_SEEN,
+            label="observed",
+        )
+        best = optimizer.best()
+        spot = place(optimizer.trials[best.number])
+        ax.plot(spot, best.mean, "*", color=_BEST, ms=13, mec="w", zorder=4, label="recommended")
+    if failed:
+        floor, bottom = [0.02] * len(failed), ax.get_xaxis_transform()
+        ax.plot([*map(place, failed)], floor, "x", color=_FAILED, transform=bottom, label="failed")
+
+
+def _draw_map(
+    ax: Axes,
+    optimizer: Optimizer,
+    names: list[str],
+    edges: list[np.ndarray],
+    mean: np.ndarray,
+    homes: np.ndarray,
+) -> None:
+    (x, y), space = edges, optimizer.space
+    colours = "viridis" if optimizer.direction == "maximize" else "viridis_r"
+    mesh = ax.pcolormesh(x, y, mean.T, cmap=colours, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=f"model mean of the {_result_label(optimizer)}")
+    borders = [
+        [(x[i + 1], y[j]), (x[i + 1], y[j + 1])] for i, j in np.argwhere(np.diff(homes, 1, 0))
+    ]
+    borders += [
+        [(x[i], y[j + 1]), (x[i + 1], y[j + 1])] for i, j in np.argwhere(np.diff(homes, 1, 1))
+    ]
+    if borders:
+        ax.add_collection(LineCollection(borders, colors="0.15", lw=0.7, label="cell border"))
+    good, failed = _by_state(optimizer)
+    layers: list[tuple[Sequence[Any], str, dict[str, Any]]] = [
+        (good, "observed", {"marker": "o", "ms": 3.5, "color": "w", "mec": "k", "mew": 0.5}),
+        (failed, "failed", {"marker": "X", "color": "k", "mec": "w", "mew": 0.5}),
+        ([optimizer.best()], "recommended", {"marker": "*", "ms": 14, "color": _BEST, "mec": "w"}),
+    ]
+    for trials, label, style in layers:
+        if trials:
+            spots = [[_place(space[name], t.params[name]) for t in trials] for name in names]
+            ax.plot(*spots, linestyle="", label=label, clip_on=False, **style)
+
+
+def _by_state(optimizer: Optimizer) -> tuple[list[Trial], list[Trial]]:
+    trials = optimizer.trials
+    return [t for t in trials if t.state == "complete"], [t for t in trials if t.state == "failed"]
+
+
+def _grid(parameter: Parameter, count: int) -> list[Any]:
+    if isinstance(parameter, Choice):
+        return list(parameter.choices)
+    return sorted({parameter._decode([u]) for u in np.linspace(0, 1, count).tolist()})
+
+
+def _edges(places: np.ndarray, parameter: Parameter) -> np.ndarray:
+    """The borders between neighbouring places, and one beyond each end."""
+    log = not isinstance(parameter, Choice) and parameter.log
+    x = np.log(places) if log else places.astype(float)
+    x = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
+    middles = (x[1:] + x[:-1]) / 2
+    return np.exp(middles) if log else middles
+
+
+@torch.no_grad()
+def _predict(optimizer: Optimizer, names: list[str], grids: list[list[Any]]) -> list[np.ndarray]:
+    """On the grid: the mean less two deviations, the mean, the mean plus two, and the cell."""
+    best, advisor = optimizer.best().params, optimizer._advisor
+    strategy, shape = advisor.current(), [len(grid) for grid in grids]
+    points = [
+        best | {name: grid[i] for name, grid, i in zip(names, grids, index, strict=True)}
+        for index in np.ndindex(*shape)
+    ]
+    U = advisor._points(points)
+    assert strategy.model is not None
+    mean, deviation = moments(strategy.model, U)
+    bands = [advisor.sign * strategy.unwarp(mean + k * deviation) for k in (-2, 0, 2)]
+    return [
+        t.cpu().numpy().reshape(shape) for t in (*bands, strategy.model._bank.partition.locate(U))
+    ]

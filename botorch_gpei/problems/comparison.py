@@ -1,0 +1,117 @@
+"""Several algorithms on several problems over several seeds, resumable run by run."""
+
+from __future__ import annotations
+
+import csv
+import hashlib
+import json
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..loop.algorithms import ALGORITHMS
+from ..loop.optimizer import Optimizer
+from ..loop.space import Space
+from .problem import Problem
+
+CONTESTANTS = (*ALGORITHMS, "random")
+COLUMNS = ("step", "value", "regret", "evaluated_regret", "seconds")
+_REPORTS = 20  # times in a run at which the recommendation is read
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that decides a run's result."""
+
+    problem: str
+    algorithm: str
+    seed: int
+    budget: int
+    noise: float | None
+    variant: Mapping[str, Any]  # what else defines the problem, such as its data
+
+    def rows(self, problem: Problem, device: torch.device, folder: Path) -> list[Row]:
+        """The run's reports, from `folder` if it has been made before."""
+        digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()
+        path = folder / f"{self.problem}-{self.algorithm}-{self.seed}-{digest[:8]}.json"
+        if not path.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            draft = path.with_suffix(".partial")
+            draft.write_text(json.dumps(self.measure(problem, device)))
+            draft.replace(path)
+        name = {"problem": self.problem, "algorithm": self.algorithm, "seed": self.seed}
+        try:
+            reports = json.loads(path.read_bytes())
+            return [name | dict(zip(COLUMNS, report, strict=True)) for report in reports]
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{path} is damaged; delete it to make that run again") from error
+
+    def measure(self, problem: Problem, device: torch.device, **settings: Any) -> list[list[Any]]:
+        """One list of `COLUMNS` for each report.
+
+        `value` and `regret` are those of the recommended point; with no true function, `value` is
+        what was observed there. `evaluated_regret` is the mean over all points evaluated so far,
+        and `seconds` the optimiser's mean CPU time a step. "random" evaluates uniform points and
+        recommends with the paper's GP.
+        """
+        random = self.algorithm == "random"
+        optimizer = Optimizer(
+            problem.space,
+            direction=problem.direction,
+            algorithm="gp-ei" if random else self.algorithm,
+            budget=self.budget,
+            seed=self.seed,
+            device=device,
+            **settings,
+        )
+        f, space = problem.objective(self.noise, self.seed), Space(problem.space)
+        rng = np.random.default_rng(self.seed)
+        due = {-(-self.budget * i // _REPORTS) for i in range(1, _REPORTS + 1)}
+        reports, total, seconds = [], 0.0, 0.0
+        for step in range(1, self.budget + 1):
+            start = time.process_time()
+            trial = None if random else optimizer.ask()
+            seconds += time.process_time() - start
+            params = trial.params if trial else space.decode(rng.random(space.dim).tolist())
+            value = f(params)
+            if trial:
+                optimizer.tell(trial, value)
+            else:
+                optimizer.add(params, value)
+            total += problem.regret(params) or 0.0
+            if step in due:
+                best = optimizer.trials[optimizer.best().number]
+                regret = problem.regret(best.params)
+                shown = problem.true(best.params) if problem.true else best.value
+                evaluated = None if regret is None else total / step
+                reports.append([step, shown, regret, evaluated, seconds / step])
+        return reports
+
+
+def summarise(
+    rows: Iterable[Row], name: str, problem: Problem
+) -> tuple[list[int], dict[str, list[list[float]]], str]:
+    """One problem's steps, each algorithm's curves (one a seed), and a label for them."""
+    column = "value" if problem.optimum is None else "regret"
+    runs: dict[str, dict[int, list[float]]] = {}
+    steps = set()
+    for row in rows:
+        if row["problem"] == name:
+            runs.setdefault(row["algorithm"], {}).setdefault(row["seed"], []).append(row[column])
+            steps.add(row["step"])
+    label = problem.quantity if problem.optimum is None else "log10 regret"
+    return sorted(steps), {a: list(seeds.values()) for a, seeds in runs.items()}, label
+
+
+def write_csv(rows: Iterable[Row], path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, ("problem", "algorithm", "seed", *COLUMNS))
+        writer.writeheader()
+        writer.writerows(rows)
