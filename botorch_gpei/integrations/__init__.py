@@ -1,0 +1,1 @@
+"""Adapters for Ax and Optuna. Each needs the extra of its name."""
