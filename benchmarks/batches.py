@@ -1,0 +1,34 @@
+"""Batches of 8 against sequential search, and against qLogNEI with q = 8, at equal evaluations."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from .peers import botorch_loop
+from .regret import run_ours
+from .store import Row, Store
+from .suite import PROBLEMS, Objective
+
+NAMES = ("hartmann3", "hartmann6", "ackley10", "michalewicz5", "rosenbrock4")
+
+
+def stock_run(name: str, seed: int, **options: object) -> Row:
+    """100 evaluations of the stock BoTorch loop."""
+    problem, clock = PROBLEMS[name], []
+    *_, (_, u) = botorch_loop(Objective(problem, seed), seed, 100, clock=clock, **options)
+    mean = round(sum(clock) / len(clock), 4)
+    return {"regret": {100: round(problem.log_regret(u), 3)}, "acquisition_seconds": mean}
+
+
+def batches(device: str) -> None:
+    for name in NAMES:
+        for seed in range(6):
+            ours = partial(
+                run_ours, Objective(PROBLEMS[name], seed), seed, 300, device, (100, 300), 8
+            )
+            Store("batches").run(ours, tool="auto", problem=name, seed=seed)
+    for seed in range(3):
+        for name in NAMES:
+            Store("batches").run(
+                partial(stock_run, name, seed, q=8), tool="qLogNEI", problem=name, seed=seed
+            )

@@ -1,0 +1,170 @@
+"""Answers: the regret of `"auto"`, whole and with parts removed, of long runs and of the peers."""
+
+from __future__ import annotations
+
+import time
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from botorch_gpei import CapacitySplit, Optimizer
+from botorch_gpei.loop import warp
+from botorch_gpei.loop.auto import Auto
+from botorch_gpei.loop.focus import Focus
+from botorch_gpei.loop.strategy import Strategy
+from botorch_gpei.models.kernels import Matern52
+
+from .peers import PEERS, botorch_loop
+from .store import RESULTS, Row, Store
+from .suite import PROBLEMS, Objective, Problem
+
+SEEDS = range(6)
+BUDGETS = (100, 300, 1000)
+CHECKPOINTS = (20, 30, 50, 100, 200, 300, 500, 1000, 3000, 10_000)
+LONG = ("hartmann6", "ackley10", "ledge8")
+
+
+def optimizer(dim: int, seed: int, device: str, **settings: Any) -> Optimizer:
+    space = {f"x{i}": (0.0, 1.0) for i in range(dim)}
+    return Optimizer(space, direction="minimize", seed=seed, device=device, **settings)
+
+
+def loaded(X: np.ndarray, y: np.ndarray, device: str) -> Optimizer:
+    opt = optimizer(X.shape[1], 0, device)
+    names = list(opt.space)
+    for u, value in zip(X.clip(0, 1).tolist(), y.tolist(), strict=True):
+        opt.add(dict(zip(names, u, strict=True)), value)
+    return opt
+
+
+def history_file(tool: str, problem: str, seed: int, budget: int) -> Path:
+    return RESULTS / "histories" / tool.replace(" ", "-") / f"{problem}-{seed}-{budget}.npz"
+
+
+def save_history(tool: str, f: Objective, seed: int, budget: int) -> None:
+    path = history_file(tool, f.problem.name, seed, budget)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savez_compressed(path, X=np.array(f.X), y=np.array(f.y))
+
+
+def run_ours(
+    f: Objective,
+    seed: int,
+    budget: int,
+    device: str,
+    marks: Any = CHECKPOINTS,
+    q: int = 1,
+    **options: Any,
+) -> Row:
+    """The optimiser is not told the budget, so each checkpoint is also a run of that length."""
+    opt, row = optimizer(f.dim, seed, device, **options), {"regret": {}, "errors": {}}
+    start = time.process_time()
+    while (done := len(f.y)) < budget:
+        size = min(q, min(n for n in (*marks, budget) if n > done) - done)
+        for trial in opt.ask_batch(size):
+            opt.tell(trial, f(list(trial.params.values())))
+        if (n := len(f.y)) in marks:
+            best = opt.best()
+            u = f.X[best.number]
+            row["regret"][n] = round(f.problem.log_regret(u), 3)
+            row["errors"][n] = round((best.mean - f.problem.true(u)) / best.sem, 2)
+    return row | {"seconds": round(time.process_time() - start, 1)}
+
+
+def ours(device: str) -> None:
+    for seed in SEEDS:
+        for problem in PROBLEMS.values():
+            measure = partial(run_ours, Objective(problem, seed), seed, 1000, device)
+            Store("auto").run(measure, problem=problem.name, seed=seed)
+
+
+def long_runs(device: str) -> None:
+    def measure(problem: Problem, seed: int) -> Row:
+        row = run_ours(f := Objective(problem, seed), seed, 10_000, device, (1000, 3000, 10_000))
+        save_history("auto", f, seed, 10_000)
+        return row
+
+    for seed in range(2):
+        for name in LONG:
+            Store("long").run(partial(measure, PROBLEMS[name], seed), problem=name, seed=seed)
+
+
+def _run_peer(tool: str, problem: Problem, seed: int, budget: int) -> Row:
+    search, f, start, clock = PEERS[tool][0], Objective(problem, seed), time.process_time(), []
+    reports = search(f, seed, budget, **({"clock": clock} if search is botorch_loop else {}))
+    row: Row = {
+        "regret": {n: round(problem.log_regret(u), 3) for n, u in reports if n in CHECKPOINTS}
+    }
+    row["seconds"] = round(time.process_time() - start, 1)
+    save_history(tool, f, seed, budget)
+    return row | ({"acquisition_seconds": round(float(np.mean(clock)), 4)} if clock else {})
+
+
+def peers(device: str) -> None:
+    """Peers run on the CPU."""
+    for tool, (_, budgets) in PEERS.items():
+        for seed in SEEDS:
+            for problem in PROBLEMS.values():
+                for budget in budgets:
+                    key = {"tool": tool, "problem": problem.name, "seed": seed, "budget": budget}
+                    Store("peers").run(partial(_run_peer, tool, problem, seed, budget), **key)
+
+
+def rescore(device: str) -> None:
+    """Each peer's own evaluations, with the point chosen by `Optimizer.best`."""
+
+    def measure(run: Row) -> Row:
+        problem, key = PROBLEMS[run["problem"]], (run["seed"], run["budget"])
+        if not (path := history_file(run["tool"], problem.name, *key)).exists():
+            _run_peer(run["tool"], problem, *key)
+        with np.load(path) as saved:
+            X, y = saved["X"], saved["y"]
+        marks = [n for n in BUDGETS if str(n) in run["regret"]]
+        picks = {n: X[loaded(X[:n], y[:n], device).best().number] for n in marks}
+        return {"regret": {n: round(problem.log_regret(u), 3) for n, u in picks.items()}}
+
+    for run in Store("peers").rows():
+        key = {name: run[name] for name in ("tool", "problem", "seed", "budget")}
+        Store("rescored").run(partial(measure, run), **key)
+
+
+def _without(*regions: str) -> Any:
+    cycle = tuple(("everywhere", None) if step[0] in regions else step for step in Auto.cycle)
+    return patch.object(Auto, "cycle", cycle)
+
+
+def _by_cells(auto: Auto) -> tuple[int, float, float]:
+    return Strategy.recommend(auto)
+
+
+# name -> (settings, patches)
+ABLATIONS: dict[str, tuple[dict[str, Any], list[Any]]] = {
+    "no focus, in steps or `best()`": (
+        {},
+        [_without("focus"), patch.object(Auto, "recommend", _by_cells)],
+    ),
+    "no axis or rival steps": ({}, [_without("axes", "rival")]),
+    "omega = 1": ({"omega": 1.0}, []),
+    "no compression of poor results": ({}, [patch.object(warp, "_QUANTILES", ())]),
+    "Matern 5/2 in the focus": ({}, [patch.object(Focus, "kernel", Matern52())]),
+    "no halo": ({"split": CapacitySplit(halo=0)}, []),
+}
+
+
+def ablation(device: str) -> None:
+    def measure(problem: Problem, seed: int, settings: dict[str, Any], patches: list[Any]) -> Row:
+        with ExitStack() as stack:
+            for change in patches:
+                stack.enter_context(change)
+            row = run_ours(Objective(problem, seed), seed, 300, device, (100, 300), **settings)
+        return {"regret": row["regret"]}
+
+    for seed in range(3):
+        for name, variant in ABLATIONS.items():
+            for problem in (p for p in PROBLEMS.values() if not p.held_out):
+                key = {"variant": name, "problem": problem.name, "seed": seed}
+                Store("ablation").run(partial(measure, problem, seed, *variant), **key)
