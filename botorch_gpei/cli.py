@@ -20,7 +20,7 @@ from .loop.optimizer import Optimizer
 from .loop.setup import resolve_device
 from .loop.storage import StorageError
 from .problems import catalog
-from .problems.comparison import CONTESTANTS, Run, summarise, write_csv
+from .problems.comparison import CONTESTANTS, Run, curves_of, write_csv
 from .problems.problem import Problem
 
 _INTERRUPTED = 130
@@ -156,14 +156,16 @@ def _compare(options: argparse.Namespace) -> int:
 
     panels = plots.offscreen_axes(len(problems))
     for axes, (name, problem) in zip(panels, problems.items(), strict=True):
-        steps, curves, label = summarise(rows, name, problem)
-        plots.plot_regret(curves, axes, steps=steps, log=problem.optimum is not None)
+        known = problem.optimum is not None
+        steps, curves = curves_of(rows, name, "regret" if known else "value")
+        label = "log10 regret" if known else problem.quantity
+        plots.plot_regret(curves, axes, steps=steps, log=known)
         axes.set(title=name, ylabel=label)
         print(
             f"{name}: {label} after {options.budget} evaluations, mean (sd) of {len(seeds)} seeds"
         )
         for algorithm, runs in curves.items():
-            last = plots.scaled(runs, log=problem.optimum is not None)[:, -1]
+            last = plots.scaled(runs, log=known)[:, -1]
             print(f"  {algorithm:<16}{last.mean():8.3f} ({last.std(ddof=len(last) > 1):.3f})")
     plots.share_legend(panels).savefig(options.out / "comparison.png")
     print(f"Wrote {options.out / 'results.csv'} and {options.out / 'comparison.png'}")

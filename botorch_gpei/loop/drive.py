@@ -178,12 +178,19 @@ class _Run:
                 try:
                     self._record(trial, None if error else future.result(), error)
                 except BaseException as problem:
+                    if (stopping or fatal) and error is None:
+                        lost = (
+                            f"trial {trial.number} gave {future.result()!r}, which was not recorded"
+                        )
+                        warnings.warn(f"{lost}: {problem}", stacklevel=2)
                     fatal = fatal or problem
         if fatal is not None and not stopping:
             raise fatal
 
     def _record(self, trial: Trial, result: Any, error: BaseException | None) -> None:
-        if isinstance(error, BrokenExecutor) or not isinstance(error, Exception | None):
+        if isinstance(error, BrokenExecutor | CancelledError) or not isinstance(
+            error, Exception | None
+        ):
             raise error  # no fault of this point, which stays pending
         if error is None:
             pair = result if isinstance(result, tuple | list) and len(result) == 2 else (result,)

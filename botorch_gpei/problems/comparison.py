@@ -95,19 +95,17 @@ class Run:
         return reports
 
 
-def summarise(
-    rows: Iterable[Row], name: str, problem: Problem
-) -> tuple[list[int], dict[str, list[list[float]]], str]:
-    """One problem's steps, each algorithm's curves (one a seed), and a label for them."""
-    column = "value" if problem.optimum is None else "regret"
+def curves_of(
+    rows: Iterable[Row], name: str, column: str
+) -> tuple[list[int], dict[str, list[list[float]]]]:
+    """One problem's steps, and each algorithm's curves, one for each seed."""
     runs: dict[str, dict[int, list[float]]] = {}
     steps = set()
     for row in rows:
         if row["problem"] == name:
             runs.setdefault(row["algorithm"], {}).setdefault(row["seed"], []).append(row[column])
             steps.add(row["step"])
-    label = problem.quantity if problem.optimum is None else "log10 regret"
-    return sorted(steps), {a: list(seeds.values()) for a, seeds in runs.items()}, label
+    return sorted(steps), {name: list(seeds.values()) for name, seeds in runs.items()}
 
 
 def write_csv(rows: Iterable[Row], path: Path) -> None:

@@ -1,0 +1,57 @@
+"""`python -m benchmarks [NAME ...]` makes the runs that are missing, then the tables and plots."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from functools import partial
+from pathlib import Path
+
+
+def main() -> None:
+    for name in ("OMP", "MKL", "OPENBLAS", "RAYON"):  # before the libraries read them
+        os.environ[f"{name}_NUM_THREADS"] = "1"
+    from . import ax_client, barrel, batches, cost, paper, regret, report, swap
+
+    jobs = {
+        "auto": regret.ours,
+        "peers": regret.peers,
+        "rescored": regret.rescore,
+        "long": regret.long_runs,
+        "ablation": regret.ablation,
+        "steps": cost.steps,
+        "sizes": cost.sizes,
+        "batches": batches.batches,
+        "barrel": None,
+        "swap": swap.swap,
+        "ax-speed": ax_client.ax_speed,
+        "ax-regret": ax_client.ax_regret,
+        "paper": paper.figures,
+        "readings": paper.readings,
+        "paper-time": paper.paper_time,
+        "theorems": paper.theorems,
+        "report": None,
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"of {', '.join(jobs)}; default: all"
+    )
+    parser.add_argument("--device", default="cpu", help="for this package; the peers use the CPU")
+    parser.add_argument(
+        "--barrel", type=Path, metavar="CSV", help="the crossed-barrel measurements"
+    )
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(jobs):
+        parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(jobs)}")
+    if options.barrel is not None:
+        jobs["barrel"] = partial(barrel.barrel, path=options.barrel)
+    elif "barrel" in options.names:
+        parser.error("barrel needs --barrel CSV")
+    for name in options.names or jobs:
+        if job := jobs[name]:
+            job(options.device)
+    report.report()
+
+
+if __name__ == "__main__":
+    main()
