@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from botorch_gpei import plots
+from botorch_gpei import _figures, plots
 from botorch_gpei.problems.comparison import curves_of
 
 from . import tables
@@ -42,14 +42,14 @@ def _draw_regret(ax: Axes, names: list[str], title: str) -> None:
 
 
 def regret_plot() -> None:
-    panels = plots.offscreen_axes(2)
+    panels = _figures.offscreen_axes(2)
     _draw_regret(panels[0], tables.TUNING, "10 problems used in tuning")
     _draw_regret(panels[1], tables.HELD_OUT, "5 held-out problems")
-    plots.share_legend(panels).savefig(IMAGES / "regret.png")
+    _figures.share_legend(panels).savefig(IMAGES / "regret.png")
 
 
 def step_plot() -> None:
-    (ax,) = plots.offscreen_axes()
+    (ax,) = _figures.offscreen_axes()
     for tool, color in (("auto", "k"), ("GPSampler", "C6"), ("TPESampler", "C4")):
         for history, line in (("uniform", "-"), ("clustered", "--")):
             rows = [
@@ -70,11 +70,11 @@ def paper_plots() -> None:
     for figure in FIGURES:
         rows, known = tables.comparison(figure), figure != "figure-3"
         names = list(dict.fromkeys(row["problem"] for row in rows))
-        for ax, name in zip(panels := plots.offscreen_axes(len(names)), names, strict=True):
+        for ax, name in zip(panels := _figures.offscreen_axes(len(names)), names, strict=True):
             steps, curves = curves_of(rows, name, "regret" if known else "value")
             plots.plot_regret(curves, ax, steps=steps, log=known)
             ax.set(title=name, ylabel="log10 regret" if known else "held-out accuracy")
-        plots.share_legend(panels).savefig(IMAGES / f"{figure}.png")
+        _figures.share_legend(panels).savefig(IMAGES / f"{figure}.png")
 
 
 def _attempt(work: Callable[[], str | None]) -> str | None:

@@ -122,9 +122,9 @@ def _run(options: argparse.Namespace) -> int:
     if (regret := problem.regret(best.params)) is not None:
         print(f"Regret: {regret:.4g}")
     if options.plot is not None:
-        from . import plots
+        from . import _figures, plots
 
-        axes = plots.plot_history(optimizer, plots.offscreen_axes()[0])
+        axes = plots.plot_history(optimizer, _figures.offscreen_axes()[0])
         axes.set(title=options.problem, ylabel=problem.quantity)
         axes.figure.savefig(options.plot)  # type: ignore[union-attr]
     return 0 if len(finished) >= options.budget else _INTERRUPTED
@@ -141,7 +141,8 @@ def _check_picture(path: Path) -> None:
 def _compare(options: argparse.Namespace) -> int:
     algorithms = [_checks.one_of("algorithm", a, CONTESTANTS) for a in options.algorithms]
     seeds = range(_checks.whole("--seeds", options.seeds))
-    from . import plots
+    require("matplotlib", "plot")
+    from . import _figures, plots
 
     problems, device = _load(options.problems, options), resolve_device(options.device)
     data = options.data and str(options.data.resolve())
@@ -154,7 +155,7 @@ def _compare(options: argparse.Namespace) -> int:
         rows += run.rows(problems[name], device, options.out / "runs")
     write_csv(rows, options.out / "results.csv")
 
-    panels = plots.offscreen_axes(len(problems))
+    panels = _figures.offscreen_axes(len(problems))
     for axes, (name, problem) in zip(panels, problems.items(), strict=True):
         known = problem.optimum is not None
         steps, curves = curves_of(rows, name, "regret" if known else "value")
@@ -165,9 +166,9 @@ def _compare(options: argparse.Namespace) -> int:
             f"{name}: {label} after {options.budget} evaluations, mean (sd) of {len(seeds)} seeds"
         )
         for algorithm, runs in curves.items():
-            last = plots.scaled(runs, log=known)[:, -1]
+            last = _figures.scaled(runs, log=known)[:, -1]
             print(f"  {algorithm:<16}{last.mean():8.3f} ({last.std(ddof=len(last) > 1):.3f})")
-    plots.share_legend(panels).savefig(options.out / "comparison.png")
+    _figures.share_legend(panels).savefig(options.out / "comparison.png")
     print(f"Wrote {options.out / 'results.csv'} and {options.out / 'comparison.png'}")
     return 0
 

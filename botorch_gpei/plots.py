@@ -5,7 +5,6 @@ Each function draws on the Matplotlib axes that it is given, or on new ones, and
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,18 +23,18 @@ require("matplotlib", "plot")
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+
+from ._figures import legend_below, literal, new_axes, scaled
 
 __all__ = ["plot_history", "plot_parameters", "plot_regret", "plot_slice"]
 
-REGRET_FLOOR = 1e-5
 _SEEN, _BEST, _FAILED = "#4c78a8", "#e4572e", "#555555"
 
 
 def plot_history(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
     """Every result in order, and the model's estimate of the recommended point's true value."""
-    ax = ax or _new_axes(1)[0]
+    ax = ax or new_axes(1)[0]
     _draw_results(ax, optimizer, lambda trial: trial.number)
     if any(trial.state == "complete" for trial in optimizer.trials):
         best = optimizer.best()
@@ -47,7 +46,7 @@ def plot_history(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="trial", ylabel=_result_label(optimizer))
     if optimizer.trials:
-        _legend_below(ax)
+        legend_below(ax)
     return ax
 
 
@@ -65,7 +64,7 @@ def plot_regret(
         steps: The number of evaluations at each column. The default is 1, 2, 3 and so on.
         log: Whether to average and show log10 of the regret, floored at 1e-5.
     """
-    ax = ax or _new_axes(1)[0]
+    ax = ax or new_axes(1)[0]
     lines = []
     for runs in curves.values():
         values = scaled(runs, log)
@@ -78,14 +77,14 @@ def plot_regret(
         color = lines[-1].get_color()
         ax.fill_between(x, mean - deviation, mean + deviation, color=color, alpha=0.13, lw=0)
     ax.set(xlabel="evaluations", ylabel="log10 regret" if log else "regret")
-    ax.legend(lines, [_literal(name) for name in curves], fontsize="small")
+    ax.legend(lines, [literal(name) for name in curves], fontsize="small")
     return ax
 
 
 def plot_parameters(optimizer: Optimizer, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """Each parameter against the result, on one axes for each."""
     space = optimizer.space
-    panels = _new_axes(len(space)) if axes is None else list(np.ravel(np.array(axes, dtype=object)))
+    panels = new_axes(len(space)) if axes is None else list(np.ravel(np.array(axes, dtype=object)))
     if len(panels) < len(space):
         raise ValueError(f"give {len(space)} axes, one for each parameter; got {len(panels)}")
     for ax, (name, parameter) in zip(panels, space.items(), strict=False):
@@ -93,7 +92,7 @@ def plot_parameters(optimizer: Optimizer, axes: Sequence[Axes] | None = None) ->
         _label(ax.xaxis, name, parameter)
         ax.set_ylabel(_result_label(optimizer))
     if optimizer.trials:
-        _legend_below(panels[0])
+        legend_below(panels[0])
     return panels
 
 
@@ -114,7 +113,7 @@ def plot_slice(optimizer: Optimizer, names: str | Sequence[str], ax: Axes | None
     low, mean, high, homes = _predict(optimizer, names, grids)
     places = [np.array([_place(space[n], v) for v in g]) for n, g in zip(names, grids, strict=True)]
     edges = [_edges(x, space[name]) for name, x in zip(names, places, strict=True)]
-    ax = ax or _new_axes(1)[0]
+    ax = ax or new_axes(1)[0]
     if len(names) == 1:
         (name,), (x,) = names, places
         if isinstance(space[name], Choice):
@@ -133,58 +132,8 @@ def plot_slice(optimizer: Optimizer, names: str | Sequence[str], ax: Axes | None
     _label(ax.xaxis, names[0], space[names[0]])
     if len(space) > len(names):
         ax.set_title("other parameters as recommended; points are projected", fontsize="small")
-    _legend_below(ax)
+    legend_below(ax)
     return ax
-
-
-def scaled(runs: Any, log: bool) -> np.ndarray:
-    values = np.atleast_2d(np.asarray(runs, dtype=float))
-    return np.log10(np.maximum(values, REGRET_FLOOR)) if log else values
-
-
-def offscreen_axes(count: int = 1) -> list[Axes]:
-    """Axes of a figure that pyplot does not know of, for saving to a file."""
-    return _lay_out(Figure(layout="constrained", dpi=120), count)
-
-
-def share_legend(panels: Sequence[Axes]) -> Figure:
-    """Move the panels' legend, the same in each, below their figure."""
-    figure: Any = panels[0].figure
-    legends: list[Any] = [ax.get_legend() for ax in panels]
-    labels = [text.get_text() for text in legends[0].get_texts()]
-    columns = min(len(labels), 3 if len(panels) == 1 else 6)
-    figure.legend(legends[0].legend_handles, labels, loc="outside lower center", ncols=columns)
-    for legend in legends:
-        legend.remove()
-    return figure
-
-
-def _new_axes(count: int) -> list[Axes]:
-    from matplotlib import pyplot
-
-    return _lay_out(pyplot.figure(layout="constrained"), count)
-
-
-def _lay_out(figure: Figure, count: int) -> list[Axes]:
-    columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    figure.set_size_inches((6.8, 4.4) if count == 1 else (4.5 * columns, 3.3 * rows + 0.4))
-    return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def _legend_below(ax: Axes) -> None:
-    """Inside the axes it would hide observations."""
-    place: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "borderaxespad": 4.5,
-    }
-    ax.legend(fontsize="small", frameon=False, ncols=3, columnspacing=1, **place)
-
-
-def _literal(text: object) -> str:
-    """Matplotlib reads what lies between dollar signs as a formula."""
-    return str(text).replace("$", r"\$")
 
 
 def _result_label(optimizer: Optimizer) -> str:
@@ -198,9 +147,9 @@ def _place(parameter: Parameter, value: Any) -> float:
 
 
 def _label(axis: Axis, name: str, parameter: Parameter) -> None:
-    axis.set_label_text(_literal(name))
+    axis.set_label_text(literal(name))
     if isinstance(parameter, Choice):
-        axis.set_ticks(range(len(parameter.choices)), [_literal(c) for c in parameter.choices])
+        axis.set_ticks(range(len(parameter.choices)), [literal(c) for c in parameter.choices])
     elif parameter.log:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
     elif isinstance(parameter.low, int):

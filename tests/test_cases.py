@@ -61,6 +61,13 @@ def test_one_huge_result_does_not_hide_the_optimum(blunder, when):
     assert optimizer.trials[when].value == blunder
 
 
+@pytest.mark.parametrize("x", [0.3, 0.33])
+def test_a_blunder_beside_the_optimum_does_not_push_the_search_away(x):
+    optimizer = make()
+    optimizer.add({"x": x}, -1e6)
+    assert drive(optimizer, toy, 30).best().params["x"] == pytest.approx(0.3, abs=0.01)
+
+
 @pytest.mark.parametrize("edge", [0.45, 0.8])
 def test_a_region_of_penalties_does_not_hide_the_optimum(edge):
     optimizer = drive(make(), lambda p: -1e50 if p["x"] > edge else toy(p), 30)

@@ -12,7 +12,9 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
 class TestConformance(
-    pytest_samplers.BasicSamplerTestCase, pytest_samplers.RelativeSamplerTestCase
+    pytest_samplers.BasicSamplerTestCase,
+    pytest_samplers.RelativeSamplerTestCase,
+    pytest_samplers.SingleOnlySamplerTestCase,
 ):
     @pytest.fixture
     def sampler(self):

@@ -110,8 +110,8 @@ class Auto(Strategy):
     @torch.inference_mode()
     def recommend(self) -> tuple[int, float, float]:
         results = self.results
-        good = (~results.y.isnan()).nonzero()[:, 0]
-        warp = clipping(results.y[good], results.sem[good])
+        warp = clipping(results.y, results.sem)
+        good = (~warp.without_blunders(results.y).isnan()).nonzero()[:, 0]
         y, var = warp(results.y[good], results.sem[good])
         centre, lengthscale, noise = self._leader()
         noise = noise * self.warp.unit / warp.unit
@@ -120,6 +120,9 @@ class Auto(Strategy):
 
     def unwarp(self, z: Tensor) -> Tensor:
         return self.warp.invert(z)
+
+    def _trusted(self) -> Tensor:
+        return self.results.y if self.fit is None else self.warp.without_blunders(self.results.y)
 
     def _learn(self, start: int) -> None:
         results = self.results
@@ -135,7 +138,7 @@ class Auto(Strategy):
     def _rebuild(self) -> None:
         """Choose the warp again on a sample, and draw a new cover with that fit's lengthscales."""
         results = self.results
-        self._fill(0)
+        self._fill(0, clipping(results.y, results.sem).without_blunders(results.y))
         U, y, sem = results.U, results.filled, results.filled_sem
         few = spaced(len(U), 128, U.device)
         self.fit = fit_warp(U[few], y[few], sem[few], clipping(y, sem), self.fit)

@@ -59,7 +59,7 @@ class Strategy:
         self.successes += len(y) - int(y.isnan().sum())
         if self.successes:
             start = 0 if self.model is None else start
-            self._fill(start)
+            self._fill(start, self._trusted())
             self._learn(start)
 
     def propose(self, request: Request) -> Tensor:
@@ -102,9 +102,13 @@ class Strategy:
             room = room.minimum(apart) + 1e-3 * apart
         return U[room.argmax(0, keepdim=True)][0]
 
-    def _fill(self, start: int) -> None:
+    def _trusted(self) -> Tensor:
+        """The results, with NaN for those that are to get a stand-in."""
+        return self.results.y
+
+    def _fill(self, start: int, y: Tensor) -> None:
         results = self.results
-        stand_ins = impute(results.U, results.y, results.sem, start)
+        stand_ins = impute(results.U, y, results.sem, start)
         results.filled[start:], results.filled_sem[start:] = stand_ins
 
     def _learn(self, start: int) -> None:

@@ -55,6 +55,12 @@ class Warp:
     def linear(self) -> Warp:
         return replace(self, width=math.inf, strength=0)
 
+    def without_blunders(self, y: Tensor) -> Tensor:
+        """`y` with NaN, as for a failure, in place of results far below the ordinary ones."""
+        if self.flat:
+            return y
+        return y.masked_fill((self.top / 2 - y / 2) / _GAP > self.unit, torch.nan)
+
     def outgrown_by(self, y: Tensor) -> bool:
         """Whether these new results are on a scale that this warp knows nothing of."""
         depth = self.depth(y)
@@ -62,12 +68,13 @@ class Warp:
 
 
 def clipping(y: Tensor, sem: Tensor) -> Warp:
-    """The linear warp for results in the order they came.
+    """The linear warp for results in the order they came; NaN is passed over.
 
     Going down from the best result, the ordinary ones end at the first jump in depth by a factor
     of `_GAP`. Jumps above the middle of the early results do not count: a search that has
     converged makes those itself.
     """
+    y = y[~y.isnan()]
     top = float(y.max())
     halves = (top / 2 - y / 2).unique()  # half depths cannot overflow
     early = (top / 2 - y[:_EARLY] / 2).unique()
