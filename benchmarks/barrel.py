@@ -26,7 +26,10 @@ class Replay:
         table = pd.read_csv(path)
         if missing := {*NAMES, "toughness"} - set(table.columns):
             raise ValueError(f"{path} lacks the columns {sorted(missing)}")
-        groups = table.dropna(how="all").astype(float).groupby(list(NAMES)).toughness
+        table = table[[*NAMES, "toughness"]].dropna(how="all").astype(float)
+        if table.empty or not np.isfinite(table.to_numpy()).all():
+            raise ValueError(f"{path} must have rows, each with five finite numbers")
+        groups = table.groupby(list(NAMES)).toughness
         self.designs = np.array([design for design, _ in groups])
         self.replicates = [values.to_numpy() for _, values in groups]
         self.rng = np.random.default_rng([seed, 1])
