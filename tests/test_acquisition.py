@@ -98,7 +98,7 @@ def test_the_units_of_the_output_only_shift_the_log(scale):
 
 
 def test_each_cell_has_its_own_incumbent_and_an_empty_one_the_prior_mean():
-    model = small_model(5, split=HypercubeSplit(), standardize=False)
+    model = small_model(3, split=HypercubeSplit(), standardize=False)
     X, probes = model.train_inputs[0], uniform(60, 2, seed=2)
     acquisition = ScaledExpectedImprovement(model, omega=2, incumbent="cell")
     assert any(cell.gp is None for cell in model.cells)

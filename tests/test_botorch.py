@@ -90,7 +90,7 @@ def test_monte_carlo_agrees_with_the_closed_form_and_that_with_stock_ei(name, ma
 
 
 def test_monte_carlo_has_an_incumbent_for_each_cell_too():
-    model, options = small_model(5, split=HypercubeSplit()), {"omega": 2, "incumbent": "cell"}
+    model, options = small_model(3, split=HypercubeSplit()), {"omega": 2, "incumbent": "cell"}
     sampled = qLogScaledExpectedImprovement(model, sampler=many_samples(), **options)
     assert_close(
         sampled(T).exp(), ScaledExpectedImprovement(model, **options)(T), atol=2e-3, rtol=0
