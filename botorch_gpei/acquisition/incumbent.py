@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _checks
 from ..models.algebra import MEAN
 from ..models.partitioned import PartitionedGP
-from ..models.queries import project
+from ..models.queries import means
 
 
 def check_incumbent(incumbent: str, model: Model) -> str:
@@ -31,7 +31,7 @@ def best_in_cells(model: PartitionedGP, sign: float, X: Tensor | None) -> Tensor
     U = model._to_unit(model._check_points(X, "X_baseline"))
     home = bank.partition.locate(U)
     nothing = torch.full_like(bank.cache.gain, -torch.inf)
-    return nothing.scatter_reduce_(0, home, sign * project(bank, U, home)[0], "amax")
+    return nothing.scatter_reduce_(0, home, sign * means(bank, U, home), "amax")
 
 
 def references(model: PartitionedGP, sign: float, best: Tensor, incumbent: str) -> Tensor:

@@ -41,7 +41,6 @@ class Auto(Strategy):
     nothing left to give either, it goes to an unexplored place.
     """
 
-    effort = Effort(restarts=3, raw_samples=192, iterations=3, lazy=True)
     # (region, omega), where None is the algorithm's omega
     cycle: tuple[tuple[str, float | None], ...] = (
         ("everywhere", None),
@@ -120,6 +119,12 @@ class Auto(Strategy):
 
     def unwarp(self, z: Tensor) -> Tensor:
         return self.warp.invert(z)
+
+    def _effort(self, request: Request) -> Effort:
+        """A point of a large batch costs more to place, and its exact place matters less."""
+        if request.pending is not None and len(request.pending) >= 8:
+            return Effort(restarts=3, raw_samples=96, iterations=2, lazy=True)
+        return Effort(restarts=3, raw_samples=192, iterations=3, lazy=True)
 
     def _trusted(self) -> Tensor:
         return self.results.y if self.fit is None else self.warp.without_blunders(self.results.y)

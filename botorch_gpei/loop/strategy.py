@@ -41,8 +41,6 @@ class Strategy:
     count of `visits` for the use of subclasses.
     """
 
-    effort = Effort(restarts=6, raw_samples=384, iterations=6)
-
     def __init__(self, space: Space, algorithm: Algorithm, device: torch.device) -> None:
         self.space, self.algorithm = space, algorithm
         self.bounds = torch.zeros(2, space.dim, dtype=torch.float64, device=device)
@@ -133,6 +131,9 @@ class Strategy:
             standardize=algorithm.standardize,
         )
 
+    def _effort(self, request: Request) -> Effort:
+        return Effort(restarts=6, raw_samples=384, iterations=6)
+
     def _maximise(
         self,
         acquisition: MomentAcquisition,
@@ -143,7 +144,9 @@ class Strategy:
         """The best allowed point; None if it is pending or scores no more than `least`."""
         if request.candidates is None:
             snap = None if self.space.continuous else self.space.snap
-            U, value = CellSearch(acquisition, self.effort, request.generator, box, snap).best()
+            U, value = CellSearch(
+                acquisition, self._effort(request), request.generator, box, snap
+            ).best()
         else:
             U, value = best_candidate(acquisition, request.candidates, request.generator, box)
         return U if value > least and request.allows(U) else None

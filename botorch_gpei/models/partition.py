@@ -8,7 +8,7 @@ from torch import Tensor
 from .algebra import LENGTHSCALE
 from .cover import gap, locate
 from .observations import Observations
-from .splits import Split
+from .splits import CapacitySplit, Split
 from .state import State
 from .table import Table, chunks
 
@@ -85,7 +85,12 @@ class Partition:
         size = (cells.rows[chosen] + self.halo).clamp_max(len(rows))
         width = max(1, int(size.max()))
         if width > cells.members.shape[-1]:
-            cells.widen("members", width + width // 4)
+            most = (
+                self.split.capacity + self.halo
+                if isinstance(self.split, CapacitySplit)
+                else 2 * width
+            )
+            cells.widen("members", min(width + width // 4, most))
         count = len(rows) if new is None else cells.members.shape[-1] + len(new)
         for part in chunks(chosen, count * (rows.U.shape[-1] if self.halo else 1)):
             if new is None:

@@ -9,7 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import KernelLinearOperator
 from torch import Tensor
 
-from .algebra import LENGTHSCALE, OUTPUTSCALE
+from .algebra import LENGTHSCALE, MEAN, OUTPUTSCALE
 from .bank import Bank
 from .kernels import BaseKernel
 from .table import chunks
@@ -43,6 +43,23 @@ def project(
         rest = (torch.nn.functional.pad(V, (0, n - V.shape[-1])),) if joint else ()
         answers.append((mean, variance, *rest))
     return tuple(torch.cat(pieces).flatten(0, 1)[place] for pieces in zip(*answers, strict=True))
+
+
+def means(bank: Bank, U: Tensor, home: Tensor) -> Tensor:
+    """The standardised mean alone, which needs no Cholesky factor."""
+    cells, rows = bank.partition.cells, bank.partition.data.rows
+    answers = []
+    for part in chunks(torch.arange(len(U), device=U.device), bank.width * U.shape[-1]):
+        theta, mean = cells.theta[home[part]], cells.theta[home[part], MEAN]
+        if len(rows):  # alpha is zero in the padding
+            lengthscale = theta[:, None, LENGTHSCALE].exp()
+            Z = rows.U[cells.members[home[part]]] / lengthscale
+            cross = bank.kernel(U[part, None] / lengthscale, Z)[:, 0]
+            mean = (
+                mean + (cross * bank.cache.alpha[home[part]]).sum(-1) * theta[:, OUTPUTSCALE].exp()
+            )
+        answers.append(mean)
+    return torch.cat(answers)
 
 
 def joint_distribution(bank: Bank, U: Tensor) -> MultivariateNormal:

@@ -46,7 +46,7 @@ class Memo:
         self.cells = Table(
             U=like[:0].clone(),
             **{name: like.new_zeros(0, 1) for name in reals},
-            believed=like.new_zeros(0, dtype=torch.float64),
+            believed=like.new_zeros(0, 2, dtype=torch.float64),
             **{
                 name: like.new_zeros(0, dtype=torch.long)
                 for name in ("version", "observations", "call")
@@ -97,7 +97,13 @@ class CellSearch:
         """Every cell's best point and its score, searching only the cells that are due."""
         bank, cells = self.bank, self.bank.partition.cells
         box = None if self.box is None else self.box.tolist()
-        key = (score.improvement, score.sign, box, self.effort, self.snap is None)
+        key = (
+            score.improvement,
+            score.sign,
+            box,
+            self.effort.lazy or self.effort,
+            self.snap is None,
+        )
         if not isinstance(bank.memo, Memo) or bank.memo.key != key:
             bank.memo = Memo(key, cells.lower)
         memo, old = bank.memo, bank.memo.cells
@@ -105,11 +111,11 @@ class CellSearch:
         if len(cells) > len(old):
             old.extend(len(cells) - len(old))
         believed = self._fingerprints()
-        changed = old.version != bank.cache.version
+        changed = (old.version != bank.cache.version) | (old.believed != believed).any(-1)
         drift = (score.reference - old.reference).abs() / (score.width * old.deviation)
         drift = (drift + 6 * (score.width / old.width).log().abs())[:, 0]
         due = (old.version == 0) | (old.observations != cells.observations)
-        due |= old.believed != believed
+        due |= old.believed[:, 0] != believed[:, 0]
         if not self.effort.lazy:
             due |= changed | (drift > _STALE)
         if len(cells) > 1:
@@ -129,17 +135,19 @@ class CellSearch:
             old.version[part], old.believed[part] = bank.cache.version[part], believed[part]
             old.observations[part], old.call[part] = cells.observations[part], memo.calls
         values = score(old.mean, old.deviation)[0][:, 0]
-        current = (old.version == bank.cache.version) & ~values.isnan()
+        current = (due | ~changed) & ~values.isnan()
         return old.U, torch.where(current, values, -torch.inf)
 
     def _fingerprints(self) -> Tensor:
-        """For each cell, a number that changes with the set of pending points that it believes."""
+        """For each cell, numbers that change with its own pending points, and with its halo's."""
         partition = self.bank.partition
         if self.pending is None:
-            return torch.zeros_like(partition.cells.reach)
-        near = partition.reaches(slice(None), self.pending, partition.locate(self.pending))
+            return partition.cells.reach.new_zeros(len(partition.cells), 2)
+        home = partition.locate(self.pending)
+        own = partition.everything().unsqueeze(-1) == home
+        near = torch.stack([own, partition.reaches(slice(None), self.pending, home)], -2)
         columns = torch.arange(1, self.pending.shape[-1] + 1, device=near.device)
-        marks = ((self.pending.double() + 1) * columns.double().sqrt()).sum(-1).mul(2**32).round()
+        marks = ((self.pending.double() + 1) * columns.double().sqrt()).sum(-1).mul(2**30).round()
         return near.double() @ marks  # sums of whole numbers are exact in any order
 
     def _chunks(self, cells: Tensor) -> tuple[Tensor, ...]:
