@@ -29,6 +29,7 @@ from .warp import Warp, clipping, fit_warp
 
 _LONGEST_DESIGN = 64
 _SETTLED = 700  # results, after which the warp stays, since a change touches every cell
+_FITTED_AT_ONCE = 256  # best cells of a new cover; the rest keep the sample's fit till they grow
 _SPENT = 1e-3  # an EI, in deviations of the output, that is worth less than a look elsewhere
 _LOST = 0.3  # an EI, in deviations of the noise, that is lost in it
 _CONVERGED = math.log(1e-9)
@@ -153,6 +154,8 @@ class Auto(Strategy):
         cells = self.model._bank.partition.cells
         if len(cells) == 1:
             cells.fitted_at.fill_(len(few))
+        poor = self.model._bank.cache.extremes[:, 0].argsort(descending=True)[_FITTED_AT_ONCE:]
+        cells.fitted_at[poor] = cells.observations[poor]
         self.built, self.focus_built = len(U), 0
 
     def _leader(self) -> tuple[Tensor, Tensor, Tensor]:
