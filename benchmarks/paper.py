@@ -24,7 +24,7 @@ from .suite import PROBLEMS, Objective
 FIGURES = {
     "figure-1": "hartmann3 shekel hartmann6 ackley10",
     "figure-2": "rkhs-matern rkhs-se",
-    "figure-3": "mnist-mlp --epochs 1 --seeds 2",
+    "figure-3": "mnist-mlp --epochs 1 --seeds 1",
 }
 # name -> (algorithm, noise, settings)
 READINGS: dict[str, tuple[str, float, dict[str, Any]]] = {
@@ -35,7 +35,8 @@ READINGS: dict[str, tuple[str, float, dict[str, Any]]] = {
     "`gp-ei`, noise sd 0.01": ("gp-ei", 0.01, {}),
 }
 READING_PROBLEMS = ("hartmann3", "hartmann6", "rkhs-matern")
-HORIZONS = (250, 1000, 4000)
+HORIZONS = (200, 800, 3000)
+THEOREM_SEEDS = 1
 GRID_SIDE = {1: 100, 2: 20, 3: 8}
 
 
@@ -71,7 +72,7 @@ def _step_time(algorithm: str, horizon: int, device: str) -> Row:
 
 
 def paper_time(device: str) -> None:
-    for horizon in (100, 1000):
+    for horizon in (100, 600):
         for algorithm in ("gp-ei", "improved-gp-ei"):
             measure = partial(_step_time, algorithm, horizon, device)
             alone("paper-time", measure, algorithm=algorithm, horizon=horizon, device=device)
@@ -117,7 +118,7 @@ def _cumulative_regret(
 
 def theorems(device: str) -> None:
     """Each horizon is a run of its own, since omega, the first cover and lambda depend on it."""
-    for seed in range(1):
+    for seed in range(THEOREM_SEEDS):
         for dim in GRID_SIDE:
             for name in ("modified-gp-ei", "improved-gp-ei"):
                 for proof in (False, True):

@@ -54,7 +54,9 @@ def step_plot() -> None:
         for history, line in (("uniform", "-"), ("clustered", "--")):
             rows = [
                 r
-                for r in Store("steps").rows(tool=tool, history=history)
+                for r in sorted(
+                    Store("steps").rows(tool=tool, history=history), key=lambda r: r["n"]
+                )
                 if r.get("device", "cpu") == "cpu"
             ]
             times = [r["n"] for r in rows], [1e3 * r["mean"] for r in rows]

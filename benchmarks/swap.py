@@ -11,7 +11,7 @@ from botorch_gpei import LogScaledExpectedImprovement
 from .batches import stock_run
 from .store import Store
 
-NAMES = ("hartmann3", "hartmann6", "ackley10", "michalewicz5")
+NAMES = ("hartmann3", "hartmann6", "ackley10")
 ACQUISITIONS = {
     'ours, `omega="polylog"`': lambda model, X, Y: LogScaledExpectedImprovement(model),
     "ours, `omega=1`": lambda model, X, Y: LogScaledExpectedImprovement(model, omega=1),

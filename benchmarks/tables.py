@@ -98,11 +98,17 @@ def by_problem() -> str:
 
 
 def rescored() -> str:
+    def both(tool: str, runs: list[Row], n: int) -> str:
+        seeds = {r["seed"] for r in runs}
+        same = [r for r in tools()[tool] if r["seed"] in seeds]
+        found = [regret(rows, list(PROBLEMS), n) for rows in (same, runs)]
+        return " → ".join(f"{mean:.2f}" for mean, _ in found) if all(found) else ""
+
     rows = [
-        (tool, *(show(regret(runs, list(PROBLEMS), n)) for n in BUDGETS))
+        (tool, len({r["seed"] for r in runs}), *(both(tool, runs, n) for n in BUDGETS))
         for tool, runs in tools("rescored").items()
     ]
-    return markdown(["Peer's evaluations, our `best()`", *BUDGETS], rows)
+    return markdown(["Peer", "Seeds", *BUDGETS], rows)
 
 
 def coverage() -> str:
@@ -151,7 +157,7 @@ def steps() -> str:
             *(f"{1e3 * r['slowest']:.0f}", peer("GPSampler", r), peer("TPESampler", r)),
             *(f"{r['load']:.2f}", f"{r['best']:.2f}", r["peak_mb"]),
         )
-        for r in Store("steps").rows(tool="auto")
+        for r in sorted(Store("steps").rows(tool="auto"), key=lambda r: (r["history"], r["n"]))
     ]
     head = [
         "History",
@@ -190,7 +196,7 @@ def sizes() -> str:
     }
     rows = [
         (labels[r["name"]][0], r["device"], labels[r["name"]][1].format(**r), r["peak_mb"])
-        for r in Store("sizes").rows()
+        for r in sorted(Store("sizes").rows(), key=lambda r: list(labels).index(r["name"]))
     ]
     return markdown(["Case", "Device", "Time", "Peak MB"], rows)
 
@@ -280,7 +286,8 @@ def _final(rows: list[Row], column: str, log: bool) -> str:
             [r[column] for r in rows if (r["algorithm"], r["problem"]) == (algorithm, name)]
         )
         values, digits = (np.log10(values.clip(1e-5)), 2) if log else (values, 3)
-        return f"{values.mean():.{digits}f} ({values.std(ddof=1):.{digits}f})"
+        spread = f" ({values.std(ddof=1):.{digits}f})" if len(values) > 1 else ""
+        return f"{values.mean():.{digits}f}{spread}"
 
     return markdown(
         ["", *names], [(f"`{a}`", *(cell(a, name) for name in names)) for a in algorithms]
