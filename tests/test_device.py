@@ -122,7 +122,10 @@ class Transfers(TorchFunctionMode):
 
 
 def cost_of_a_step(n):
-    """The cells, and the median operations and host syncs of a step over two cycles."""
+    """The cells, and the mean operations and host syncs of the ten kinds of step in a cycle.
+
+    Each kind counts at its cheapest in four cycles, which leaves out the occasional refit or split.
+    """
     rng, space = np.random.default_rng(0), {"x": (0, 1), "y": (0, 1), "z": (0, 1)}
     optimizer = Optimizer(space, direction="maximize", seed=0, split=CapacitySplit(32, 16))
 
@@ -133,11 +136,11 @@ def cost_of_a_step(n):
         optimizer.add(params := dict(zip(space, point, strict=True)), f(params))
     drive(optimizer, f, 10)
     costs = []
-    for _ in range(20):
+    for _ in range(40):
         with Transfers() as transfers, Operations() as operations:
             drive(optimizer, f, 1)
         costs.append((operations.count, operations.syncs + transfers.count))
-    return len(optimizer.model.cells), *np.median(costs, axis=0)
+    return len(optimizer.model.cells), *np.reshape(costs, (4, 10, 2)).min(0).mean(0)
 
 
 def test_neither_operations_nor_host_syncs_grow_with_the_cells():
