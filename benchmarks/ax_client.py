@@ -71,7 +71,8 @@ def _speed(tool: str, n: int, device: str) -> Row:
         return patch.object(BoTorchGenerator, name, wrapper)
 
     _step(client, f)
-    assert client._generation_strategy.current_node_name in ("ScaledEI", "MBM")
+    while client._generation_strategy.current_node_name not in ("ScaledEI", "MBM"):
+        _step(client, f)  # Ax's default starts at the centre
     with timed("fit"), timed("gen"):
         times = [_step(client, f) for _ in range(3)]
     return {"mean": np.mean(times), "inside": sum(inside) / 3}
