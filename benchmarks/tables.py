@@ -309,7 +309,7 @@ def paper_mlp() -> str:
 def paper_readings() -> str:
     def cell(reading: str, name: str) -> str:
         runs = Store("readings").rows(reading=reading, problem=name)
-        return show(estimate([np.log10(max(r["regret"], 1e-5)) for r in runs]))
+        return show(estimate([np.log10(max(r["regret"], 1e-5)) for r in runs])) if runs else ""
 
     names = paper.READING_PROBLEMS
     return markdown(
