@@ -147,7 +147,8 @@ ABLATIONS: dict[str, tuple[dict[str, Any], list[Any]]] = {
         {},
         [_without("focus"), patch.object(Auto, "recommend", _by_cells)],
     ),
-    "no axis or rival steps": ({}, [_without("axes", "rival")]),
+    "no axis steps": ({}, [_without("axes")]),
+    "no rival steps": ({}, [_without("rival")]),
     "omega = 1": ({"omega": 1.0}, []),
     "no compression of poor results": ({}, [patch.object(warp, "_QUANTILES", ())]),
     "Matern 5/2 in the focus": ({}, [patch.object(Focus, "kernel", Matern52())]),
@@ -163,7 +164,7 @@ def ablation(device: str) -> None:
             row = run_ours(Objective(problem, seed), seed, 300, device, (100, 300), **settings)
         return {"regret": row["regret"]}
 
-    for seed in range(3):
+    for seed in SEEDS:
         for name, variant in ABLATIONS.items():
             for problem in (p for p in PROBLEMS.values() if not p.held_out):
                 key = {"variant": name, "problem": problem.name, "seed": seed}
