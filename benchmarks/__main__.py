@@ -11,7 +11,7 @@ from pathlib import Path
 def main() -> None:
     for name in ("OMP", "MKL", "OPENBLAS", "RAYON"):  # before the libraries read them
         os.environ[f"{name}_NUM_THREADS"] = "1"
-    from . import ax_client, barrel, batches, cost, paper, regret, report, swap
+    from . import ax_client, barrel, batches, cost, paper, recovery, regret, report, swap
 
     jobs = {
         "auto": regret.ours,
@@ -19,6 +19,7 @@ def main() -> None:
         "rescored": regret.rescore,
         "long": regret.long_runs,
         "ablation": regret.ablation,
+        "recovery": recovery.recovery,
         "steps": cost.steps,
         "sizes": cost.sizes,
         "batches": batches.batches,

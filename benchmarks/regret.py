@@ -132,7 +132,7 @@ def rescore(device: str) -> None:
         Store("rescored").run(partial(measure, run), **key)
 
 
-def _without(*regions: str) -> Any:
+def without(*regions: str) -> Any:
     cycle = tuple(("everywhere", None) if step[0] in regions else step for step in Auto.cycle)
     return patch.object(Auto, "cycle", cycle)
 
@@ -145,10 +145,10 @@ def _by_cells(auto: Auto) -> tuple[int, float, float]:
 ABLATIONS: dict[str, tuple[dict[str, Any], list[Any]]] = {
     "no focus, in steps or `best()`": (
         {},
-        [_without("focus"), patch.object(Auto, "recommend", _by_cells)],
+        [without("focus"), patch.object(Auto, "recommend", _by_cells)],
     ),
-    "no axis steps": ({}, [_without("axes")]),
-    "no rival steps": ({}, [_without("rival")]),
+    "no axis steps": ({}, [without("axes")]),
+    "no rival steps": ({}, [without("rival")]),
     "omega = 1": ({"omega": 1.0}, []),
     "no compression of poor results": ({}, [patch.object(warp, "_QUANTILES", ())]),
     "Matern 5/2 in the focus": ({}, [patch.object(Focus, "kernel", Matern52())]),

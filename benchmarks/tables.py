@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import ax_client, batches, paper, swap
+from . import ax_client, batches, paper, recovery, swap
 from .peers import PEERS
 from .regret import ABLATIONS, BUDGETS, LONG
 from .store import RESULTS, Row, Store
@@ -144,6 +144,15 @@ def ablation() -> str:
     found = {name: Store("ablation").rows(variant=name) for name in ABLATIONS}
     rows = [(k, len(runs), change(runs, "100"), change(runs, "300")) for k, runs in found.items()]
     return markdown(["Variant", "Runs", "Change at 100", "Change at 300"], rows)
+
+
+def recovered() -> str:
+    def found(variant: str, peak: str) -> str:
+        runs = Store("recovery").rows(variant=variant, peak=peak)
+        return f"{sum(r['found'] for r in runs)} of {len(runs)}"
+
+    rows = [(peak, *(found(v, peak) for v in recovery.VARIANTS)) for peak in recovery.PEAKS]
+    return markdown(["Peak", *recovery.VARIANTS], rows)
 
 
 def steps() -> str:
