@@ -25,6 +25,7 @@ def main() -> None:
         "batches": batches.batches,
         "barrel": None,
         "swap": swap.swap,
+        "swap-time": swap.swap_time,
         "ax-speed": ax_client.ax_speed,
         "ax-regret": ax_client.ax_regret,
         "paper": paper.figures,

@@ -14,10 +14,9 @@ NAMES = ("hartmann3", "hartmann6", "ackley10", "michalewicz5", "rosenbrock4")
 
 def stock_run(name: str, seed: int, **options: object) -> Row:
     """100 evaluations of the stock BoTorch loop."""
-    problem, clock = PROBLEMS[name], []
-    *_, (_, u) = botorch_loop(Objective(problem, seed), seed, 100, clock=clock, **options)
-    mean = round(sum(clock) / len(clock), 4)
-    return {"regret": {100: round(problem.log_regret(u), 3)}, "acquisition_seconds": mean}
+    problem = PROBLEMS[name]
+    *_, (_, u) = botorch_loop(Objective(problem, seed), seed, 100, **options)
+    return {"regret": {100: round(problem.log_regret(u), 3)}}
 
 
 def batches(device: str) -> None:

@@ -24,7 +24,7 @@ from .suite import PROBLEMS, Objective
 FIGURES = {
     "figure-1": "hartmann3 shekel hartmann6 ackley10",
     "figure-2": "rkhs-matern rkhs-se",
-    "figure-3": "mnist-mlp --epochs 1 --seeds 1",
+    "figure-3": "mnist-mlp --epochs 1 --seeds 2",
 }
 # name -> (algorithm, noise, settings)
 READINGS: dict[str, tuple[str, float, dict[str, Any]]] = {
@@ -36,7 +36,7 @@ READINGS: dict[str, tuple[str, float, dict[str, Any]]] = {
 }
 READING_PROBLEMS = ("hartmann3", "hartmann6", "rkhs-matern")
 HORIZONS = (200, 800, 3000)
-THEOREM_SEEDS = 1
+THEOREM_SEEDS = 3
 GRID_SIDE = {1: 100, 2: 20, 3: 8}
 
 
@@ -72,7 +72,7 @@ def _step_time(algorithm: str, horizon: int, device: str) -> Row:
 
 
 def paper_time(device: str) -> None:
-    for horizon in (100, 600):
+    for horizon in (100, 300, 1000):
         for algorithm in ("gp-ei", "improved-gp-ei"):
             measure = partial(_step_time, algorithm, horizon, device)
             alone("paper-time", measure, algorithm=algorithm, horizon=horizon, device=device)

@@ -109,16 +109,9 @@ def qlognei(model: Any, X: torch.Tensor, Y: torch.Tensor) -> Any:
 
 
 def botorch_loop(
-    f: Objective,
-    seed: int,
-    budget: int,
-    acquisition: Any = qlognei,
-    q: int = 1,
-    clock: list[float] | None = None,
+    f: Objective, seed: int, budget: int, acquisition: Any = qlognei, q: int = 1
 ) -> Reports:
-    """The stock loop. `clock` collects the CPU seconds of building and optimising `acquisition`."""
-    from time import process_time
-
+    """The stock loop."""
     from botorch.optim import optimize_acqf
 
     torch.manual_seed(seed)
@@ -134,12 +127,9 @@ def botorch_loop(
             yield len(X), f.X[int(model.posterior(X).mean.argmax())]
         if len(X) >= budget:
             return
-        start = process_time()
         batch, _ = optimize_acqf(
             acquisition(model, X, Y), bounds, min(q, budget - len(X)), 10, raw_samples=512
         )
-        if clock is not None:
-            clock.append(process_time() - start)
 
 
 # name -> (search, the budgets of its runs)

@@ -18,7 +18,7 @@ from botorch_gpei.loop.focus import Focus
 from botorch_gpei.loop.strategy import Strategy
 from botorch_gpei.models.kernels import Matern52
 
-from .peers import PEERS, botorch_loop
+from .peers import PEERS
 from .store import RESULTS, Row, Store
 from .suite import PROBLEMS, Objective, Problem
 
@@ -94,14 +94,12 @@ def long_runs(device: str) -> None:
 
 
 def _run_peer(tool: str, problem: Problem, seed: int, budget: int) -> Row:
-    search, f, start, clock = PEERS[tool][0], Objective(problem, seed), time.process_time(), []
-    reports = search(f, seed, budget, **({"clock": clock} if search is botorch_loop else {}))
-    row: Row = {
-        "regret": {n: round(problem.log_regret(u), 3) for n, u in reports if n in CHECKPOINTS}
-    }
-    row["seconds"] = round(time.process_time() - start, 1)
+    f, start = Objective(problem, seed), time.process_time()
+    reports = PEERS[tool][0](f, seed, budget)
+    regret = {n: round(problem.log_regret(u), 3) for n, u in reports if n in CHECKPOINTS}
+    seconds = round(time.process_time() - start, 1)
     save_history(tool, f, seed, budget)
-    return row | ({"acquisition_seconds": round(float(np.mean(clock)), 4)} if clock else {})
+    return {"regret": regret, "seconds": seconds}
 
 
 def peers(device: str) -> None:

@@ -249,9 +249,9 @@ def barrel() -> str:
 
 def swapped() -> str:
     runs = {tool: Store("swap").rows(tool=tool) for tool in swap.ACQUISITIONS}
-    runs["qLogNEI"] = [r for r in tools()["BoTorch qLogNEI"] if r["problem"] in swap.NAMES]
+    runs["qLogNEI"], times = tools()["BoTorch qLogNEI"], Store("swap-time").rows()
     rows = [
-        [*row, f"{np.mean([r['acquisition_seconds'] for r in runs[row[0]]]):.3f}"]
+        [*row, f"{np.mean([r['seconds'][row[0]] for r in times]):.2f}"]
         for row in _by_name(runs, swap.NAMES)
     ]
     return markdown(["Acquisition", "Seeds", *swap.NAMES, "Mean", "Seconds to optimise"], rows)
