@@ -31,12 +31,13 @@ READINGS: dict[str, tuple[str, float, dict[str, Any]]] = {
     "incumbent over all cells": ("improved-gp-ei", 0.1, {"incumbent": "global"}),
     "Euclidean diameter": ("improved-gp-ei", 0.1, {"split": HypercubeSplit(2.5, 100, "euclidean")}),
     "first cover for T = 10,000": ("improved-gp-ei", 0.1, {"split": HypercubeSplit(2.5, 10_000)}),
+    "standardised results": ("improved-gp-ei", 0.1, {"standardize": True}),
     "noise sd 0.01": ("improved-gp-ei", 0.01, {}),
     "`gp-ei`, noise sd 0.01": ("gp-ei", 0.01, {}),
 }
 READING_PROBLEMS = ("hartmann3", "hartmann6", "rkhs-matern")
 HORIZONS = (200, 800, 3000)
-THEOREM_SEEDS = 3
+THEOREM_SEEDS = 2
 GRID_SIDE = {1: 100, 2: 20, 3: 8}
 
 
