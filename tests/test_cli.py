@@ -10,10 +10,11 @@ import torch
 from botorch.test_functions import Hartmann
 from gpytorch.kernels import MaternKernel, RBFKernel
 
-from botorch_gpei import Optimizer
+from botorch_gpei import Float, Optimizer
 from botorch_gpei.cli import main
 from botorch_gpei.problems import catalog, digits
 from botorch_gpei.problems.comparison import Run
+from botorch_gpei.problems.problem import Problem
 from botorch_gpei.problems.synthetic import RKHSFunction
 
 
@@ -154,3 +155,10 @@ def test_compare_writes_its_results_and_resumes(capsys, monkeypatch, tmp_path):
     assert (tmp_path / "comparison.png").stat().st_size > 5000
     compare("--seeds", 1, "--noise", 0.5)
     assert len(made) == 12
+
+
+def test_a_comparison_gives_no_credit_for_a_lucky_result():
+    luck = Problem({"x": Float(0, 1)}, "maximize", lambda params, rng: rng.normal(), 0.0)
+    runs = [Run("luck", "random", seed, 20, None, {}) for seed in range(8)]
+    values = [run.measure(luck, torch.device("cpu"))[-1][1] for run in runs]
+    assert abs(sum(values) / 8) < 0.6  # three standard errors; the observed values average over 1

@@ -8,6 +8,7 @@ import json
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from .problem import Problem
 CONTESTANTS = (*ALGORITHMS, "random")
 COLUMNS = ("step", "value", "regret", "evaluated_regret", "seconds")
 _REPORTS = 20  # times in a run at which the recommendation is read
+_RETRIALS = 3  # fresh evaluations that score a recommended point, where its true value is unknown
 
 Row = dict[str, Any]
 
@@ -57,9 +59,10 @@ class Run:
         """One list of `COLUMNS` for each report.
 
         `value` and `regret` are those of the recommended point; with no true function, `value` is
-        what was observed there. `evaluated_regret` is the mean over all points evaluated so far,
-        and `seconds` the optimiser's mean CPU time a step. "random" evaluates uniform points and
-        recommends with the paper's GP.
+        the mean of fresh evaluations, since the one that got the point chosen may have been lucky.
+        `evaluated_regret` is the mean over all points evaluated so far, and `seconds` the
+        optimiser's mean CPU time a step. "random" evaluates uniform points and recommends with the
+        paper's GP.
         """
         random = self.algorithm == "random"
         optimizer = Optimizer(
@@ -73,6 +76,15 @@ class Run:
         )
         f, space = problem.objective(self.noise, self.seed), Space(problem.space)
         rng = np.random.default_rng(self.seed)
+        fresh = problem.objective(0.0, self.seed, self.budget)
+
+        @cache
+        def worth(number: int) -> float:
+            params = optimizer.trials[number].params
+            if problem.true is not None:
+                return problem.true(params)
+            return sum(fresh(params) for _ in range(_RETRIALS)) / _RETRIALS
+
         due = {-(-self.budget * i // _REPORTS) for i in range(1, _REPORTS + 1)}
         reports, total, seconds = [], 0.0, 0.0
         for step in range(1, self.budget + 1):
@@ -87,11 +99,10 @@ class Run:
                 optimizer.add(params, value)
             total += problem.regret(params) or 0.0
             if step in due:
-                best = optimizer.trials[optimizer.best().number]
+                best = optimizer.best()
                 regret = problem.regret(best.params)
-                shown = problem.true(best.params) if problem.true else best.value
                 evaluated = None if regret is None else total / step
-                reports.append([step, shown, regret, evaluated, seconds / step])
+                reports.append([step, worth(best.number), regret, evaluated, seconds / step])
         return reports
 
 
