@@ -95,4 +95,5 @@ class Setup:
         settings = dict(header["settings"])
         if "split" in settings:
             settings["split"] = split_from_json(settings["split"])
-        return cls(**header | {"space": Space.from_json(header["space"]), "settings": settings})
+        parsed: dict[str, Any] = {"space": Space.from_json(header["space"]), "settings": settings}
+        return cls(**header | parsed)
