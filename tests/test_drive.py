@@ -13,6 +13,14 @@ from botorch_gpei import Choice, Optimizer, maximize, minimize
 QUIET = {"seed": 0, "progress": False}
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A process started in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def states(optimizer):
     return [trial.state for trial in optimizer.trials]
 
