@@ -108,14 +108,18 @@ def qlognei(model: Any, X: torch.Tensor, Y: torch.Tensor) -> Any:
     return qLogNoisyExpectedImprovement(model, X)
 
 
+def stock_step(acquisition: Any, dim: int, q: int = 1) -> torch.Tensor:
+    from botorch.optim import optimize_acqf
+
+    bounds = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64)
+    return optimize_acqf(acquisition, bounds, q, 10, raw_samples=512)[0]
+
+
 def botorch_loop(
     f: Objective, seed: int, budget: int, acquisition: Any = qlognei, q: int = 1
 ) -> Reports:
     """The stock loop."""
-    from botorch.optim import optimize_acqf
-
     torch.manual_seed(seed)
-    bounds = torch.tensor([[0.0] * f.dim, [1.0] * f.dim], dtype=torch.float64)
     sobol = torch.quasirandom.SobolEngine(f.dim, scramble=True, seed=seed)
     batch = sobol.draw(2 * f.dim + 2, dtype=torch.float64)
     while True:
@@ -127,9 +131,7 @@ def botorch_loop(
             yield len(X), f.X[int(model.posterior(X).mean.argmax())]
         if len(X) >= budget:
             return
-        batch, _ = optimize_acqf(
-            acquisition(model, X, Y), bounds, min(q, budget - len(X)), 10, raw_samples=512
-        )
+        batch = stock_step(acquisition(model, X, Y), f.dim, min(q, budget - len(X)))
 
 
 # name -> (search, the budgets of its runs)

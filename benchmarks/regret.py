@@ -102,6 +102,14 @@ def _run_peer(tool: str, problem: Problem, seed: int, budget: int) -> Row:
     return {"regret": regret, "seconds": seconds}
 
 
+def peer_history(tool: str, name: str, seed: int, budget: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points and results of a peer's run, which is made again if they were not kept."""
+    if not (path := history_file(tool, name, seed, budget)).exists():
+        _run_peer(tool, PROBLEMS[name], seed, budget)
+    with np.load(path) as saved:
+        return saved["X"], saved["y"]
+
+
 def peers(device: str) -> None:
     """Peers run on the CPU."""
     for tool, (_, budgets) in PEERS.items():
@@ -116,11 +124,8 @@ def rescore(device: str) -> None:
     """Each peer's own evaluations, with the point chosen by `Optimizer.best`."""
 
     def measure(run: Row) -> Row:
-        problem, key = PROBLEMS[run["problem"]], (run["seed"], run["budget"])
-        if not (path := history_file(run["tool"], problem.name, *key)).exists():
-            _run_peer(run["tool"], problem, *key)
-        with np.load(path) as saved:
-            X, y = saved["X"], saved["y"]
+        problem = PROBLEMS[run["problem"]]
+        X, y = peer_history(run["tool"], problem.name, run["seed"], run["budget"])
         marks = [n for n in BUDGETS if str(n) in run["regret"]]
         picks = {n: X[loaded(X[:n], y[:n], device).best().number] for n in marks}
         return {"regret": {n: round(problem.log_regret(u), 3) for n, u in picks.items()}}
@@ -130,8 +135,8 @@ def rescore(device: str) -> None:
         Store("rescored").run(partial(measure, run), **key)
 
 
-def without(*regions: str) -> Any:
-    cycle = tuple(("everywhere", None) if step[0] in regions else step for step in Auto.cycle)
+def without(region: str) -> Any:
+    cycle = tuple(("everywhere", None) if step[0] == region else step for step in Auto.cycle)
     return patch.object(Auto, "cycle", cycle)
 
 

@@ -5,16 +5,14 @@ from __future__ import annotations
 import time
 from functools import partial
 
-import numpy as np
 import torch
 from botorch.acquisition import LogExpectedImprovement
-from botorch.optim import optimize_acqf
 
 from botorch_gpei import LogScaledExpectedImprovement
 
 from .batches import NAMES, stock_run
-from .peers import fit_stock_gp, qlognei
-from .regret import SEEDS, history_file
+from .peers import fit_stock_gp, qlognei, stock_step
+from .regret import SEEDS, peer_history
 from .store import Row, Store
 
 ACQUISITIONS = {
@@ -35,14 +33,13 @@ def swap(device: str) -> None:
 
 
 def _time(name: str, seed: int, n: int) -> Row:
-    with np.load(history_file("BoTorch qLogNEI", name, seed, 100)) as saved:
-        X, Y = torch.tensor(saved["X"][:n]), -torch.tensor(saved["y"][:n, None])
+    points, values = peer_history("BoTorch qLogNEI", name, seed, 100)
+    X, Y = torch.tensor(points[:n]), -torch.tensor(values[:n, None])
     model, seconds = fit_stock_gp(X, Y), {}
-    bounds = torch.stack([torch.zeros_like(X[0]), torch.ones_like(X[0])])
     for tool, acquisition in (ACQUISITIONS | {"qLogNEI": qlognei}).items():
         torch.manual_seed(seed)
         start = time.process_time()
-        optimize_acqf(acquisition(model, X, Y), bounds, 1, 10, raw_samples=512)
+        stock_step(acquisition(model, X, Y), X.shape[1])
         seconds[tool] = round(time.process_time() - start, 4)
     return {"seconds": seconds}
 
