@@ -1,16 +1,30 @@
-"""`python -m benchmarks [NAME ...]` makes the runs that are missing, then the tables and plots."""
+"""`python -m benchmarks [NAME ...]` makes the runs that are missing, then the tables and plots.
+
+`python -m benchmarks quick` has options of its own; see its `--help`.
+"""
 
 from __future__ import annotations
 
 import argparse
 import os
+import sys
 from functools import partial
+from importlib import import_module
 from pathlib import Path
+
+COMMANDS = {"quick": ".quick"}
 
 
 def main() -> None:
     for name in ("OMP", "MKL", "OPENBLAS", "RAYON"):  # before the libraries read them
         os.environ[f"{name}_NUM_THREADS"] = "1"
+    if len(sys.argv) > 1 and sys.argv[1] in COMMANDS:
+        import_module(COMMANDS[sys.argv[1]], __package__).main(sys.argv[2:])
+    else:
+        full_tables()
+
+
+def full_tables() -> None:
     from . import ax_client, barrel, batches, cost, paper, recovery, regret, report, swap
 
     jobs = {

@@ -12,8 +12,9 @@ Row = dict[str, Any]
 
 
 class Store:
-    def __init__(self, name: str) -> None:
-        self.path = RESULTS / f"{name}.jsonl"
+    def __init__(self, name: str | Path) -> None:
+        """A name stands for a file among the project's results; a `Path` is used as it is."""
+        self.path = name if isinstance(name, Path) else RESULTS / f"{name}.jsonl"
 
     def rows(self, **key: Any) -> list[Row]:
         lines = self.path.read_text().splitlines() if self.path.exists() else []
@@ -22,10 +23,19 @@ class Store:
 
     def run(self, measure: Callable[[], Row], **key: Any) -> None:
         """Append `key` and what `measure` returns, unless a row with this key is there."""
-        if self.rows(**key):
-            return
-        line = json.dumps(key | measure(), separators=(",", ":"))
+        if not self.rows(**key):
+            row = key | measure()
+            self.append(row)
+            print(_line(row), end="", flush=True)
+
+    def append(self, row: Row) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a") as file:
-            file.write(line + "\n")
-        print(line, flush=True)
+            file.write(_line(row))
+
+    def replace(self, rows: list[Row]) -> None:
+        self.path.write_text("".join(map(_line, rows)))
+
+
+def _line(row: Row) -> str:
+    return json.dumps(row, separators=(",", ":")) + "\n"
