@@ -1,6 +1,6 @@
 """`python -m benchmarks [NAME ...]` makes the runs that are missing, then the tables and plots.
 
-`python -m benchmarks quick` has options of its own; see its `--help`.
+The commands `quick` and `real-peers` have options of their own; see their `--help`.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-COMMANDS = {"quick": ".quick"}
+COMMANDS = {"quick": ".quick", "real-peers": ".real_peers"}
 
 
 def main() -> None:
