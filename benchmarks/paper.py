@@ -10,11 +10,12 @@ import torch
 
 from botorch_gpei import HypercubeSplit, PartitionedGP
 from botorch_gpei.cli import main
-from botorch_gpei.loop.algorithms import configure
+from botorch_gpei.models.unit import UnitModel
 from botorch_gpei.optim.candidates import best_candidate
 from botorch_gpei.problems import catalog
 from botorch_gpei.problems.comparison import Run
 from botorch_gpei.problems.synthetic import RKHSFunction
+from botorch_gpei.search.algorithms import configure
 
 from .cost import alone, step
 from .regret import optimizer
@@ -108,12 +109,12 @@ def _cumulative_regret(
         noise_variance=1 + 2 / horizon if proof else 0.01,
         standardize=False,
     )
-    reported = evaluated = 0.0
+    unit, reported, evaluated = UnitModel(model), 0.0, 0.0
     for _ in range(horizon):
-        u, _ = best_candidate(algorithm.acquisition(model, None), arms, generator, None)
+        u, _ = best_candidate(unit, algorithm.score(unit, None, None, None), None, arms, generator)
         model.update(u[None], arms.new_tensor([[value(u) + 0.1 * rng.standard_normal()]]))
         evaluated += best - value(u)
-        reported += best - value(model._bank.leader()[0])
+        reported += best - value(unit.leader()[0])
     return {"reported": round(reported, 3), "evaluated": round(evaluated, 3)}
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 
-from .regret import optimizer, without
+from botorch_gpei.search.tuning import Tuning
+
+from .regret import optimizer
 from .store import Row, Store
 
 # name -> (dimensions, the peak's width, the noise's deviation, evaluations)
@@ -16,7 +17,7 @@ PEAKS = {
     "the same with noise of sd 0.02, 200 steps": (1, 0.01, 0.02, 200),
     "d = 2, width 0.04, 200 steps": (2, 0.04, 0.0, 200),
 }
-VARIANTS = {"auto": nullcontext, "no rival steps": partial(without, "rival")}
+VARIANTS = {"auto": Tuning(), "no spike steps": Tuning(spike_candidates=0)}
 
 
 def _run(variant: str, peak: str, seed: int, device: str) -> Row:
@@ -28,12 +29,11 @@ def _run(variant: str, peak: str, seed: int, device: str) -> Row:
         narrow = 2 * np.exp(-np.square(x - summit).sum() / (2 * width**2))
         return np.exp(-np.square(x - 0.3).sum() / 0.1) + narrow
 
-    with VARIANTS[variant]():
-        opt = optimizer(dim, seed, device)
-        for _ in range(steps):
-            trial = opt.ask()
-            opt.tell(trial, -height(trial.params) + noise * rng.standard_normal())
-        return {"found": bool(height(opt.best().params) > 1.7)}
+    opt = optimizer(dim, seed, device, tuning=VARIANTS[variant])
+    for _ in range(steps):
+        trial = opt.ask()
+        opt.tell(trial, -height(trial.params) + noise * rng.standard_normal())
+    return {"found": bool(height(opt.best().params) > 1.7)}
 
 
 def recovery(device: str) -> None:

@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 import time
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
 from botorch_gpei import CapacitySplit, Optimizer
-from botorch_gpei.loop import warp
-from botorch_gpei.loop.auto import Auto
-from botorch_gpei.loop.focus import Focus
-from botorch_gpei.loop.strategy import Strategy
-from botorch_gpei.models.kernels import Matern52
+from botorch_gpei.search.tuning import Tuning
 
 from .peers import PEERS
 from .store import RESULTS, Row, Store
@@ -135,40 +129,26 @@ def rescore(device: str) -> None:
         Store("rescored").run(partial(measure, run), **key)
 
 
-def without(region: str) -> Any:
-    cycle = tuple(("everywhere", None) if step[0] == region else step for step in Auto.cycle)
-    return patch.object(Auto, "cycle", cycle)
+def without(region: str) -> Tuning:
+    return Tuning(cycle=tuple(("global", None) if s[0] == region else s for s in Tuning().cycle))
 
 
-def _by_cells(auto: Auto) -> tuple[int, float, float]:
-    return Strategy.recommend(auto)
-
-
-# name -> (settings, patches)
-ABLATIONS: dict[str, tuple[dict[str, Any], list[Any]]] = {
-    "no focus, in steps or `best()`": (
-        {},
-        [without("focus"), patch.object(Auto, "recommend", _by_cells)],
-    ),
-    "no axis steps": ({}, [without("axes")]),
-    "no rival steps": ({}, [without("rival")]),
-    "omega = 1": ({"omega": 1.0}, []),
-    "no compression of poor results": ({}, [patch.object(warp, "_QUANTILES", ())]),
-    "Matern 5/2 in the focus": ({}, [patch.object(Focus, "kernel", Matern52())]),
-    "no halo": ({"split": CapacitySplit(halo=0)}, []),
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "no local steps": {"tuning": without("local")},
+    "no axis steps": {"tuning": without("axes")},
+    "omega = 1": {"omega": 1.0},
+    "no compression of poor results": {"tuning": Tuning(warp_quantiles=())},
+    "no halo": {"split": CapacitySplit(halo=0)},
 }
 
 
 def ablation(device: str) -> None:
-    def measure(problem: Problem, seed: int, settings: dict[str, Any], patches: list[Any]) -> Row:
-        with ExitStack() as stack:
-            for change in patches:
-                stack.enter_context(change)
-            row = run_ours(Objective(problem, seed), seed, 300, device, (100, 300), **settings)
+    def measure(problem: Problem, seed: int, settings: dict[str, Any]) -> Row:
+        row = run_ours(Objective(problem, seed), seed, 300, device, (100, 300), **settings)
         return {"regret": row["regret"]}
 
     for seed in SEEDS:
-        for name, variant in ABLATIONS.items():
+        for name, settings in ABLATIONS.items():
             for problem in (p for p in PROBLEMS.values() if not p.held_out):
                 key = {"variant": name, "problem": problem.name, "seed": seed}
-                Store("ablation").run(partial(measure, problem, seed, *variant), **key)
+                Store("ablation").run(partial(measure, problem, seed, settings), **key)

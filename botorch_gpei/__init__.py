@@ -13,6 +13,7 @@ from .models.fitting import fit_partitioned_gp
 from .models.partitioned import PartitionedGP
 from .models.splits import CapacitySplit, HypercubeSplit
 from .optim.cellwise import optimize_acqf_cellwise
+from .search.search import Search
 
 __all__ = [
     "Best",
@@ -26,6 +27,7 @@ __all__ = [
     "PartitionedGP",
     "PartitionedUpperConfidenceBound",
     "ScaledExpectedImprovement",
+    "Search",
     "StorageError",
     "Trial",
     "fit_partitioned_gp",

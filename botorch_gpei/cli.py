@@ -14,7 +14,6 @@ from tqdm.auto import tqdm
 
 from . import _checks
 from ._extras import require
-from .loop.algorithms import ALGORITHMS
 from .loop.drive import maximize, minimize
 from .loop.optimizer import Optimizer
 from .loop.setup import resolve_device
@@ -22,6 +21,7 @@ from .loop.storage import StorageError
 from .problems import catalog
 from .problems.comparison import CONTESTANTS, Run, curves_of, write_csv
 from .problems.problem import Problem
+from .search.algorithms import ALGORITHMS
 
 _INTERRUPTED = 130
 

@@ -9,13 +9,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from . import _checks
 from ._extras import require
+from .loop.cover import estimates_and_cells
 from .loop.optimizer import Optimizer
-from .loop.parameters import Choice, Parameter
-from .loop.strategy import moments
+from .loop.parameters import Choice, Parameter, place, spread
 from .loop.trial import Trial
 
 require("matplotlib", "plot")
@@ -88,7 +87,7 @@ def plot_parameters(optimizer: Optimizer, axes: Sequence[Axes] | None = None) ->
     if len(panels) < len(space):
         raise ValueError(f"give {len(space)} axes, one for each parameter; got {len(panels)}")
     for ax, (name, parameter) in zip(panels, space.items(), strict=False):
-        _draw_results(ax, optimizer, lambda t, n=name, p=parameter: _place(p, t.params[n]))
+        _draw_results(ax, optimizer, lambda t, n=name, p=parameter: place(p, t.params[n]))
         _label(ax.xaxis, name, parameter)
         ax.set_ylabel(_result_label(optimizer))
     if optimizer.trials:
@@ -107,24 +106,24 @@ def plot_slice(optimizer: Optimizer, names: str | Sequence[str], ax: Axes | None
     if len(set(names)) != len(names) or len(names) not in (1, 2):
         raise ValueError(f"name one parameter or two different ones, got {names!r}")
     for name in names:
-        if not space[_checks.one_of("parameter", name, space)]._columns:
+        if len(spread(space[_checks.one_of("parameter", name, space)], 2)) < 2:
             raise ValueError(f"parameter {name!r} is fixed, so there is nothing to slice")
-    grids = [_grid(space[name], 400 if len(names) == 1 else 120) for name in names]
+    grids = [spread(space[name], 400 if len(names) == 1 else 120) for name in names]
     low, mean, high, homes = _predict(optimizer, names, grids)
-    places = [np.array([_place(space[n], v) for v in g]) for n, g in zip(names, grids, strict=True)]
+    places = [np.array([place(space[n], v) for v in g]) for n, g in zip(names, grids, strict=True)]
     edges = [_edges(x, space[name]) for name, x in zip(names, places, strict=True)]
     ax = ax or new_axes(1)[0]
     if len(names) == 1:
         (name,), (x,) = names, places
         if isinstance(space[name], Choice):
-            spread = [mean - np.minimum(low, high), np.maximum(low, high) - mean]
-            ax.errorbar(x + 0.12, mean, spread, fmt="s", color="k", label="model ± 2 sd")
+            errors = [mean - np.minimum(low, high), np.maximum(low, high) - mean]
+            ax.errorbar(x + 0.12, mean, errors, fmt="s", color="k", label="model ± 2 sd")
         else:
             ax.plot(x, mean, color="k", linewidth=1.2, label="model ± 2 sd")
             ax.fill_between(x, low, high, color="k", alpha=0.1, lw=0)
         for i, border in enumerate(edges[0][1:-1][homes[1:] != homes[:-1]]):
             ax.axvline(border, color="0.6", lw=0.7, ls=":", label=None if i else "cell border")
-        _draw_results(ax, optimizer, lambda trial: _place(space[name], trial.params[name]))
+        _draw_results(ax, optimizer, lambda trial: place(space[name], trial.params[name]))
         ax.set_ylabel(_result_label(optimizer))
     else:
         _draw_map(ax, optimizer, names, edges, mean, homes)
@@ -140,12 +139,6 @@ def _result_label(optimizer: Optimizer) -> str:
     return f"result ({'higher' if optimizer.direction == 'maximize' else 'lower'} is better)"
 
 
-def _place(parameter: Parameter, value: Any) -> float:
-    if isinstance(parameter, Choice):
-        return parameter._identities.index((type(value), value))
-    return value
-
-
 def _label(axis: Axis, name: str, parameter: Parameter) -> None:
     axis.set_label_text(literal(name))
     if isinstance(parameter, Choice):
@@ -156,22 +149,24 @@ def _label(axis: Axis, name: str, parameter: Parameter) -> None:
         axis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _draw_results(ax: Axes, optimizer: Optimizer, place: Any) -> None:
+def _draw_results(ax: Axes, optimizer: Optimizer, position: Any) -> None:
     good, failed = _by_state(optimizer)
     if good:
         ax.plot(
-            [*map(place, good)],
+            [*map(position, good)],
             np.array([t.value for t in good]),
             ".",
             color=_SEEN,
             label="observed",
         )
         best = optimizer.best()
-        spot = place(optimizer.trials[best.number])
+        spot = position(optimizer.trials[best.number])
         ax.plot(spot, best.mean, "*", color=_BEST, ms=13, mec="w", zorder=4, label="recommended")
     if failed:
         floor, bottom = [0.02] * len(failed), ax.get_xaxis_transform()
-        ax.plot([*map(place, failed)], floor, "x", color=_FAILED, transform=bottom, label="failed")
+        ax.plot(
+            [*map(position, failed)], floor, "x", color=_FAILED, transform=bottom, label="failed"
+        )
 
 
 def _draw_map(
@@ -202,19 +197,13 @@ def _draw_map(
     ]
     for trials, label, style in layers:
         if trials:
-            spots = [[_place(space[name], t.params[name]) for t in trials] for name in names]
+            spots = [[place(space[name], t.params[name]) for t in trials] for name in names]
             ax.plot(*spots, linestyle="", label=label, clip_on=False, **style)
 
 
 def _by_state(optimizer: Optimizer) -> tuple[list[Trial], list[Trial]]:
     trials = optimizer.trials
     return [t for t in trials if t.state == "complete"], [t for t in trials if t.state == "failed"]
-
-
-def _grid(parameter: Parameter, count: int) -> list[Any]:
-    if isinstance(parameter, Choice):
-        return list(parameter.choices)
-    return sorted({parameter._decode([u]) for u in np.linspace(0, 1, count).tolist()})
 
 
 def _edges(places: np.ndarray, parameter: Parameter) -> np.ndarray:
@@ -226,19 +215,12 @@ def _edges(places: np.ndarray, parameter: Parameter) -> np.ndarray:
     return np.exp(middles) if log else middles
 
 
-@torch.no_grad()
 def _predict(optimizer: Optimizer, names: list[str], grids: list[list[Any]]) -> list[np.ndarray]:
-    """On the grid: the mean less two deviations, the mean, the mean plus two, and the cell."""
-    best, advisor = optimizer.best().params, optimizer._advisor
-    strategy, shape = advisor.current(), [len(grid) for grid in grids]
+    """On the grid: the mean less two errors, the mean, the mean plus two, and the cell."""
+    best, shape = optimizer.best().params, [len(grid) for grid in grids]
     points = [
         best | {name: grid[i] for name, grid, i in zip(names, grids, index, strict=True)}
         for index in np.ndindex(*shape)
     ]
-    U = advisor._points(points)
-    assert strategy.model is not None
-    mean, deviation = moments(strategy.model, U)
-    bands = [advisor.sign * strategy.unwarp(mean + k * deviation) for k in (-2, 0, 2)]
-    return [
-        t.cpu().numpy().reshape(shape) for t in (*bands, strategy.model._bank.partition.locate(U))
-    ]
+    mean, sem, cells = estimates_and_cells(optimizer, points)
+    return [t.cpu().numpy().reshape(shape) for t in (mean - 2 * sem, mean, mean + 2 * sem, cells)]

@@ -8,6 +8,8 @@ from helpers import dense_gp, drive, toy
 from scipy.stats import norm
 
 from botorch_gpei import CapacitySplit, Choice, Float, Int, Optimizer
+from botorch_gpei.loop.space import Space
+from botorch_gpei.search.domain import Domain
 
 PAPER = ["gp-ei", "modified-gp-ei", "improved-gp-ei", "pi-gp-ucb"]
 LINE = {"x": (0.0, 1.0)}
@@ -89,8 +91,10 @@ def test_the_model_is_an_ordinary_differentiable_one():
     optimizer = make()
     assert optimizer.model is None
     X = torch.tensor([[0.9]], dtype=torch.float64, requires_grad=True)
-    drive(optimizer, toy, 8).model.posterior(X).mean.backward()
-    assert X.grad < 0
+    model = drive(optimizer, toy, 8).model
+    model.posterior(X).mean.backward()
+    slope = (model.posterior(X + 1e-6).mean - model.posterior(X - 1e-6).mean) / 2e-6
+    assert X.grad != 0 and X.grad.item() == pytest.approx(slope.item(), rel=1e-4)
 
 
 def test_a_mixed_space_is_searched():
@@ -121,10 +125,11 @@ def test_a_choice_has_no_order_in_the_model():
     "parameter", [Int(3, 40, 4), Int(1, 900, log=True), Int(2, 50, 6, log=True)]
 )
 def test_the_acquisition_sees_the_point_that_is_suggested(parameter):
-    space = make({"n": parameter, "c": Choice([1, 2, 3]), "b": Choice([0, 1])})._setup.space
+    space = Space({"n": parameter, "c": Choice([1, 2, 3]), "b": Choice([0, 1])})
+    domain = Domain(**space.search_arguments("cpu"))
     U = torch.rand(200, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    expected = torch.tensor([space.encode(space.decode(u)) for u in U.tolist()], dtype=U.dtype)
-    torch.testing.assert_close(space.snap(U), expected)
+    told = [space.encode(space.accept(space.decode(x))) for x in domain.decode(U).tolist()]
+    torch.testing.assert_close(domain.snap(U), domain.encode(torch.tensor(told, dtype=U.dtype)))
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "improved-gp-ei"])

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import nbformat
@@ -19,6 +20,7 @@ FLOORS = [
     {"models"},
     {"acquisition"},
     {"optim"},
+    {"search"},
     {"loop"},
     {"problems"},
     {"cli", "plots", "_figures", "integrations", "__init__"},
@@ -38,6 +40,42 @@ def test_imports_run_down_the_floors():
                 for target in (name.split(".")[0] for name in names):
                     assert floor[target] <= floor[parts[0]], f"{path} imports {target}"
                     assert target != "problems" or parts == ("cli",)
+
+
+def private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def trespasses(sources):
+    """Private names that one floor defines and another uses. `sources` maps paths to code."""
+    defined, used = defaultdict(set), []
+    for path, code in sources.items():
+        floor = path.parts[0]
+        for node in ast.walk(ast.parse(code)):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined[node.name].add(floor)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined[node.id].add(floor)
+            elif isinstance(node, ast.Attribute):
+                own = ast.unparse(node.value) in ("self", "cls", "super()")
+                if own and isinstance(node.ctx, ast.Store):
+                    defined[node.attr].add(floor)
+                elif not own:
+                    used.append((path, node.attr))
+            elif isinstance(node, ast.ImportFrom) and node.level:
+                used += [(path, alias.name) for alias in node.names]
+    return [
+        (str(path), name)
+        for path, name in used
+        if private(name) and defined[name] and path.parts[0] not in defined[name]
+    ]
+
+
+def test_no_floor_touches_anothers_private_members():
+    sources = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
+    assert trespasses(sources) == []
+    planted = {Path("search/new.py"): "model._cache.cells\nfrom ..models.fitting import _start"}
+    assert {name for _, name in trespasses(sources | planted)} == {"_cache", "_start"}
 
 
 def test_importing_the_package_imports_no_extra():

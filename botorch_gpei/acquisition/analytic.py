@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 
-import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
 from torch import Tensor
 
+from ..models.unit import UnitModel
 from .base import MomentAcquisition
 from .improvement import log_expected_improvement
-from .incumbent import best_in_cells, check_incumbent, references
+from .incumbent import check_incumbent, references
 from .moments import baseline, check_points, mean_and_deviation, means_at
 from .omega import Omega, Schedule
-from .scores import CellScore
+from .scores import CellScore, improvement_score
 
 
 class _ScaledImprovement(MomentAcquisition):
@@ -83,7 +83,8 @@ class _ScaledImprovement(MomentAcquisition):
         if not self._batched:
             return self._sign * self._best
         self._follow_model()
-        best = references(self.model, math.copysign(1, self._weight), self._in_cells, "global")
+        sign = math.copysign(1, self._weight)
+        best = references(UnitModel(self.model), sign, self._in_cells, "global")
         return self._sign * self._in_user_units(best.max())
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -98,20 +99,19 @@ class _ScaledImprovement(MomentAcquisition):
         return (self._sign * means_at(self.model, X, self.posterior_transform)).amax(0)[..., 0, 0]
 
     def _follow_model(self) -> None:
-        if self._batched and self._seen is not self.model._bank.stamp:
-            sign = math.copysign(1, self._weight)
-            self._omega = self._schedule(self.model, len(self.model._data[1]))
-            self._in_cells = best_in_cells(self.model, sign, self.X_baseline)
-            self._seen, self._score = self.model._bank.stamp, None
+        if self._batched and self._seen is not (model := UnitModel(self.model)).stamp:
+            U = None if self.X_baseline is None else model.to_unit(self.X_baseline, "X_baseline")
+            self._omega = self._schedule(self.model, model.num_observations)
+            self._in_cells = model.best_means(math.copysign(1, self._weight), U)
+            self._seen, self._score = model.stamp, None
 
     def _cell_score(self) -> CellScore:
         self._follow_model()
         if self._score is None:
-            sign, best = math.copysign(1, self._weight), self._in_cells
-            if self.X_pending is not None:
-                best = torch.maximum(best, best_in_cells(self.model, sign, self.X_pending))
-            reference = references(self.model, sign, best, self.incumbent).unsqueeze(-1)
-            self._score = CellScore(True, sign, reference, torch.full_like(reference, self._omega))
+            model, sign = UnitModel(self.model), math.copysign(1, self._weight)
+            self._score = improvement_score(
+                model, sign, self._in_cells, self._omega, self.incumbent, self._unit_pending()
+            )
         return self._score
 
     def _log_improvement(self, X: Tensor) -> Tensor:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
+from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from ..models.partitioned import PartitionedGP
-from ..models.queries import project
+from ..models.unit import UnitModel
 from .moments import check_points
 from .scores import CellScore
 
@@ -55,21 +56,29 @@ class MomentAcquisition(AnalyticAcquisitionFunction):
     def _unit_pending(self) -> Tensor | None:
         if self.X_pending is None:
             return None
-        return self.model._to_unit(self.model._check_points(self.X_pending, "X_pending"))
+        return UnitModel(self.model).to_unit(self.X_pending, "X_pending")
 
     def _cell_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The gain over the cell's reference and the widened deviation, in the user's units."""
-        bank, score = self.model._bank, self._cell_score()
-        U = self.model._to_unit(self.model._check_points(X, "X")).reshape(-1, X.shape[-1])
-        home = bank.partition.locate(U)
-        mean, variance = project(bank, U, home, self._unit_pending())
-        unit = abs(self._weight) * bank.scale.to(U)
-        gain = (score.sign * mean - score.reference[home, 0]) * unit
-        spread = variance.sqrt() * score.width[home, 0] * unit
-        return gain.view(X.shape[:-2]), spread.view(X.shape[:-2])
+        """The excess over the cell's reference and the widened deviation, in the user's units."""
+        model, score = UnitModel(self.model), self._cell_score()
+        U = model.to_unit(X, "X").reshape(-1, X.shape[-1])
+        home = model.locate(U)
+        mean, deviation = model.moments(U, self._unit_pending(), home)
+        unit = abs(self._weight) * model.scale.to(U)
+        excess = (score.sign * mean - score.reference[home, 0]) * unit
+        spread = deviation * score.width[home, 0] * unit
+        return excess.view(X.shape[:-2]), spread.view(X.shape[:-2])
 
     def _in_user_units(self, signed: Tensor) -> Tensor:
         """From signed, standardised outputs to sign * transform(f)."""
-        bank = self.model._bank
-        centre = self._weight * bank.shift + self._offset
-        return (signed * (abs(self._weight) * bank.scale) + centre).to(signed)
+        centre = self._weight * self.model.output_shift + self._offset
+        return (signed * (abs(self._weight) * self.model.output_scale) + centre).to(signed)
+
+
+def as_cell_score(acquisition: AcquisitionFunction) -> tuple[CellScore, Tensor | None] | None:
+    """The acquisition as a score of each cell's moments, with its pending points, if it is one."""
+    ours = isinstance(acquisition, MomentAcquisition) and acquisition._batched
+    # A user's subclass may have a `forward` that the inherited score does not describe.
+    if ours and type(acquisition).__module__.startswith("botorch_gpei."):
+        return acquisition._cell_score(), acquisition._unit_pending()
+    return None

@@ -44,6 +44,6 @@ class _LogH(torch.autograd.Function):
         return gradient * ctx.saved_tensors[0]
 
 
-def log_expected_improvement(gain: Tensor, deviation: Tensor) -> Tensor:
-    """log E max(0, gain + deviation * N(0, 1)), differentiable."""
-    return _LogH.apply(gain / deviation) + deviation.log()
+def log_expected_improvement(improvement: Tensor, deviation: Tensor) -> Tensor:
+    """log E max(0, improvement + deviation * N(0, 1)), differentiable."""
+    return _LogH.apply(improvement / deviation) + deviation.log()

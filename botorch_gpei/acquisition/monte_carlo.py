@@ -13,7 +13,7 @@ from botorch.sampling.base import MCSampler
 from botorch.utils.safe_math import log_fatplus
 from torch import Tensor
 
-from ..models.algebra import MEAN
+from ..models.unit import UnitModel
 from .incumbent import check_incumbent
 from .moments import baseline, check_points, means_at
 from .omega import Omega, Schedule
@@ -95,10 +95,10 @@ class qLogScaledExpectedImprovement(LogImprovementMCAcquisitionFunction):
         values = torch.where(feasible, values, worst - unit)
         references = None
         if self.incumbent == "cell":
-            bank = self.model._bank
-            cells, self._cover = bank.partition.cells, bank.stamp
-            prior = (cells.theta[:, MEAN] * bank.scale + bank.shift).to(values)[None, :, None, None]
-            middles = self.model._from_unit((cells.lower + cells.upper) / 2).unsqueeze(-2)
+            model = UnitModel(self.model)
+            self._cover = model.stamp
+            prior = model.unstandardize(model.prior_mean).to(values)[None, :, None, None]
+            middles = model.from_unit((model.lower + model.upper) / 2).unsqueeze(-2)
             if self.posterior_transform is not None:
                 prior = self.posterior_transform.evaluate(prior, middles).unsqueeze(-1)
             references = self._sign * self.objective(prior, X=middles)[0, :, 0]
@@ -111,10 +111,10 @@ class qLogScaledExpectedImprovement(LogImprovementMCAcquisitionFunction):
             self.register_buffer(name, tensor, persistent=False)
 
     def _homes(self, X: Tensor) -> Tensor:
-        if self._cover is not self.model._bank.stamp:
+        model = UnitModel(self.model)
+        if self._cover is not model.stamp:
             raise UnsupportedError("the model has changed; build the acquisition again")
-        U = self.model._to_unit(X).reshape(-1, X.shape[-1])
-        return self.model._bank.partition.locate(U).view(X.shape[:-1])
+        return model.locate(model.to_unit(X).reshape(-1, X.shape[-1])).view(X.shape[:-1])
 
     def _get_samples_and_objectives(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The samples, and the gain of the scaled ones over the incumbent."""

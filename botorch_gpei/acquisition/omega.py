@@ -14,6 +14,7 @@ from gpytorch.models import ExactGP
 
 from .. import _checks
 from ..models.partitioned import PartitionedGP
+from ..models.unit import UnitModel
 
 Omega = float | str | Callable[[int], float]
 
@@ -28,7 +29,7 @@ def polylog(steps: int) -> float:
 def information_gain(model: Model) -> float:
     """logdet(I + K / lambda) / 2 at the observed points, summed over cells."""
     if isinstance(model, PartitionedGP):
-        return float(model._bank.cache.gain.sum())
+        return float(UnitModel(model).information_gain.sum())
     gaussian = (GaussianLikelihood, FixedNoiseGaussianLikelihood)
     exact = isinstance(model, ExactGP) and isinstance(model.likelihood, gaussian)
     if not exact or model.num_outputs != 1 or model.train_targets.ndim != 1 or model.batch_shape:

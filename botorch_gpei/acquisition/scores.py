@@ -6,11 +6,15 @@ cell's cached candidate without asking the model.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
+from ..models.unit import UnitModel
 from .improvement import log_h
+from .incumbent import references
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,33 @@ class CellScore:
 
     def __call__(self, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The score at `cells x m` moments, and its slopes in the mean and in the deviation."""
-        gain, spread = self.sign * mean - self.reference, self.width * deviation
+        excess, spread = self.sign * mean - self.reference, self.width * deviation
         if not self.improvement:
-            return gain + spread, mean.new_full(mean.shape, self.sign), self.width.expand_as(mean)
-        z = gain / spread
+            return excess + spread, mean.new_full(mean.shape, self.sign), self.width.expand_as(mean)
+        z = excess / spread
         value, slope = log_h(z)
         return value + spread.log(), self.sign * slope / spread, (1 - z * slope) / deviation
+
+
+def improvement_score(
+    model: UnitModel,
+    sign: float,
+    best: Tensor,
+    omega: float,
+    incumbent: str,
+    pending: Tensor | None,
+) -> CellScore:
+    """Log scaled EI over the cells' `best` means, with which those at `pending` points compete."""
+    if pending is not None:
+        best = torch.maximum(best, model.best_means(sign, pending))
+    reference = references(model, sign, best, incumbent).unsqueeze(-1)
+    return CellScore(True, sign, reference, torch.full_like(reference, omega))
+
+
+def beta(information_gain: Tensor, rkhs_bound: float, noise_bound: float, delta: float) -> Tensor:
+    return rkhs_bound + noise_bound * (2 * (information_gain + 1 - math.log(delta))) ** 0.5
+
+
+def bound_score(sign: float, width: Tensor) -> CellScore:
+    """The upper confidence bound, with one `width` for each cell."""
+    return CellScore(False, sign, torch.zeros_like(width[:, None]), width[:, None])

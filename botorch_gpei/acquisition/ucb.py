@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
@@ -13,10 +12,11 @@ from torch import Tensor
 
 from .. import _checks
 from ..models.partitioned import PartitionedGP
+from ..models.unit import UnitModel
 from .base import MomentAcquisition
 from .moments import mean_and_deviation
 from .omega import information_gain
-from .scores import CellScore
+from .scores import CellScore, beta, bound_score
 
 
 class PartitionedUpperConfidenceBound(MomentAcquisition):
@@ -55,22 +55,22 @@ class PartitionedUpperConfidenceBound(MomentAcquisition):
                 raise UnsupportedError(
                     "only a ScalarizedPosteriorTransform keeps the cells' bounds"
                 )
-            self._gain = information_gain(model)
+            self._information_gain = information_gain(model)
 
-    def _beta(self, gain: Tensor) -> Tensor:
-        return self.rkhs_bound + self.noise_bound * (2 * (gain + 1 - math.log(self.delta))) ** 0.5
+    def _beta(self, information_gain: Tensor) -> Tensor:
+        return beta(information_gain, self.rkhs_bound, self.noise_bound, self.delta)
 
     def _cell_score(self) -> CellScore:
-        beta = self._beta(self.model._bank.cache.gain.unsqueeze(-1))
-        return CellScore(False, math.copysign(1, self._weight), torch.zeros_like(beta), beta)
+        width = self._beta(UnitModel(self.model).information_gain)
+        return bound_score(math.copysign(1, self._weight), width)
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """The `b` values at `b x 1 x d` points."""
         if self._batched:
-            gain, spread = self._cell_moments(X)
-            return gain + spread + self._in_user_units(gain.new_zeros(()))
+            excess, spread = self._cell_moments(X)
+            return excess + spread + self._in_user_units(excess.new_zeros(()))
         mean, deviation = mean_and_deviation(
             self.model, X, self.posterior_transform, self.X_pending
         )
-        return self._sign * mean + self._beta(mean.new_tensor(self._gain)) * deviation
+        return self._sign * mean + self._beta(mean.new_tensor(self._information_gain)) * deviation

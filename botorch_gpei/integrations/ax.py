@@ -25,8 +25,9 @@ from ..loop.setup import resolve_device
 from ..models.fitting import fit_partitioned_gp
 from ..models.partitioned import PartitionedGP
 from ..models.splits import CapacitySplit, Split, check_split, split_from_json, split_to_json
+from ..models.unit import UnitModel
+from ..optim.cell_search import Effort
 from ..optim.cellwise import optimize_in_box, search_box
-from ..optim.search import Effort
 
 require("ax", "ax")
 
@@ -156,7 +157,8 @@ class ScaledImprovementAcquisition(Acquisition):
             levels = {i: v for i, v in digest.discrete_choices.items() if box[0, i] < box[1, i]}
 
             def snap(U: Tensor) -> Tensor:
-                return model._to_unit(_nearest(model._from_unit(U), levels))
+                unit = UnitModel(model)
+                return unit.to_unit(_nearest(unit.from_unit(U), levels))
 
             X, values = optimize_in_box(self.acqf, n, box, _EFFORT, None, snap if levels else None)
         X = _nearest(X, levels)

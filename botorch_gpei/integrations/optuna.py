@@ -173,7 +173,7 @@ class GPEISampler(BaseSampler):
             params = {n: to_ours(self._space[n], v) for n, v in values.items() if n in self._space}
             if params and len(params) < len(self._space):
                 rng = np.random.default_rng([self._seed, trial.number])
-                params = space.decode(rng.random(space.dim).tolist()) | params
+                params = space.draw(rng) | params
             return space.accept(params)
         except (ValueError, TypeError):
             return None

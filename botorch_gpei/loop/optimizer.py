@@ -14,6 +14,7 @@ import torch
 
 from .. import _checks
 from ..models.partitioned import PartitionedGP
+from ..search.search import MAX_PENDING
 from .advisor import Advisor
 from .interrupts import uninterrupted
 from .parameters import Parameter
@@ -22,7 +23,6 @@ from .space import Params, Space, SpaceLike
 from .storage import RunFile, StorageError
 from .trial import Best, Trial, finished, to_records
 
-MAX_PENDING = 1024
 Candidates = Iterable[Mapping[str, Any]]
 
 
@@ -105,7 +105,7 @@ class Optimizer:
 
         It maximises on the unit cube. Under "auto" its outputs are also scaled and warped.
         """
-        return self._advisor.model()
+        return self._advisor.search().model
 
     def ask(self, candidates: Candidates | None = None) -> Trial:
         """Start a trial, away from those still pending; with `candidates`, at one of them."""
@@ -147,7 +147,7 @@ class Optimizer:
         """The evaluated point that the model thinks best, which need not be the luckiest."""
         if not any(trial.state == "complete" for trial in self._advisor.finished):
             raise ValueError("there is no result yet: best() needs one successful trial")
-        return self._advisor.best(self._trials)
+        return self._advisor.best()
 
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
@@ -171,7 +171,7 @@ class Optimizer:
         file: RunFile | None,
         trials: list[Trial],
     ) -> None:
-        self._setup, self._file, self._limit = setup, file, setup.limit(setup.configured())
+        self._setup, self._file, self._limit = setup, file, setup.configured().limit
         self._advisor = Advisor(setup, resolve_device(device))
         self._trials: list[Trial] = []
         self._pending: dict[int, Trial] = {}

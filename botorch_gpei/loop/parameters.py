@@ -1,19 +1,21 @@
-"""The kinds of parameter, and how each maps to columns of the unit cube."""
+"""The kinds of parameter, and how each value maps to a number for the search."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from .. import _checks
+from ..search.axes import MAX_CATEGORIES
 
 Value = float | int | str | bool | None
-MAX_CHOICES = 256
+MAX_CHOICES = MAX_CATEGORIES
 _LARGEST_INT = 2**53  # beyond it, float64 cannot tell neighbours apart
 
 
@@ -43,21 +45,6 @@ def _check_inside(value: float, low: float, high: float) -> None:
         raise ValueError(f"{value!r} is out of range [{low}, {high}]")
 
 
-def _to_unit(value: float, low: float, high: float, log: bool) -> float:
-    if log:
-        value, low, high = math.log(value), math.log(low), math.log(high)
-    span = high / 2 - low / 2  # halves cannot overflow
-    return min(1.0, max(0.0, (value / 2 - low / 2) / span)) if span else 0.5
-
-
-def _from_unit(u: float, low: float, high: float, log: bool) -> float:
-    if not 0 < u < 1:
-        return low if u <= 0 else high
-    if log:
-        return min(high, max(low, math.exp((1 - u) * math.log(low) + u * math.log(high))))
-    return min(high, max(low, (1 - u) * low + u * high))
-
-
 @dataclass(frozen=True)
 class Float:
     """A real number in [low, high], searched on a log scale if `log`.
@@ -83,11 +70,15 @@ class Float:
         _check_inside(value, self.low, self.high)
         return value
 
-    def _encode(self, value: Any) -> list[float]:
-        return [_to_unit(value, self.low, self.high, self.log)] if self._columns else []
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        return self.low, self.high
 
-    def _decode(self, unit: Sequence[float]) -> float:
-        return _from_unit(unit[0], self.low, self.high, self.log) if unit else self.low
+    def _encode(self, value: Any) -> float:
+        return value
+
+    def _decode(self, number: float) -> float:
+        return number
 
 
 @dataclass(frozen=True)
@@ -113,10 +104,8 @@ class Int:
         return int(self._steps > 0)
 
     @property
-    def _padded(self) -> tuple[float, float]:
-        """The range with half a step added at each end, so that the ends get their fair share."""
-        low = max(self.low - self.step / 2, self.low / 2) if self.log else self.low - self.step / 2
-        return low, self.low + (self._steps + 0.5) * self.step
+    def _bounds(self) -> tuple[float, float]:
+        return self.low, self.low + self._steps * self.step
 
     def _accept(self, value: Any) -> int:
         value = _integer("the value", value)
@@ -125,22 +114,12 @@ class Int:
             raise ValueError(f"{value} is off the grid that starts at {self.low}, step {self.step}")
         return value
 
-    def _encode(self, value: Any) -> list[float]:
-        return [_to_unit(value, *self._padded, self.log)] if self._columns else []
+    def _encode(self, value: Any) -> float:
+        return float(value)
 
-    def _decode(self, unit: Sequence[float]) -> int:
-        value = _from_unit(unit[0], *self._padded, self.log) if unit else self.low
-        return self.low + self.step * min(
-            self._steps, max(0, round((value - self.low) / self.step))
-        )
-
-    def _snap(self, U: Tensor) -> Tensor:
-        """`_encode(_decode(U))` for a tensor of this parameter's column."""
-        low, high = map(math.log, self._padded) if self.log else self._padded
-        value = U * (high - low) + low
-        index = (((value.exp() if self.log else value) - self.low) / self.step).round()
-        value = index.clamp(0, self._steps) * self.step + self.low
-        return ((value.log() if self.log else value) - low) / (high - low)
+    def _decode(self, number: float) -> int:
+        index = round((round(number) - self.low) / self.step)
+        return self.low + self.step * min(self._steps, max(0, index))
 
 
 def _identity(value: Value) -> tuple[type, Value]:
@@ -160,7 +139,7 @@ class Choice:
     def __hash__(self) -> int:
         return hash(self._identities)
 
-    @property
+    @cached_property
     def _identities(self) -> tuple[tuple[type, Value], ...]:
         return tuple(map(_identity, self.choices))
 
@@ -194,19 +173,31 @@ class Choice:
                 return matches[0]
         raise ValueError(f"{value!r} is not one of {list(self.choices)!r}")
 
-    def _encode(self, value: Any) -> list[float]:
-        index = self._identities.index(_identity(value))
-        return [float(index == i) for i in range(len(self.choices))][len(self.choices) <= 2 :]
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        return 0, len(self.choices) - 1
 
-    def _decode(self, unit: Sequence[float]) -> Value:
-        if len(unit) < 2:
-            return self.choices[bool(unit) and unit[0] > 0.5]
-        return self.choices[max(range(len(unit)), key=unit.__getitem__)]
+    def _encode(self, value: Any) -> float:
+        return self._identities.index(_identity(value))
 
-    def _snap(self, U: Tensor) -> Tensor:
-        if U.shape[-1] == 1:
-            return (U > 0.5).to(U)
-        return U.new_zeros(U.shape).scatter_(-1, U.argmax(-1, keepdim=True), 1.0)
+    def _decode(self, number: float) -> Value:
+        return self.choices[round(number)]
 
 
 Parameter = Float | Int | Choice
+
+
+def place(parameter: Parameter, value: Value) -> float:
+    """Where a value lies on an axis: a number at itself, and a choice at its index."""
+    return parameter._encode(value)
+
+
+def spread(parameter: Parameter, count: int) -> list[Any]:
+    """Distinct values from end to end: every choice, or at most `count` numbers."""
+    if isinstance(parameter, Choice):
+        return list(parameter.choices)
+    (low, high), shares = parameter._bounds, np.linspace(0, 1, count)
+    numbers = (
+        np.geomspace(low, high, count) if parameter.log else (1 - shares) * low + shares * high
+    )
+    return sorted({parameter._decode(number) for number in numbers.clip(low, high).tolist()})

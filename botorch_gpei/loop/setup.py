@@ -11,11 +11,9 @@ import torch
 
 from .. import _checks
 from ..models.splits import split_from_json, split_to_json
-from .algorithms import Algorithm, configure
+from ..search.algorithms import Algorithm, configure
 from .parameters import plain
 from .space import Space
-
-MAX_TRIALS = 1_000_000
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -52,19 +50,14 @@ class Setup:
         if self.budget is not None:
             object.__setattr__(self, "budget", _checks.whole("budget", self.budget))
         configured = self.configured()
-        if (self.budget or 0) > self.limit(configured):
+        if (self.budget or 0) > configured.limit:
             raise ValueError(
-                f"budget {self.budget:,} is above the limit of {self.limit(configured):,} trials "
+                f"budget {self.budget:,} is above the limit of {configured.limit:,} trials "
                 f"for {self.algorithm!r}"
             )
 
     def configured(self) -> Algorithm:
         return configure(self.algorithm, self.budget, self.settings)
-
-    @staticmethod
-    def limit(algorithm: Algorithm) -> int:
-        """The most trials. One GP needs memory for several n x n matrices."""
-        return MAX_TRIALS if algorithm.split is not None else 10_000
 
     def resuming(self, stored: Setup, seeded: bool) -> Setup:
         """This setup as the continuation of a stored run, which must be of the same problem."""

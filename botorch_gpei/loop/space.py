@@ -1,4 +1,4 @@
-"""A search space: named parameters, and the one conversion to and from the unit cube."""
+"""A search space: named parameters, and their conversion to and from rows of numbers."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from torch import Tensor
+import numpy as np
+import torch
 
+from ..search.domain import MAX_COLUMNS, Domain
 from .parameters import Choice, Float, Int, Parameter, Value
 
 Params = dict[str, Value]
 SpaceLike = Mapping[str, Parameter | tuple[float, float]]
-MAX_COLUMNS = 512
 _KINDS = {"float": Float, "int": Int, "choice": Choice}
 
 
@@ -23,23 +24,11 @@ class Space:
                 f"the space must map at least one name to a Float, Int or Choice, got {space!r}"
             )
         self.parameters = {name: _checked(name, given) for name, given in space.items()}
-        self.columns: dict[str, slice] = {}
-        used = 0
-        for name, parameter in self.parameters.items():
-            self.columns[name] = slice(used, used + parameter._columns)
-            used += parameter._columns
-        if used > MAX_COLUMNS:
+        if (used := sum(p._columns for p in self.parameters.values())) > MAX_COLUMNS:
             raise ValueError(
                 f"the space has {used} dimensions, and the limit is {MAX_COLUMNS} "
                 "(a Choice counts once for each of its choices)"
             )
-        free = [name for name, parameter in self.parameters.items() if parameter._columns]
-        self.free = len(free)
-        # For each column, the place of its parameter among the free ones.
-        self.owners = [i for i, n in enumerate(free) for _ in range(self.parameters[n]._columns)]
-        self.dim = max(used, 1)  # a space with nothing free has one column, always 0.5
-        self._rounded = [name for name in free if not isinstance(self.parameters[name], Float)]
-        self.continuous = self.free > 0 and not self._rounded
 
     def accept(self, params: Mapping[str, Any]) -> Params:
         """A checked copy of a user's parameters, in plain types."""
@@ -59,20 +48,34 @@ class Space:
         return accepted
 
     def encode(self, params: Params) -> list[float]:
-        unit = [u for name, kind in self.parameters.items() for u in kind._encode(params[name])]
-        return unit or [0.5]
+        return [kind._encode(params[name]) for name, kind in self.parameters.items()]
 
-    def decode(self, unit: Sequence[float]) -> Params:
-        return {n: kind._decode(unit[self.columns[n]]) for n, kind in self.parameters.items()}
+    def decode(self, x: Sequence[float]) -> Params:
+        return {
+            n: p._decode(number) for (n, p), number in zip(self.parameters.items(), x, strict=True)
+        }
 
-    def snap(self, U: Tensor) -> Tensor:
-        """Round `... x dim` points to those that the space holds."""
-        U = U.clone() if self.free else U.new_full(U.shape, 0.5)
-        for name in self._rounded:
-            parameter, columns = self.parameters[name], self.columns[name]
-            assert not isinstance(parameter, Float)
-            U[..., columns] = parameter._snap(U[..., columns])
-        return U
+    def search_arguments(self, device: torch.device) -> dict[str, Any]:
+        """This space as `Search` takes it, with one column for each parameter."""
+        kinds = dict(enumerate(self.parameters.values()))
+        bounds = torch.tensor(
+            [p._bounds for p in kinds.values()], dtype=torch.float64, device=device
+        )
+        return {
+            "bounds": bounds.T,
+            "discrete_dims": {
+                i: range(p.low, p.high + 1, p.step) for i, p in kinds.items() if isinstance(p, Int)
+            },
+            "cat_dims": {
+                i: range(len(p.choices)) for i, p in kinds.items() if isinstance(p, Choice)
+            },
+            "log_dims": [i for i, p in kinds.items() if not isinstance(p, Choice) and p.log],
+        }
+
+    def draw(self, rng: np.random.Generator) -> Params:
+        """A uniform point."""
+        domain = Domain(**self.search_arguments(torch.device("cpu")))
+        return self.decode(domain.decode(torch.from_numpy(rng.random(domain.dim))).tolist())
 
     def to_json(self) -> list[dict[str, Any]]:
         words = {kind: word for word, kind in _KINDS.items()}

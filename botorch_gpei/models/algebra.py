@@ -1,8 +1,8 @@
 """Exact GP algebra for a padded batch of cells.
 
 Notation: `k` cells, `n` training rows each, `m` queries each, `d` dimensions. Points `U` are on
-the unit cube, `Z = U / lengthscale`, and outputs are standardised. A padding row has zero `gain`
-and a row of the identity in the Cholesky factor `L`, so it changes nothing.
+the unit cube, `Z = U / lengthscale`, and outputs are standardised. A padding row has a zero
+`masked_outputscale` and a row of the identity in the Cholesky factor `L`, so it changes nothing.
 
 A cell's hyperparameters are one vector `theta`: `d` log lengthscales, the log outputscale, the
 log noise variance and the constant mean.
@@ -62,8 +62,8 @@ class Training:
 
     def covariance(self, base: Tensor, theta: Tensor, noise: Tensor) -> Tensor:
         """The covariance of the observations; `base`, the base kernel's matrix, is overwritten."""
-        gain = self.real * theta[:, OUTPUTSCALE, None].exp()
-        K = base.mul_(gain.unsqueeze(-1)).mul_(self.real.unsqueeze(-2))
+        masked_outputscale = self.real * theta[:, OUTPUTSCALE, None].exp()
+        K = base.mul_(masked_outputscale.unsqueeze(-1)).mul_(self.real.unsqueeze(-2))
         K.diagonal(dim1=-2, dim2=-1).add_(noise)
         return K
 
@@ -77,7 +77,7 @@ class Factors:
     outputscale: Tensor  # k x 1
     constant: Tensor  # k x 1
     Z: Tensor  # k x n x d
-    gain: Tensor  # k x 1 x n, the outputscale, or 0 for padding
+    masked_outputscale: Tensor  # k x 1 x n, the outputscale, or 0 for padding
     L: Tensor  # k x n x n
     alpha: Tensor  # k x n x 1, K^-1 (y - constant)
 
@@ -87,7 +87,7 @@ class Factors:
         return self._project(Z, self.kernel(Z, self.Z))
 
     def mean(self, U: Tensor) -> Tensor:
-        cross = self.kernel(U / self.lengthscale, self.Z) * self.gain
+        cross = self.kernel(U / self.lengthscale, self.Z) * self.masked_outputscale
         return (cross @ self.alpha).squeeze(-1) + self.constant
 
     def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,17 +111,17 @@ class Factors:
         solved = solve_triangular(self.L, V, upper=False, left=False)
         pull = by_mean.unsqueeze(-1) * self.alpha.mT
         pull.addcmul_(solved, (by_deviation / deviation).unsqueeze(-1), value=-1)
-        pull.mul_(slope).mul_(self.gain)
+        pull.mul_(slope).mul_(self.masked_outputscale)
         return value, (pull @ self.Z).sub_(Z * pull.sum(-1, keepdim=True)).div_(self.lengthscale)
 
-    def believing(self, U: Tensor, real: Tensor) -> Factors:
+    def condition_on_pending(self, U: Tensor, real: Tensor) -> Factors:
         """Condition on the posterior mean at `k x p x d` points, those with `real` (`k x p`) 1.
 
         The mean stays as it is and the variance vanishes there. This extends `L` by a block.
         """
         _, variance, V = self.project(U)
-        Z, V, gain = U / self.lengthscale, V * real.unsqueeze(-1), real * self.outputscale
-        rest = self.kernel(Z, Z) * gain.unsqueeze(-1) * real.unsqueeze(-2) - V @ V.mT
+        Z, V, masked = U / self.lengthscale, V * real.unsqueeze(-1), real * self.outputscale
+        rest = self.kernel(Z, Z) * masked.unsqueeze(-1) * real.unsqueeze(-2) - V @ V.mT
         ridge = 1e-6 * variance + 0.01 * nugget(U.dtype) * self.outputscale
         rest.diagonal(dim1=-2, dim2=-1).add_(torch.where(real > 0, ridge, 1.0))
         corner, _ = cholesky_with_jitter(rest, self.outputscale[:, 0])
@@ -129,13 +129,13 @@ class Factors:
         return replace(
             self,
             Z=torch.cat([self.Z, Z], -2),
-            gain=torch.cat([self.gain, gain.unsqueeze(-2)], -1),
+            masked_outputscale=torch.cat([self.masked_outputscale, masked.unsqueeze(-2)], -1),
             L=torch.cat([top, torch.cat([V, corner], -1)], -2),
             alpha=torch.nn.functional.pad(self.alpha, (0, 0, 0, U.shape[-2])),
         )
 
     def _project(self, Z: Tensor, base: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        cross = base * self.gain
+        cross = base * self.masked_outputscale
         V = solve_triangular(self.L.mT, cross, upper=True, left=False)
         prior = self.kernel.diagonal(Z) * self.outputscale
         variance = (prior - (V * V).sum(-1)).clamp_min(torch.finfo(Z.dtype).eps * self.outputscale)

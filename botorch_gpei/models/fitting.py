@@ -15,7 +15,7 @@ from .kernels import BaseKernel, GivenKernel
 from .likelihood import evidence
 from .partitioned import PartitionedGP
 from .priors import Prior, child_prior, root_prior
-from .splits import CapacitySplit
+from .splits import CapacitySplit, Split
 from .state import State
 from .table import chunks, spaced
 
@@ -52,29 +52,59 @@ def fit_partitioned_gp(
         return model
     if not model._fitted:
         _start(model, max_iterations)
-    cells = model._bank.partition.cells
+    fit_grown(model, growth, max_iterations)
+    return model
+
+
+def fit_grown(model: PartitionedGP, growth: float, max_iterations: int) -> None:
+    """Refit the cells whose observations have grown by the share `growth` since their last fit."""
+    cells = model._cache.partition.cells
     due = (cells.observations >= (1 + growth) * cells.fitted_at) & (cells.observations > 0)
     fit_cells(model, due.nonzero()[:, 0], max_iterations)
+
+
+def from_fit(
+    state: State,
+    data: tuple[Tensor, Tensor, Tensor],
+    split: Split,
+    kernel: BaseKernel,
+    fitted_on: int,
+    most_due: int = 1,
+) -> PartitionedGP:
+    """A model of `data` on the unit cube, from a one-cell fit that saw `fitted_on` of them.
+
+    Of the cells that splits make, the best `most_due` are due for a fit. The rest keep `state`
+    until they grow.
+    """
+    model = PartitionedGP._assemble(
+        state, data, torch.cat([state.lower, state.upper]), split, kernel
+    )
+    cells = model._cache.partition.cells
+    if len(cells) == 1:
+        cells.fitted_at.fill_(fitted_on)
+    elif len(cells) > most_due:
+        poor = model._cache.cells.extremes[:, 0].argsort(descending=True)[most_due:]
+        cells.fitted_at[poor] = cells.observations[poor]
     return model
 
 
 def fit_cells(model: PartitionedGP, chosen: Tensor, max_iterations: int) -> None:
-    bank, cells = model._bank, model._bank.partition.cells
+    cache, cells = model._cache, model._cache.partition.cells
     if not len(chosen):
         return
-    for part in chunks(chosen, 4 * bank.width**2):
-        data, theta = bank.training(part), cells.theta[part]
+    for part in chunks(chosen, 4 * cache.width**2):
+        data, theta = cache.training(part), cells.theta[part]
         if len(cells) == 1:
-            prior = root_prior(data, isinstance(bank.kernel, GivenKernel))
+            prior = root_prior(data, isinstance(cache.kernel, GivenKernel))
             start = theta if cells.fitted_at[0] > 0 else prior.centre.clone()
         else:
             prior, start = child_prior(cells.anchor[part]), theta
         if model.noise_variance is not None:
             for values in (prior.centre, prior.lowest, prior.highest):
                 values[:, theta.shape[-1] + NOISE] = theta[:, NOISE]
-        cells.theta[part] = minimise(bank.kernel, data, start, prior, max_iterations)[0]
+        cells.theta[part] = minimise(cache.kernel, data, start, prior, max_iterations)[0]
     cells.fitted_at[chosen] = cells.observations[chosen]
-    bank.refactor(chosen)
+    cache.refactor(chosen)
 
 
 def _start(model: PartitionedGP, max_iterations: int) -> None:
@@ -87,7 +117,7 @@ def _start(model: PartitionedGP, max_iterations: int) -> None:
         few = X[sample], y[sample], var[sample]
         parent = PartitionedGP._assemble(root, few, model.bounds, None, model._kernel)
         parent.noise_variance = model.noise_variance
-        fit_cells(parent, parent._bank.partition.everything(), max_iterations)
+        fit_cells(parent, parent._cache.partition.everything(), max_iterations)
         theta = parent._state.theta.expand_as(state.theta)
         redraw = isinstance(model.split, CapacitySplit)
         state = parent._state if redraw else replace(state, theta=theta, anchor=theta)

@@ -54,19 +54,33 @@ def check_data(
     return X, y, var
 
 
+class Given(Table):
+    """Every observation as it was given."""
+
+    X: Tensor
+    y: Tensor
+    var: Tensor  # NaN where the noise is the cell's
+
+
+class Rows(Table):
+    """One entry for each distinct point and kind of noise: sufficient statistics for a GP."""
+
+    U: Tensor  # on the unit cube
+    known: Tensor  # whether the noise was given
+    home: Tensor  # the cell
+    count: Tensor  # of observations
+    weight: Tensor  # float64, like the rest: their number, or their total precision if `known`
+    y: Tensor  # their weighted mean
+    scatter: Tensor  # the sum of squares about it
+
+
 class Observations:
-    """`given` holds X, y and var. `rows` has one entry for each distinct point and kind of noise.
-
-    A row holds its point `U` on the unit cube and, in float64, the `weight` of its observations
-    (their number, or the sum of their precisions if the noise is `known`), their weighted mean `y`
-    and their `scatter`, the sum of squares about it. These are sufficient statistics for a GP.
-    """
-
     def __init__(self, bounds: Tensor) -> None:
         points, values = bounds[:0].clone(), bounds.new_zeros(0)
-        self.given = Table(X=points, y=values, var=values.clone())
+        self.given = Given(X=points, y=values, var=values.clone())
         sums = {name: values.double().clone() for name in ("weight", "y", "scatter")}
-        self.rows = Table(U=points.clone(), known=values.bool(), home=values.long(), **sums)
+        whole = {"home": values.long(), "count": values.long()}
+        self.rows = Rows(U=points.clone(), known=values.bool(), **whole, **sums)
         self._row_of: dict[bytes, int] = {}
 
     def add(self, X: Tensor, U: Tensor, y: Tensor, var: Tensor) -> Tensor:
@@ -84,6 +98,7 @@ class Observations:
         rows.extend(len(new), U=U[new], known=known[new], y=y[new])
         weight = torch.where(known, 1 / var.double().clamp_min(_LEAST_VARIANCE), 1.0)
         before = y - rows.y[row]
+        rows.count.index_add_(0, row, torch.ones_like(row))
         rows.weight.index_add_(0, row, weight)
         rows.y.index_add_(0, row, before * (weight / rows.weight[row]))
         rows.scatter.index_add_(0, row, torch.where(known, 0.0, before * (y - rows.y[row])))

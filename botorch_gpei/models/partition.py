@@ -15,15 +15,21 @@ from .table import Table, chunks
 _TIE = 2.0**-40  # among rows at one distance the earliest wins, so halos ignore update order
 
 
-class Partition:
-    """The leaves of the tree of boxes, with their hyperparameters and training rows.
+class Cells(Table):
+    lower: Tensor
+    upper: Tensor
+    theta: Tensor
+    anchor: Tensor  # the parent's theta: it centres the prior, and its lengthscales fix the halo
+    rows: Tensor  # how many are at home in the cell
+    observations: Tensor  # the same, with replicates
+    fitted_at: Tensor  # how many of those the last fit saw
+    members: Tensor  # the own rows, and then the halo
+    size: Tensor  # the number of members
+    reach: Tensor  # the distance within which a new point joins the halo
 
-    Columns of `cells`: the box (`lower`, `upper`); `theta`; the `anchor`, its parent's theta, on
-    which a cell's prior is centred and in whose lengthscales its halo is measured;
-    how many `rows` and `observations` are at home in it, and
-    how many of those the last fit saw (`fitted_at`); its `members`, own rows first and then the
-    halo, `size` in all; and its `reach`, the distance within which a new point joins the halo.
-    """
+
+class Partition:
+    """The leaves of the tree of boxes, with their hyperparameters and training rows."""
 
     def __init__(self, data: Observations, split: Split, state: State) -> None:
         like = data.rows.U
@@ -33,13 +39,12 @@ class Partition:
         self.data, self.split = data, split
         self.halo = split.halo if split else 0
         count = torch.zeros(len(state.lower), dtype=torch.long, device=like.device)
-        self.cells = Table(
+        self.cells = Cells(
             **columns,
             members=count.new_zeros(len(count), 1),
             reach=torch.full_like(count, torch.inf if self.halo else -1, dtype=torch.float64),
             **{name: count.clone() for name in ("rows", "observations", "fitted_at", "size")},
         )
-        self._counts = Table(count=count.new_zeros(0))  # observations in each row
 
     def everything(self) -> Tensor:
         return torch.arange(len(self.cells), device=self.cells.rows.device)
@@ -61,8 +66,6 @@ class Partition:
         new = torch.arange(known, len(rows), device=row.device)
         rows.home[known:] = self.locate(rows.U[known:])
         home, ones = rows.home[row], torch.ones_like(row)
-        self._counts.extend(len(new))
-        self._counts.count.index_add_(0, row, ones)
         cells.rows.index_add_(0, rows.home[known:], ones[: len(new)])
         cells.observations.index_add_(0, home, ones)
         touched = torch.zeros_like(cells.rows, dtype=torch.bool)
@@ -143,7 +146,7 @@ class Partition:
         children = order + len(cells)
         rows.home[inside] = torch.where(above, children[slot], parents[slot])
         moved = order.new_zeros(len(order)).index_add_(0, slot, above.long())
-        told = order.new_zeros(len(order)).index_add_(0, slot, above * self._counts.count[inside])
+        told = order.new_zeros(len(order)).index_add_(0, slot, above * rows.count[inside])
         cells.upper[parents] = upper.scatter(-1, dim, cut)
         cells.anchor[parents] = theta
         cells.rows[parents] -= moved

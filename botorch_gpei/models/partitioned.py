@@ -19,8 +19,8 @@ from torch.nn import Parameter
 
 from .. import _checks
 from .algebra import NOISE, nugget
-from .bank import Bank
 from .cell import Cell
+from .factor_cache import FactorCache
 from .kernels import BaseKernel, GivenKernel, read_kernel
 from .observations import Observations, check_bounds, check_data
 from .partition import Partition
@@ -130,22 +130,24 @@ class PartitionedGP(Model):
 
     @property
     def output_shift(self) -> Tensor:
-        return self._bank.shift
+        return self._cache.shift
 
     @property
     def output_scale(self) -> Tensor:
-        return self._bank.scale
+        return self._cache.scale
 
     @property
     def cells(self) -> list[Cell]:
         """A snapshot of every cell, with its `.bounds` and its `.gp`."""
-        bank, table = self._bank, self._bank.partition.cells
-        data, theta = bank.training(bank.partition.everything()), table.theta.clone()
-        noise = data.noise(theta, bank.floor) + bank.cache.jitter.unsqueeze(-1)
+        cache, table = self._cache, self._cache.partition.cells
+        data, theta = cache.training(cache.partition.everything()), table.theta.clone()
+        noise = data.noise(theta, cache.floor) + cache.cells.jitter.unsqueeze(-1)
         boxes = self._from_unit(torch.stack([table.lower, table.upper], 1))
         counts = zip(table.size.tolist(), table.observations.tolist(), strict=True)
         return [
-            Cell(boxes[i], own, (data.U[i, :n], data.y[i, :n], noise[i, :n], theta[i], bank.kernel))
+            Cell(
+                boxes[i], own, (data.U[i, :n], data.y[i, :n], noise[i, :n], theta[i], cache.kernel)
+            )
             for i, (n, own) in enumerate(counts)
         ]
 
@@ -164,7 +166,7 @@ class PartitionedGP(Model):
         if output_indices not in (None, [0]):
             raise ValueError(f"PartitionedGP has one output, got output_indices={output_indices}")
         U = self._to_unit(self._check_points(X, "X"))
-        normal = joint_distribution(self._bank, U)
+        normal = joint_distribution(self._cache, U)
         if observation_noise is not False:
             noise = self._noise(U) if observation_noise is True else observation_noise[..., 0]
             covariance = normal.lazy_covariance_matrix.add_diagonal(noise.expand(U.shape[:-1]))
@@ -179,7 +181,7 @@ class PartitionedGP(Model):
         """
         X, y, var = self._check(X, Y, Yvar)
         if len(X):
-            self._bank.refactor(self._bank.partition.add(X, self._unit_data(X), y, var))
+            self._cache.refactor(self._cache.partition.add(X, self._unit_data(X), y, var))
             if self.standardize and not self._fitted and len(self._data[1]) >= 2 * self._scaled_at:
                 self._rebuild(self._rescaled(self._state, self._data[1]), self._data)
         return self
@@ -193,7 +195,7 @@ class PartitionedGP(Model):
         X, y, var = self._check(X, Y, noise)
         model = deepcopy(self)
         if len(X):
-            model._bank.refactor(model._bank.partition.add(X, self._unit_data(X), y, var))
+            model._cache.refactor(model._cache.partition.add(X, self._unit_data(X), y, var))
         return model
 
     def subset_output(self, idcs: list[int]) -> Self:
@@ -207,24 +209,24 @@ class PartitionedGP(Model):
         yield from super().parameters(recurse)
 
     def extra_repr(self) -> str:
-        cells = len(self._bank.partition.cells)
+        cells = len(self._cache.partition.cells)
         return f"observations={len(self._data[1])}, cells={cells}, split={self.split}"
 
     @property
     def _data(self) -> tuple[Tensor, Tensor, Tensor]:
-        given = self._bank.partition.data.given
+        given = self._cache.partition.data.given
         return given.X, given.y, given.var
 
     @property
     def _state(self) -> State:
-        bank, cells = self._bank, self._bank.partition.cells
+        cache, cells = self._cache, self._cache.partition.cells
         return State(
             cells.lower,
             cells.upper,
             cells.theta,
             cells.anchor,
-            bank.shift,
-            bank.scale,
+            cache.shift,
+            cache.scale,
             self._fitted,
         )
 
@@ -249,9 +251,9 @@ class PartitionedGP(Model):
             partition.add(X, self._unit_data(X), y, var)
         floor = nugget(X.dtype) if state.fitted else 0.0
         shift, scale = state.shift.to(X.device), state.scale.to(X.device)
-        bank = Bank(partition, self._kernel, shift, scale, floor)
-        bank.refactor(partition.everything())
-        self._bank, self._fitted, self._scaled_at = bank, state.fitted, len(X)
+        cache = FactorCache(partition, self._kernel, shift, scale, floor)
+        cache.refactor(partition.everything())
+        self._cache, self._fitted, self._scaled_at = cache, state.fitted, len(X)
 
     def _check(
         self, X: Tensor, Y: Tensor, Yvar: Tensor | None, prefix: str = ""
@@ -281,11 +283,11 @@ class PartitionedGP(Model):
         return torch.lerp(self.bounds[0], self.bounds[1], U).clamp_(self.bounds[0], self.bounds[1])
 
     def _noise(self, U: Tensor) -> Tensor:
-        bank, var = self._bank, self._data[2]
+        cache, var = self._cache, self._data[2]
         if len(var) and not var.isnan().any():
             return var.mean()
-        home = bank.partition.locate(U.reshape(-1, U.shape[-1])).view(U.shape[:-1])
-        return bank.partition.cells.theta[home, NOISE].exp() * bank.scale.square().to(U)
+        home = cache.partition.locate(U.reshape(-1, U.shape[-1])).view(U.shape[:-1])
+        return cache.partition.cells.theta[home, NOISE].exp() * cache.scale.square().to(U)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Serve `.to()`. Stock acquisitions call it on every evaluation, so no move is no work."""

@@ -10,7 +10,7 @@ from linear_operator.operators import KernelLinearOperator
 from torch import Tensor
 
 from .algebra import LENGTHSCALE, MEAN, OUTPUTSCALE
-from .bank import Bank
+from .factor_cache import FactorCache
 from .kernels import BaseKernel
 from .table import chunks
 
@@ -18,14 +18,14 @@ _LARGEST_TILE = 2048
 
 
 def project(
-    bank: Bank, U: Tensor, home: Tensor, pending: Tensor | None = None, joint: bool = False
+    cache: FactorCache, U: Tensor, home: Tensor, pending: Tensor | None = None, joint: bool = False
 ) -> tuple[Tensor, ...]:
     """Standardised mean and variance at `m x d` points and, if `joint`, their `m x n` rows of V.
 
     The points of a cell fill tiles of equal length, so a crowded cell pads no other.
     """
     if not len(U):
-        return (U.new_zeros(0), U.new_zeros(0), U.new_zeros(0, bank.width))[: 2 + joint]
+        return (U.new_zeros(0), U.new_zeros(0), U.new_zeros(0, cache.width))[: 2 + joint]
     cells, slot, counts = home.unique(return_inverse=True, return_counts=True)
     length = min(-(-len(U) // len(cells)), _LARGEST_TILE)
     tiles = (counts + (length - 1)) // length
@@ -36,45 +36,45 @@ def project(
     owner = cells.repeat_interleave(tiles)
     padded = U.new_zeros(len(owner) * length, U.shape[-1]).index_copy(0, place, U)
     padded = padded.view(len(owner), length, -1)
-    n = bank.width + (0 if pending is None else len(pending))
+    n = cache.width + (0 if pending is None else len(pending))
     answers = []
     for part in chunks(torch.arange(len(owner), device=U.device), n * (n + length)):
-        mean, variance, V = bank.factors(owner[part], pending).project(padded[part])
+        mean, variance, V = cache.factors(owner[part], pending).project(padded[part])
         rest = (torch.nn.functional.pad(V, (0, n - V.shape[-1])),) if joint else ()
         answers.append((mean, variance, *rest))
     return tuple(torch.cat(pieces).flatten(0, 1)[place] for pieces in zip(*answers, strict=True))
 
 
-def means(bank: Bank, U: Tensor, home: Tensor) -> Tensor:
+def means(cache: FactorCache, U: Tensor, home: Tensor) -> Tensor:
     """The standardised mean alone, which needs no Cholesky factor."""
-    cells, rows = bank.partition.cells, bank.partition.data.rows
+    cells, rows = cache.partition.cells, cache.partition.data.rows
     answers = []
-    for part in chunks(torch.arange(len(U), device=U.device), bank.width * U.shape[-1]):
+    for part in chunks(torch.arange(len(U), device=U.device), cache.width * U.shape[-1]):
         theta, mean = cells.theta[home[part]], cells.theta[home[part], MEAN]
         if len(rows):  # alpha is zero in the padding
             lengthscale = theta[:, None, LENGTHSCALE].exp()
             Z = rows.U[cells.members[home[part]]] / lengthscale
-            cross = bank.kernel(U[part, None] / lengthscale, Z)[:, 0]
+            cross = cache.kernel(U[part, None] / lengthscale, Z)[:, 0]
             mean = (
-                mean + (cross * bank.cache.alpha[home[part]]).sum(-1) * theta[:, OUTPUTSCALE].exp()
+                mean + (cross * cache.cells.alpha[home[part]]).sum(-1) * theta[:, OUTPUTSCALE].exp()
             )
         answers.append(mean)
     return torch.cat(answers)
 
 
-def joint_distribution(bank: Bank, U: Tensor) -> MultivariateNormal:
+def joint_distribution(cache: FactorCache, U: Tensor) -> MultivariateNormal:
     """The posterior at `... x q x d` points in the user's units, with a lazy covariance."""
     flat = U.reshape(-1, U.shape[-1])
-    home = bank.partition.locate(flat)
-    mean, _, V = project(bank, flat, home, joint=True)
-    theta, scale = bank.partition.cells.theta[home], bank.scale.to(U)
+    home = cache.partition.locate(flat)
+    mean, _, V = project(cache, flat, home, joint=True)
+    theta, scale = cache.partition.cells.theta[home], cache.scale.to(U)
     amplitude = (theta[:, OUTPUTSCALE, None] / 2).exp() * scale
     columns = [home.unsqueeze(-1).to(U), amplitude, flat / theta[:, LENGTHSCALE].exp(), V * scale]
     features = torch.cat(columns, -1)
     features = features.view(*U.shape[:-1], features.shape[-1])
-    covariance = partial(_covariance, kernel=bank.kernel, d=U.shape[-1])
+    covariance = partial(_covariance, kernel=cache.kernel, d=U.shape[-1])
     return MultivariateNormal(
-        (mean * scale + bank.shift.to(U)).view(U.shape[:-1]),
+        (mean * scale + cache.shift.to(U)).view(U.shape[:-1]),
         KernelLinearOperator(features, features, covar_func=covariance),
     )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -22,16 +22,15 @@ def spaced(count: int, most: int, device: torch.device) -> Tensor:
 
 
 class Table:
-    """Named columns of one length. Each attribute is a view: write into it, never rebind it."""
+    """Columns of one length, which a subclass declares.
+
+    Each attribute is a view: write into it, never rebind it.
+    """
 
     def __init__(self, **columns: Tensor) -> None:
         self._size = len(next(iter(columns.values())))
         self._store = columns
         self._expose()
-
-    if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Tensor: ...
 
     def __len__(self) -> int:
         return self._size
@@ -65,5 +64,5 @@ class Table:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Table.__init__(self, **state)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Table:
-        return Table(**self.__getstate__())
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return type(self)(**self.__getstate__())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from weakref import WeakKeyDictionary
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -10,10 +11,14 @@ from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
 from .. import _checks
+from ..acquisition.base import as_cell_score
 from ..models.observations import check_bounds
 from ..models.partitioned import PartitionedGP
+from ..models.unit import UnitModel
 from .ascent import Snap
-from .search import CellSearch, Effort
+from .cell_search import CellSearch, Effort, Memo
+
+_MEMOS: WeakKeyDictionary[object, Memo] = WeakKeyDictionary()  # one for each live cover
 
 
 def optimize_acqf_cellwise(
@@ -29,7 +34,7 @@ def optimize_acqf_cellwise(
 ) -> tuple[Tensor, Tensor]:
     """Maximise an acquisition on a `PartitionedGP`: every cell in its own box, in one batch.
 
-    With this package's analytic acquisitions, the model remembers each cell's best point, and a
+    With this package's analytic acquisitions, each cell's best point is remembered, and a
     later call searches only the cells that have changed or gone stale. Any other acquisition is
     searched in every cell, through autograd.
 
@@ -71,7 +76,8 @@ def optimize_in_box(
     snap: Snap | None = None,
 ) -> tuple[Tensor, Tensor]:
     """`optimize_acqf_cellwise` for checked arguments. `snap` rounds points of the unit cube."""
-    model = acq_function.model
+    model = UnitModel(acq_function.model)
+    memo = _MEMOS.setdefault(model.cover, Memo())
     pending = getattr(acq_function, "X_pending", None)
     points: list[Tensor] = []
     values = []
@@ -80,10 +86,14 @@ def optimize_in_box(
             if points:
                 earlier = points if pending is None else [pending, *points]
                 acq_function.set_X_pending(torch.cat(earlier))
-            U, top = CellSearch(acq_function, effort, generator, model._to_unit(box), snap).best()
+            score, waiting = as_cell_score(acq_function) or (acq_function, None)
+            search = CellSearch(
+                model, score, waiting, effort, generator, model.to_unit(box), snap, memo
+            )
+            U, top = search.best()
             if top.isneginf():
                 raise ValueError("the acquisition is NaN or minus infinity all over the box")
-            points.append(model._from_unit(U).clamp_(box[0], box[1]).unsqueeze(0))
+            points.append(model.from_unit(U).clamp_(box[0], box[1]).unsqueeze(0))
             with torch.no_grad():
                 values.append(acq_function(points[-1].unsqueeze(0))[0])
     finally:
@@ -94,7 +104,7 @@ def optimize_in_box(
 
 def search_box(model: PartitionedGP, bounds: Tensor | None, fixed: Mapping[int, float]) -> Tensor:
     whole, d = model.bounds, model.bounds.shape[-1]
-    margin = model._slack * whole.abs().amax(0)
+    margin = UnitModel(model).margin
     box = whole.clone()
     if bounds is not None:
         check_bounds(bounds, d)

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..loop.algorithms import ALGORITHMS
 from ..loop.optimizer import Optimizer
 from ..loop.space import Space
+from ..search.algorithms import ALGORITHMS
 from .problem import Problem
 
 CONTESTANTS = (*ALGORITHMS, "random")
@@ -91,7 +91,7 @@ class Run:
             start = time.process_time()
             trial = None if random else optimizer.ask()
             seconds += time.process_time() - start
-            params = trial.params if trial else space.decode(rng.random(space.dim).tolist())
+            params = trial.params if trial else space.draw(rng)
             value = f(params)
             if trial:
                 optimizer.tell(trial, value)

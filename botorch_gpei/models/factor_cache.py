@@ -22,14 +22,18 @@ from .partition import Partition
 from .table import Table, chunks
 
 
-class Bank:
-    """The factors of a partition's cells, for outputs standardised by `shift` and `scale`.
+class CellFactors(Table):
+    L: Tensor  # the Cholesky factor
+    alpha: Tensor
+    jitter: Tensor  # that the factor needed
+    at_members: Tensor  # the posterior mean at each member
+    extremes: Tensor  # the maxima of the mean and of minus the mean over the own rows, or -inf
+    information_gain: Tensor  # of the own rows
+    version: Tensor  # rises whenever the cell changes
 
-    Columns of `cache`: the Cholesky factor `L` and `alpha`; the `jitter` that they needed; the
-    posterior mean at each member (`at_members`), and its `extremes` over the cell's own rows (the
-    maxima of the mean and of minus the mean; -inf if there are none); the information `gain` of
-    the own rows; and a `version` that rises whenever the cell changes.
-    """
+
+class FactorCache:
+    """The factors of a partition's cells, for outputs standardised by `shift` and `scale`."""
 
     def __init__(
         self, partition: Partition, kernel: BaseKernel, shift: Tensor, scale: Tensor, floor: float
@@ -37,29 +41,28 @@ class Bank:
         self.partition, self.kernel = partition, kernel
         self.shift, self.scale, self.floor = shift, scale, floor
         like = partition.cells.theta
-        self.cache = Table(
+        self.cells = CellFactors(
             L=like.new_zeros(0, 1, 1),
             alpha=like.new_zeros(0, 1),
             at_members=like.new_zeros(0, 1),
             extremes=like.new_zeros(0, 2),
-            gain=like.new_zeros(0),
+            information_gain=like.new_zeros(0),
             jitter=like.new_zeros(0),
             version=like.new_zeros(0, dtype=torch.long),
         )
         self.revision = 0
         self.stamp = object()  # replaced at every change, so that readers can tell
-        self.memo: object = None  # where the cellwise search keeps each cell's best candidate
 
     @property
     def width(self) -> int:
-        return self.cache.L.shape[-1]
+        return self.cells.L.shape[-1]
 
     def training(self, chosen: Tensor) -> Training:
-        rows, dtype = self.partition.data.rows, self.cache.L.dtype
+        rows, dtype = self.partition.data.rows, self.cells.L.dtype
         members, real = self._members(chosen)
         if not len(rows):
             blank = real.to(dtype)
-            return Training(self._points(members), blank, blank, blank, blank, blank)
+            return Training(self.points(members), blank, blank, blank, blank, blank)
         known, inverse = rows.known[members], real / rows.weight[members]
         return Training(
             U=rows.U[members],
@@ -72,7 +75,7 @@ class Bank:
 
     def refactor(self, chosen: Tensor) -> None:
         """Factor the chosen cells afresh, by one batched Cholesky for as many as fit in memory."""
-        cells, cache = self.partition.cells, self.cache
+        cells, cache = self.partition.cells, self.cells
         width = cells.members.shape[-1]
         if width > self.width:
             cache.widen("L", width, width)
@@ -86,21 +89,21 @@ class Bank:
             self._factor(part)
 
     def factors(self, chosen: Tensor, pending: Tensor | None = None) -> Factors:
-        """The chosen cells' factors. Each believes the `pending` points that it would train on."""
+        """The chosen cells' factors. Each is conditioned on the `pending` points near it."""
         theta, (members, real) = self.partition.cells.theta[chosen], self._members(chosen)
         n, scales = members.shape[-1], theta[:, :MEAN].exp()
         lengthscale, outputscale = scales[:, None, :-2], scales[:, -2, None]
-        L = self.cache.L[:, :n, :n].index_select(0, chosen)
+        L = self.cells.L[:, :n, :n].index_select(0, chosen)
         L.diagonal(dim1=-2, dim2=-1).masked_fill_(~real, 1.0)
         factors = Factors(
             kernel=self.kernel,
             lengthscale=lengthscale,
             outputscale=outputscale,
             constant=theta[:, MEAN, None],
-            Z=self._points(members) / lengthscale,
-            gain=(real * outputscale).unsqueeze(-2),
+            Z=self.points(members) / lengthscale,
+            masked_outputscale=(real * outputscale).unsqueeze(-2),
             L=L,
-            alpha=self.cache.alpha[chosen, :n, None],
+            alpha=self.cells.alpha[chosen, :n, None],
         )
         if pending is None:
             return factors
@@ -108,21 +111,14 @@ class Bank:
         if not (most := int(near.sum(-1).max())):
             return factors
         near, order = near.to(theta).sort(descending=True, stable=True)
-        return factors.believing(pending[order[:, :most]], near[:, :most])
+        return factors.condition_on_pending(pending[order[:, :most]], near[:, :most])
 
     def own_means(self, chosen: Tensor, sign: float) -> tuple[Tensor, Tensor]:
         """The cells' members, and `sign` times the mean at each; -inf outside the cell."""
         cells = self.partition.cells
         own = torch.arange(self.width, device=chosen.device) < cells.rows[chosen, None]
-        means = torch.where(own, sign * self.cache.at_members[chosen], -torch.inf)
+        means = torch.where(own, sign * self.cells.at_members[chosen], -torch.inf)
         return cells.members[chosen], means
-
-    def leader(self) -> tuple[Tensor, Tensor]:
-        """The observed point with the highest posterior mean, and its cell's theta."""
-        cell = self.cache.extremes[:, 0].argmax(0, keepdim=True)
-        members, means = self.own_means(cell, 1.0)
-        row = members.gather(-1, means.argmax(-1, keepdim=True))[0]
-        return self.partition.data.rows.U[row][0], self.partition.cells.theta[cell][0]
 
     def _members(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
         size = self.partition.cells.size[chosen, None]
@@ -130,12 +126,12 @@ class Bank:
         real = torch.arange(n, device=size.device) < size
         return self.partition.cells.members[chosen, :n], real
 
-    def _points(self, members: Tensor) -> Tensor:
+    def points(self, members: Tensor) -> Tensor:
         U = self.partition.data.rows.U
         return U[members] if len(U) else U.new_zeros(*members.shape, U.shape[-1])
 
     def _factor(self, chosen: Tensor) -> None:
-        cells, cache = self.partition.cells, self.cache
+        cells, cache = self.partition.cells, self.cells
         data, theta = self.training(chosen), cells.theta[chosen]
         n, Z = data.y.shape[-1], data.U / theta[:, None, LENGTHSCALE].exp()
         noise = data.noise(theta, self.floor)
@@ -162,4 +158,4 @@ class Bank:
         cache.L[:, :n, :n].index_copy_(0, chosen, L)
         cache.alpha[chosen, :n], cache.at_members[chosen, :n] = alpha, means
         cache.extremes[chosen], cache.jitter[chosen] = signed.amax(-1), jitter
-        cache.gain[chosen] = (gain * own).sum(-1)
+        cache.information_gain[chosen] = (gain * own).sum(-1)

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from ..acquisition.base import MomentAcquisition
 from ..acquisition.scores import CellScore
-from ..models.algebra import LENGTHSCALE
-from ..models.partitioned import PartitionedGP
 from ..models.table import Table, chunks
+from ..models.unit import UnitModel
 from .ascent import Snap, ascend
 from .starts import raw_samples
 
-_STALE = (
-    0.2  # how far the incumbent may move, in scaled deviations, before a cell is searched again
-)
+# How far the incumbent may move, in scaled deviations, before a cell is searched again.
+_STALE = 0.2
 
 
 @dataclass(frozen=True)
@@ -37,48 +35,72 @@ class Effort:
     lazy: bool = False
 
 
-class Memo:
-    """Each cell's best point `U` with its moments, and the state of things when it was found."""
+class Offers(Table):
+    """Each cell's best point with its moments, and the state of things when it was found."""
 
-    def __init__(self, key: object, like: Tensor) -> None:
-        self.key, self.calls = key, 0
-        reals = ("mean", "deviation", "reference", "width")
-        self.cells = Table(
-            U=like[:0].clone(),
-            **{name: like.new_zeros(0, 1) for name in reals},
-            believed=like.new_zeros(0, 2, dtype=torch.float64),
-            **{
-                name: like.new_zeros(0, dtype=torch.long)
-                for name in ("version", "observations", "call")
-            },
-        )
+    U: Tensor
+    mean: Tensor
+    deviation: Tensor
+    reference: Tensor  # of the score
+    width: Tensor
+    pending: Tensor  # fingerprints of the pending points in the cell, and within its reach
+    version: Tensor  # of the cell
+    observations: Tensor
+    call: Tensor
+
+
+class Memo:
+    """What a search keeps between calls. It holds for one cover, and one `key`."""
+
+    def __init__(self) -> None:
+        self.key: object = None
+        self.calls = 0
+
+    def offers(self, key: object, like: Tensor) -> Offers:
+        """The table, with a row for each row of `like`. A new key empties it."""
+        if key != self.key:
+            reals = ("mean", "deviation", "reference", "width")
+            counts = ("version", "observations", "call")
+            self.key, self.calls = key, 0
+            self._offers = Offers(
+                U=like[:0].clone(),
+                pending=like.new_zeros(0, 2, dtype=torch.float64),
+                **{name: like.new_zeros(0, 1) for name in reals},
+                **{name: like.new_zeros(0, dtype=torch.long) for name in counts},
+            )
+        self.calls += 1
+        if len(like) > len(self._offers):
+            self._offers.extend(len(like) - len(self._offers))
+        return self._offers
 
 
 class CellSearch:
-    """Maximises `acquisition` over a `2 x d` box of the unit cube, or over all of it."""
+    """Maximises a score over a `2 x d` box of the unit cube, or over all of it.
+
+    The score is a `CellScore`, given the `pending` points; or any differentiable function of
+    `b x 1 x d` points in the user's units, which is searched in every cell.
+    """
 
     def __init__(
         self,
-        acquisition: AcquisitionFunction,
+        model: UnitModel,
+        score: CellScore | Callable[[Tensor], Tensor],
+        pending: Tensor | None,
         effort: Effort,
         generator: torch.Generator | None,
         box: Tensor | None = None,
         snap: Snap | None = None,
+        memo: Memo | None = None,
     ) -> None:
-        self.acquisition, self.effort, self.generator = acquisition, effort, generator
-        self.model: PartitionedGP = acquisition.model
-        self.bank, self.box, self.snap = self.model._bank, box, snap
-        self.score: CellScore | None = None
-        self.pending: Tensor | None = None
-        ours = isinstance(acquisition, MomentAcquisition) and acquisition._batched
-        # A user's subclass may have a `forward` that the inherited score does not describe.
-        if ours and type(acquisition).__module__.startswith("botorch_gpei."):
-            self.score, self.pending = acquisition._cell_score(), acquisition._unit_pending()
+        self.model, self.pending, self.effort, self.generator = model, pending, effort, generator
+        self.box, self.snap, self.memo = box, snap, memo or Memo()
+        self.score = score if isinstance(score, CellScore) else None
+        self.function: Callable[..., Any] = score
 
     @torch.no_grad()
     def best(self) -> tuple[Tensor, Tensor]:
         """The best point (`d`), and its score: -inf if no cell has an allowed point."""
-        everything = self.bank.partition.everything()
+        everything = self.model.all_cells()
         if self.score is None:
             found = [self._search(part, None)[:2] for part in self._chunks(everything)]
             U, values = (torch.cat(pieces) for pieces in zip(*found, strict=True))
@@ -95,35 +117,24 @@ class CellSearch:
 
     def _recall(self, score: CellScore, everything: Tensor) -> tuple[Tensor, Tensor]:
         """Every cell's best point and its score, searching only the cells that are due."""
-        bank, cells = self.bank, self.bank.partition.cells
+        model, memo = self.model, self.memo
         box = None if self.box is None else self.box.tolist()
-        key = (
-            score.improvement,
-            score.sign,
-            box,
-            self.effort.lazy or self.effort,
-            self.snap is None,
-        )
-        if not isinstance(bank.memo, Memo) or bank.memo.key != key:
-            bank.memo = Memo(key, cells.lower)
-        memo, old = bank.memo, bank.memo.cells
-        memo.calls += 1
-        if len(cells) > len(old):
-            old.extend(len(cells) - len(old))
-        believed = self._fingerprints()
-        changed = (old.version != bank.cache.version) | (old.believed != believed).any(-1)
+        effort = self.effort.lazy or self.effort
+        key = (score.improvement, score.sign, box, effort, self.snap is None)
+        old, marks = memo.offers(key, model.lower), self._fingerprints()
+        changed = (old.version != model.versions) | (old.pending != marks).any(-1)
         drift = (score.reference - old.reference).abs() / (score.width * old.deviation)
         drift = (drift + 6 * (score.width / old.width).log().abs())[:, 0]
-        due = (old.version == 0) | (old.observations != cells.observations)
-        due |= old.believed[:, 0] != believed[:, 0]
+        due = (old.version == 0) | (old.observations != model.observations)
+        due |= old.pending[:, 0] != marks[:, 0]
         if not self.effort.lazy:
             due |= changed | (drift > _STALE)
-        if len(cells) > 1:
+        if len(old) > 1:
             waiting = (changed | (drift > 0)) & ~due
             by_age = self.effort.lazy and memo.calls % 4 == 0
             rank = -old.call.to(drift) if by_age else score(old.mean, old.deviation)[0][:, 0]
             rank = torch.where(waiting, rank.nan_to_num(), -torch.inf)
-            extra = rank.topk(min(len(cells), 1 if self.effort.lazy else 3)).indices
+            extra = rank.topk(min(len(old), 1 if self.effort.lazy else 3)).indices
             due[extra] |= waiting[extra]
         else:
             due |= changed | (drift > 0)
@@ -132,26 +143,25 @@ class CellSearch:
             old.mean[part] = torch.where(value.isneginf().unsqueeze(-1), torch.nan, mean)
             old.deviation[part] = deviation
             old.reference[part], old.width[part] = score.reference[part], score.width[part]
-            old.version[part], old.believed[part] = bank.cache.version[part], believed[part]
-            old.observations[part], old.call[part] = cells.observations[part], memo.calls
+            old.version[part], old.pending[part] = model.versions[part], marks[part]
+            old.observations[part], old.call[part] = model.observations[part], memo.calls
         values = score(old.mean, old.deviation)[0][:, 0]
         current = (due | ~changed) & ~values.isnan()
         return old.U, torch.where(current, values, -torch.inf)
 
     def _fingerprints(self) -> Tensor:
         """For each cell, numbers that change with its own pending points, and with its halo's."""
-        partition = self.bank.partition
         if self.pending is None:
-            return partition.cells.reach.new_zeros(len(partition.cells), 2)
-        home = partition.locate(self.pending)
-        own = partition.everything().unsqueeze(-1) == home
-        near = torch.stack([own, partition.reaches(slice(None), self.pending, home)], -2)
+            return self.model.lower.new_zeros(self.model.num_cells, 2, dtype=torch.float64)
+        home = self.model.locate(self.pending)
+        own = self.model.all_cells().unsqueeze(-1) == home
+        near = torch.stack([own, self.model.reaches(self.pending, home)], -2)
         columns = torch.arange(1, self.pending.shape[-1] + 1, device=near.device)
         marks = ((self.pending.double() + 1) * columns.double().sqrt()).sum(-1).mul(2**30).round()
         return near.double() @ marks  # sums of whole numbers are exact in any order
 
     def _chunks(self, cells: Tensor) -> tuple[Tensor, ...]:
-        n, d, effort = self.bank.width, self.model.bounds.shape[-1], self.effort
+        n, d, effort = self.model.width, self.model.lower.shape[-1], self.effort
         each = n * n + effort.raw_samples * (n + 4 * d) + effort.restarts * d * d
         return chunks(cells, 2 * each) if len(cells) else ()
 
@@ -160,8 +170,8 @@ class CellSearch:
 
         Inner faces are drawn in by enough for a point to keep its cell in the user's units.
         """
-        cells, bounds = self.bank.partition.cells, self.model.bounds
-        lower, upper = cells.lower[part, None], cells.upper[part, None]
+        bounds = self.model.gp.bounds
+        lower, upper = self.model.lower[part, None], self.model.upper[part, None]
         size = (bounds.abs().amax(0) / (bounds[1] - bounds[0])).nan_to_num_(0.0, 0.0)
         margin = (2 * torch.finfo(lower.dtype).eps * (size + 1)).minimum((upper - lower) / 4)
         inner = lower + margin * (lower > 0), upper - margin * (upper < 1)
@@ -177,7 +187,7 @@ class CellSearch:
         effort, (lower, upper) = self.effort, self._boxes(part)
         empty = (lower > upper).any(-1)[:, 0]
         upper = torch.maximum(lower, upper)
-        lengthscale = self.bank.partition.cells.theta[part, None, LENGTHSCALE].exp()
+        lengthscale = self.model.lengthscale(part).unsqueeze(-2)
         scale = torch.minimum(lengthscale, upper - lower)
         each = -(-effort.raw_samples // effort.restarts)
         centres = self._centres(part, earlier, (lower + upper) / 2)
@@ -186,7 +196,7 @@ class CellSearch:
         if self.score is None:
             objective, values = self._differentiate, self._evaluate(U)
         else:
-            factors, score = self.bank.factors(part, self.pending), self.score.of(part)
+            factors, score = self.model.factors(part, self.pending), self.score.of(part)
             objective = partial(factors.score_and_gradient, score=score)
             values = score(*factors.moments(U))[0]
         outside = values.isnan() | ((lower > U) | (upper < U)).any(-1)
@@ -201,17 +211,15 @@ class CellSearch:
 
     def _centres(self, part: Tensor, earlier: Tensor | None, middle: Tensor) -> Tensor:
         """Each cell's best two observed points, the best again, and its earlier candidate."""
-        rows = self.bank.partition.data.rows
-        if not len(rows):
-            return middle
-        members, means = self.bank.own_means(part, self.score.sign if self.score else 1.0)
+        points, means = self.model.own_points(part, self.score.sign if self.score else 1.0)
         top, order = means.topk(min(2, means.shape[-1]))
-        U = torch.where(top.isinf().unsqueeze(-1), middle, rows.U[members.gather(-1, order)])
+        U = torch.where(top.isinf()[..., None], middle, points.take_along_dim(order[..., None], -2))
         return U if earlier is None else torch.cat([U, U[:, :1], earlier.unsqueeze(1)], 1)
 
     def _evaluate(self, U: Tensor) -> Tensor:
-        X = torch.lerp(self.model.bounds[0], self.model.bounds[1], U).view(-1, 1, U.shape[-1])
-        return torch.cat([self.acquisition(part) for part in X.split(512)]).view(U.shape[:-1])
+        bounds = self.model.gp.bounds
+        X = torch.lerp(bounds[0], bounds[1], U).view(-1, 1, U.shape[-1])
+        return torch.cat([self.function(part) for part in X.split(512)]).view(U.shape[:-1])
 
     def _differentiate(self, U: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -12,12 +12,11 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
 from .. import _checks
-from ..acquisition.analytic import LogScaledExpectedImprovement
-from ..acquisition.base import MomentAcquisition
 from ..acquisition.omega import Omega, Schedule
-from ..acquisition.ucb import PartitionedUpperConfidenceBound
-from ..models.partitioned import PartitionedGP
+from ..acquisition.scores import CellScore, beta, bound_score, improvement_score
 from ..models.splits import CapacitySplit, HypercubeSplit, Split, check_split
+from ..models.unit import UnitModel
+from .tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -36,23 +35,25 @@ class Algorithm:
     noise_variance: float = 0.01
     standardize: bool = False
     fitted: bool = False
+    tuning: Tuning = field(default_factory=Tuning)
 
-    def acquisition(self, model: PartitionedGP, pending: Tensor | None) -> MomentAcquisition:
+    @property
+    def limit(self) -> int:
+        """The most results. One GP needs memory for several n x n matrices."""
+        return 1_000_000 if self.split is not None else 10_000
+
+    def score(
+        self, model: UnitModel, pending: Tensor | None, baseline: Tensor | None, omega: float | None
+    ) -> CellScore:
+        """The acquisition. A `baseline` replaces the observed points, and an `omega` our own."""
         if self.omega is None:
-            return PartitionedUpperConfidenceBound(
-                model,
-                rkhs_bound=self.rkhs_bound,
-                noise_bound=self.noise_bound,
-                delta=self.delta,
-                X_pending=pending,
-            )
-        return LogScaledExpectedImprovement(
-            model,
-            omega=self.omega,
-            horizon=self.horizon,
-            delta=self.delta,
-            incumbent=self.incumbent,
-            X_pending=pending,
+            width = beta(model.information_gain, self.rkhs_bound, self.noise_bound, self.delta)
+            return bound_score(1.0, width)
+        if omega is None:
+            omega = Schedule(self.omega, self.horizon, self.delta)(model.gp, model.num_observations)
+        incumbent = self.incumbent if baseline is None else "global"
+        return improvement_score(
+            model, 1.0, model.best_means(1.0, baseline), omega, incumbent, pending
         )
 
     def kernel(self) -> Kernel:
@@ -77,7 +78,7 @@ def configure(name: str, budget: int | None, settings: Mapping[str, Any]) -> Alg
     allowed = ["split", "delta"]
     allowed += ["rkhs_bound", "noise_bound"] if row.omega is None else ["omega", "incumbent"]
     allowed += [] if row.fitted else ["nu", "lengthscale", "noise_variance", "standardize"]
-    if unknown := [key for key in settings if key not in allowed]:
+    if unknown := [key for key in settings if key not in (*allowed, "tuning")]:
         raise TypeError(f"{name!r} has no setting {unknown[0]!r}; it takes {', '.join(allowed)}")
     chosen = replace(row, horizon=None if row.fitted else budget, **settings)
     check_split(chosen.split)

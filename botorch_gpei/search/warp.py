@@ -11,12 +11,11 @@ from torch import Tensor
 from ..models.kernels import Matern52
 from ..models.selection import fit_likeliest
 from ..models.state import State
+from .tuning import Tuning
 
 _GAP = 100.0  # a result this many times deeper than the next is a penalty or a blunder
 _DEEPEST = 3.0  # in units, of which the worst ordinary result has two
 _EARLY = 16  # the first results come from all over the space, and show what is ordinary
-_QUANTILES = (0.6, 0.3, 0.1)  # of the depths: the widths of ever stronger compressions
-_EVIDENCE = 2.0  # the log likelihood that each step in strength must gain
 
 
 @dataclass(frozen=True)
@@ -85,16 +84,24 @@ def clipping(y: Tensor, sem: Tensor) -> Warp:
 
 
 def fit_warp(
-    U: Tensor, y: Tensor, sem: Tensor, linear: Warp, earlier: tuple[Warp, State] | None
+    U: Tensor,
+    y: Tensor,
+    sem: Tensor,
+    linear: Warp,
+    earlier: tuple[Warp, State] | None,
+    tuning: Tuning,
 ) -> tuple[Warp, State]:
     """The compression under which a GP finds the results likeliest, and that GP's state."""
-    widths = linear.depth(y).quantile(y.new_tensor(_QUANTILES)).tolist() if _QUANTILES else []
+    shares = y.new_tensor(tuning.warp_quantiles)
+    widths = linear.depth(y).quantile(shares).tolist() if len(shares) else []
     warps = [linear]
     warps += [replace(linear, width=w, strength=i) for i, w in enumerate(widths, 1) if w > 0]
     if earlier is not None:  # only the neighbours of the last choice, and that one first
         last = min(earlier[0].strength, len(warps) - 1)
         warps = [warps[i] for i in (last, last - 1, last + 1) if 0 <= i < len(warps)]
     Y, var = (torch.stack(parts) for parts in zip(*(warp(y, sem) for warp in warps), strict=True))
-    penalty = torch.stack([_EVIDENCE * w.strength - w.slope(y).log().sum() for w in warps])
+    penalty = torch.stack(
+        [tuning.warp_evidence * w.strength - w.slope(y).log().sum() for w in warps]
+    )
     best, state = fit_likeliest(Matern52(), U, Y, var, penalty, earlier[1] if earlier else None)
     return warps[best], state

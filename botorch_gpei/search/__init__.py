@@ -1,0 +1,1 @@
+"""The one search behind every door, on tensors."""

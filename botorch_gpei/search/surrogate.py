@@ -1,0 +1,83 @@
+"""The model of one outcome, which is maximised, on the unit cube and in float64."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..models.partitioned import PartitionedGP
+from ..models.table import Table
+from ..models.unit import UnitModel
+from .algorithms import Algorithm
+from .failures import impute
+
+
+class Results(Table):
+    U: Tensor
+    y: Tensor  # NaN for a failure
+    sem: Tensor  # NaN if unknown
+    filled: Tensor  # y and sem, with stand-ins for failures
+    filled_sem: Tensor
+
+
+class Surrogate:
+    """The paper's model: a fixed kernel on the results as they are.
+
+    Attributes:
+        model: None until a result succeeds.
+        builds: How often the model has been made anew, which renumbers its cells.
+    """
+
+    def __init__(self, algorithm: Algorithm, like: Tensor) -> None:
+        """`like` is a tensor of points."""
+        values = {name: like.new_zeros(0) for name in ("y", "sem", "filled", "filled_sem")}
+        self.algorithm, self.results = algorithm, Results(U=like[:0].clone(), **values)
+        self.model: UnitModel | None = None
+        self.builds = 0
+
+    @property
+    def informative(self) -> bool:
+        """Whether the model has anything to say about where to go."""
+        return self.model is not None
+
+    def observe(self, U: Tensor, y: Tensor, sem: Tensor) -> None:
+        start = 0 if self.model is None else len(self.results)
+        self.results.extend(len(y), U=U, y=y, sem=sem)
+        if self.model is not None or not y.isnan().all():
+            self._learn(start)
+
+    def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The estimate at `n x d` points and its standard error, in the outcome's own units."""
+        assert self.model is not None
+        mean, deviation = self.model.moments(U)
+        return self.model.unstandardize(mean), deviation * self.model.scale
+
+    def _fill(self, start: int, y: Tensor) -> None:
+        """Make stand-ins from `start` on, wherever `y` is NaN."""
+        results = self.results
+        stand_ins = impute(results.U, y, results.sem, start)
+        results.filled[start:], results.filled_sem[start:] = stand_ins
+
+    def _learn(self, start: int) -> None:
+        """Bring the model up to date with the results from `start` on."""
+        results, algorithm = self.results, self.algorithm
+        self._fill(start, results.y)
+        by_row = not results.sem.isnan().all()  # with any known noise, every row carries its own
+        if self.model is not None and by_row != (self.model.gp.noise_variance is None):
+            self.model, start = None, 0
+        U, Y = results.U[start:], results.filled[start:, None]
+        Yvar = results.sem[start:, None].square().nan_to_num(algorithm.noise_variance)
+        if self.model is not None:
+            self.model.gp.update(U, Y, Yvar if by_row else None)
+            return
+        gp = PartitionedGP(
+            U,
+            Y,
+            Yvar if by_row else None,
+            bounds=torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])]),
+            split=algorithm.split,
+            covar_module=algorithm.kernel(),
+            noise_variance=None if by_row else algorithm.noise_variance,
+            standardize=algorithm.standardize,
+        )
+        self.model, self.builds = UnitModel(gp), self.builds + 1
