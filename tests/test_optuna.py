@@ -5,7 +5,7 @@ import optuna
 import pytest
 from optuna.testing import pytest_samplers
 
-from botorch_gpei import Optimizer
+from botorch_gpei import Search
 from botorch_gpei.integrations.optuna import GPEISampler
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -44,7 +44,7 @@ def test_every_distribution_is_modelled(direction, sign):
 
     study = make(direction=direction)
     study.optimize(objective, 1)
-    study.sampler._random = None  # from here on nothing may fall back to random sampling
+    study.sampler.sample_independent = None  # from here on nothing may fall back to it
     study.optimize(objective, 55)
     best = study.sampler.best(study)
     assert abs(study.trials[best.number].value) < 0.05
@@ -101,8 +101,10 @@ def test_the_recommendation_is_not_the_luckiest_trial():
 
 
 def test_each_trial_is_fed_once(monkeypatch):
-    fed, add = [], Optimizer.add
-    monkeypatch.setattr(Optimizer, "add", lambda self, *a: fed.append(a[1]) or add(self, *a))
+    fed, observe = [], Search.observe
+    monkeypatch.setattr(
+        Search, "observe", lambda self, X, Y: fed.extend(Y[:, 0].tolist()) or observe(self, X, Y)
+    )
     (study := make()).optimize(toy, 12)
     assert fed == [trial.value for trial in study.trials[:-1]]
 

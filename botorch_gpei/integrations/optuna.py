@@ -1,41 +1,47 @@
-"""`Optimizer` as an Optuna sampler."""
+"""`Search` as an Optuna sampler."""
 
 from __future__ import annotations
 
+import os
 import secrets
 import threading
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from .._extras import require
-from ..loop.optimizer import Optimizer
-from ..loop.space import Params
+from ..loop.setup import resolve_device
 from ..loop.trial import Best
+from ..search.search import Search
 
 require("optuna", "optuna")
 
 from optuna.distributions import BaseDistribution
-from optuna.samplers import BaseSampler, RandomSampler
-from optuna.study import Study, StudyDirection
-from optuna.trial import FrozenTrial, TrialState
+from optuna.samplers import BaseSampler
+from optuna.study import Study
+from optuna.trial import FrozenTrial
 
-from ._distributions import hull, to_ours, to_parameter, to_theirs
+from ._distributions import Column, is_modelled, too_many_choices, value_at
+from ._mirror import Mirror, Row
+from ._suggestions import publish, suggested
 
 __all__ = ["GPEISampler"]
 
+_ATTEMPTS = 4  # at a point that no other worker took in the meantime
+_SAME_POINT = 1e-3  # as a share of each range
+
 
 class GPEISampler(BaseSampler):
-    """Samples with `Optimizer`, over every parameter that the study has used so far.
+    """Samples with `Search`, over every parameter that the study has used so far.
 
-    A conditional parameter is one that some trials ignore. Failed and pruned trials, and those
-    that break a constraint, count as failures, which the search steers away from.
+    A conditional parameter is one that some trials ignore. A pruned trial counts with the final
+    value that its intermediate values point to. Failed trials, and those that break a constraint,
+    are failures, which the search steers away from.
 
     Args:
-        seed: Fixes a sequential study.
+        seed: Fixes a sequential study. Without one, each copy of the sampler draws its own.
         device: Where the model lives. None means CUDA where there is one.
         algorithm: As for `Optimizer`.
     """
@@ -47,52 +53,49 @@ class GPEISampler(BaseSampler):
         device: torch.device | str | None = None,
         algorithm: str = "auto",
     ) -> None:
-        self._seed = secrets.randbits(32) if seed is None else seed
-        self._options: dict[str, Any] = {
-            "seed": self._seed,
-            "device": device,
-            "algorithm": algorithm,
-        }
-        Optimizer({"x": (0, 1)}, direction="maximize", **self._options)  # refuse bad options now
-        self._random = RandomSampler(self._seed % 2**32)
-        self._lock = threading.RLock()
-        self._follow(None)
+        bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device=resolve_device(device))
+        Search(bounds, algorithm=algorithm, seed=seed)  # refuse bad options now
+        self._options: dict[str, Any] = {"seed": seed, "device": device, "algorithm": algorithm}
+        self._start()
 
     def best(self, study: Study) -> Best:
         """The model's recommendation; `study.best_trial` is only the luckiest observation.
 
-        Its `.number` is that of the study's trial.
+        It is a completed trial within the current ranges, and `.number` is that trial's.
         """
-        with self._lock:
-            self._catch_up(study, self.infer_relative_search_space(study, None))
-            if self._optimizer is None:
-                raise ValueError("there is no result yet, or no parameter to choose")
-            best = self._optimizer.best()
-            trial = self._fed[best.number]
-            return replace(best, params=dict(trial.params), number=trial.number)
+        with self._locked():
+            mirror = self._read(study)
+            mirror.update(mirror.ranges())
+            return mirror.best()
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial | None
     ) -> dict[str, BaseDistribution]:
-        with self._lock:
-            for other in self._new_trials(study):
-                for name, seen in dict(other.distributions).items():
-                    self._ranges[name] = hull(self._ranges.get(name, seen), seen)
-            ranges = sorted(self._ranges.items())
-            return {name: found for name, found in ranges if found and to_parameter(found)}
+        with self._locked():
+            ranges = self._read(study).ranges()
+        return {name: found for name, found in ranges.items() if found and is_modelled(found)}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        with self._lock:
-            running = self._catch_up(study, search_space)
-            if self._optimizer is None:
+        with self._locked():
+            mirror = self._read(study)
+            # `search_space` cannot name dependent ranges, and leaves out those with no choice.
+            others = {n: d for n, d in mirror.ranges().items() if not (d and is_modelled(d))}
+            mirror.update(dict(sorted((others | search_space).items())))
+            if not (columns := mirror.columns):
                 return {}
-            pending = [self._params(other) for other in running if other.number != trial.number]
-            ours = self._optimizer._propose(trial.number, [p for p in pending if p is not None])
-            theirs = {name: to_theirs(search_space[name], value) for name, value in ours.items()}
-            self._suggested[trial.number] = theirs
-            return dict(theirs)
+            pending = mirror.pending(trial.number)
+            for _ in range(_ATTEMPTS):
+                row = mirror.suggest(trial.number, pending)
+                positions = _positions(columns, row)
+                publish(study, trial, positions)
+                known, pending = pending, self._read(study).pending(trial.number)
+                rivals = (_positions(columns, other) for other in pending if other not in known)
+                if not any(_same_point(positions, rival) for rival in rivals):
+                    break
+            entries = zip(columns.items(), row, strict=True)
+            return {name: column.decode(x) for (name, column), x in entries if name in search_space}
 
     def sample_independent(
         self,
@@ -101,87 +104,60 @@ class GPEISampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        """A parameter's first value is random, as is any that the model cannot supply."""
+        """The suggested position, in a range that was not known beforehand; else a random one."""
         _check_one_objective(study)
-        with self._lock:
-            if param_name in self._ranges and to_parameter(self._ranges[param_name]) is None:
-                message = (
-                    f"{param_name!r} has too many choices or a changing grid: sampled at random"
-                )
-                warnings.warn(message, stacklevel=2)
-            return self._random.sample_independent(study, trial, param_name, param_distribution)
+        if too_many_choices(param_distribution):
+            warnings.warn(f"{param_name!r} has too many choices: sampled at random", stacklevel=2)
+        position = suggested(trial.system_attrs).get(param_name)
+        if position is None:
+            with self._locked():
+                # Keyed by the trial, so that workers with one seed still draw apart.
+                key = [self._draw_seed, trial.number, *param_name.encode(errors="replace")]
+            position = np.random.default_rng(key).random()
+        return value_at(param_distribution, position)
 
     def reseed_rng(self) -> None:
-        self._random.reseed_rng()
+        with self._locked():
+            self._draw_seed = secrets.randbits(32)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        """Only the options: all else is read again from the study."""
+        return {"_options": self._options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
+        self._options = state["_options"]
+        self._start()
 
-    def _follow(self, study: object) -> None:
-        self._study = study
-        self._ranges: dict[str, BaseDistribution | None] = {}
-        self._suggested: dict[int, dict[str, Any]] = {}
-        self._space: dict[str, BaseDistribution] = {}
-        self._optimizer: Optimizer | None = None
-        self._fed: list[FrozenTrial] = []  # by the optimiser's numbers
-        self._done: set[int] = set()  # the study's numbers
+    def _start(self) -> None:
+        seed = self._options["seed"]
+        self._seed = self._draw_seed = secrets.randbits(32) if seed is None else int(seed)
+        self._followed: tuple[object, Mirror] | None = None
+        self._lock = threading.RLock()
+        self._process = os.getpid()
 
-    def _new_trials(self, study: Study) -> list[FrozenTrial]:
+    def _locked(self) -> threading.RLock:
+        if self._process != os.getpid():  # a fork is a copy too
+            self._start()
+        return self._lock
+
+    def _read(self, study: Study) -> Mirror:
         _check_one_objective(study)
         # A pruner's view of a study may hide trials; the storage has them all.
         trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
         identity = study.study_name, study.direction, trials[0].datetime_start if trials else None
-        if identity != self._study:
-            self._follow(identity)
-        return [trial for trial in trials if trial.number not in self._done]
-
-    def _catch_up(self, study: Study, space: dict[str, BaseDistribution]) -> list[FrozenTrial]:
-        """Feed the optimiser the newly finished trials, and return the running ones."""
-        self._new_trials(study)
-        if space != self._space:
-            parameters: Any = {name: to_parameter(found) for name, found in space.items()}
-            direction = "maximize" if study.direction == StudyDirection.MAXIMIZE else "minimize"
-            self._optimizer = (
-                Optimizer(parameters, direction=direction, **self._options) if space else None
-            )
-            self._space, self._fed, self._done = dict(space), [], set()
-        new = self._new_trials(study)
-        for trial in new:
-            if self._optimizer is None or not trial.state.is_finished():
-                continue
-            for name, seen in trial.distributions.items():  # it may have ended since they were read
-                self._ranges[name] = hull(self._ranges.get(name, seen), seen)
-            if (params := self._params(trial)) is not None:
-                self._optimizer.add(params, trial.value if _succeeded(trial) else None)
-                self._fed.append(trial)
-            self._done.add(trial.number)
-        return [trial for trial in new if trial.state == TrialState.RUNNING]
-
-    def _params(self, trial: FrozenTrial) -> Params | None:
-        """Where the trial lies in the space, or None if outside it.
-
-        A parameter that it did not use keeps the value suggested for it, or gets a random one; the
-        model then learns that it makes no difference there.
-        """
-        assert self._optimizer is not None
-        space = self._optimizer._setup.space
-        values = self._suggested.get(trial.number, {}) | dict(trial.params)
-        try:
-            params = {n: to_ours(self._space[n], v) for n, v in values.items() if n in self._space}
-            if params and len(params) < len(self._space):
-                rng = np.random.default_rng([self._seed, trial.number])
-                params = space.draw(rng) | params
-            return space.accept(params)
-        except (ValueError, TypeError):
-            return None
+        if self._followed is None or self._followed[0] != identity:
+            device = resolve_device(self._options["device"])
+            self._followed = identity, Mirror(study, self._seed, device, self._options["algorithm"])
+        self._followed[1].read(trials)
+        return self._followed[1]
 
 
-def _succeeded(trial: FrozenTrial) -> bool:
-    constraints = getattr(trial, "constraints", None) or {}
-    return trial.state == TrialState.COMPLETE and all(v <= 0 for v in constraints.values())
+def _positions(columns: dict[str, Column], row: Row) -> dict[str, float]:
+    return {name: c.position_of(x) for (name, c), x in zip(columns.items(), row, strict=True)}
+
+
+def _same_point(first: dict[str, float], second: dict[str, float]) -> bool:
+    return all(abs(first[name] - second[name]) < _SAME_POINT for name in first)
 
 
 def _check_one_objective(study: Study) -> None:
