@@ -1,36 +1,72 @@
-"""`get_next_trials` with our generation strategy and with Ax's default, on noisy Hartmann6."""
+"""Ax with our generation strategy, beside `Optimizer` and Ax's default: answers and time."""
 
 from __future__ import annotations
 
 import logging
+import math
 import time
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 import torch
 
-from .cost import HARTMANN6, alone, seconds
+from botorch_gpei import Choice, Float, Int, Optimizer
+
+from .cost import HARTMANN6, alone
 from .store import Row, Store
 from .suite import PROBLEMS, Objective
 
-TOOLS = ("botorch-gpei", "Ax default")
-NAMES = ("hartmann3", "hartmann6")
+TOOLS = ("botorch-gpei", "Optimizer", "Ax default")
+TRIALS = 60
+# The kind of each coordinate. The minimiser lies on a level of each integer and choice.
+KINDS = {
+    "hartmann3": ("float",) * 3,
+    "hartmann6": ("float",) * 6,
+    "mixed hartmann6": ("float", "float", "float", "int", "int", "choice"),
+    "mixed rosenbrock4": ("log", "float", "int", "choice"),
+}
+NAMES = tuple(KINDS)
+_LETTERS = "cadb"  # the categories, from the lowest level to the highest
 
 
-def _client(tool: str, dim: int, seed: int, device: str) -> Any:
+def _objective(name: str, seed: int) -> Objective:
+    return Objective(PROBLEMS[name.removeprefix("mixed ")], seed)
+
+
+def _point(name: str, parameters: dict[str, Any]) -> list[float]:
+    """The point of the unit cube that `parameters` stand for."""
+    problem = PROBLEMS[name.removeprefix("mixed ")]
+    best = (np.ones(problem.dim) * problem.near - problem.low) / (problem.high - problem.low)
+    point = []
+    for i, kind in enumerate(KINDS[name]):
+        value = parameters[f"x{i}"]
+        if kind == "log":
+            value = math.log10(value) / 4 + 1
+        elif kind != "float":
+            level, count = (value, 10) if kind == "int" else (_LETTERS.index(value), 4)
+            value = (level + best[i] * count % 1) / count
+        point.append(value)
+    return point
+
+
+def _client(tool: str, name: str, seed: int, device: str) -> Any:
     from ax.api.client import Client
-    from ax.api.configs import RangeParameterConfig
+    from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
     from botorch_gpei.integrations.ax import generation_strategy
 
+    configs: dict[str, Any] = {
+        "float": lambda x: RangeParameterConfig(x, (0, 1), "float"),
+        "log": lambda x: RangeParameterConfig(x, (1e-4, 1), "float", scaling="log"),
+        "int": lambda x: RangeParameterConfig(x, (0, 9), "int"),
+        "choice": lambda x: ChoiceParameterConfig(x, list("abcd"), "str", is_ordered=False),
+    }
     logging.disable(logging.WARNING)
     torch.manual_seed(seed)
     client = Client()
-    client.configure_experiment(
-        [RangeParameterConfig(f"x{i}", (0, 1), "float") for i in range(dim)]
-    )
+    client.configure_experiment([configs[kind](f"x{i}") for i, kind in enumerate(KINDS[name])])
     client.configure_optimization("-loss")
     if tool == TOOLS[0]:
         client.set_generation_strategy(generation_strategy(seed, device=device))
@@ -39,66 +75,71 @@ def _client(tool: str, dim: int, seed: int, device: str) -> Any:
     return client
 
 
-def _point(parameters: dict[str, float]) -> list[float]:
-    return [parameters[f"x{i}"] for i in range(len(parameters))]
-
-
-def _step(client: Any, f: Objective) -> float:
-    start = time.perf_counter()
+def _step(client: Any, name: str, f: Objective) -> float:
+    """The CPU seconds of `get_next_trials`."""
+    start = time.process_time()
     ((index, parameters),) = client.get_next_trials(1).items()
-    asked = time.perf_counter() - start
-    client.complete_trial(index, {"loss": f(_point(parameters))})
+    asked = time.process_time() - start
+    client.complete_trial(index, {"loss": f(_point(name, parameters))})
     return asked
 
 
-def _speed(tool: str, n: int, device: str) -> Row:
-    """`inside` is the time in fitting the model and in building and optimising the acquisition."""
-    from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
-
-    client, f, inside = _client(tool, 6, 0, device), Objective(HARTMANN6, 0), []
-    for u in np.random.default_rng(0).random((n, 6)).tolist():
-        index = client.attach_trial({f"x{i}": v for i, v in enumerate(u)})
-        client.complete_trial(index, {"loss": f(u)})
-
-    def timed(name: str) -> Any:
-        method = getattr(BoTorchGenerator, name)
-
-        def wrapper(*args: Any, **kwargs: Any) -> Any:
-            results: list[Any] = []
-            inside.append(seconds(lambda: results.append(method(*args, **kwargs))))
-            return results[0]
-
-        return patch.object(BoTorchGenerator, name, wrapper)
-
-    _step(client, f)
-    while client._generation_strategy.current_node_name not in ("ScaledEI", "MBM"):
-        _step(client, f)  # Ax's default starts at the centre
-    with timed("fit"), timed("gen"):
-        times = [_step(client, f) for _ in range(3)]
-    return {"mean": np.mean(times), "inside": sum(inside) / 3}
+def _best(tool: str, name: str, f: Objective, seed: int, device: str) -> dict[str, Any]:
+    if tool != "Optimizer":
+        client = _client(tool, name, seed, device)
+        for _ in range(TRIALS):
+            _step(client, name, f)
+        return dict(client.get_best_parameterization()[0])
+    kinds: dict[str, Any] = {
+        "float": Float(0, 1),
+        "log": Float(1e-4, 1, log=True),
+        "int": Int(0, 9),
+        "choice": Choice(list("abcd")),
+    }
+    space = {f"x{i}": kinds[kind] for i, kind in enumerate(KINDS[name])}
+    opt = Optimizer(space, direction="minimize", seed=seed, device=device)
+    for _ in range(TRIALS):
+        trial = opt.ask()
+        opt.tell(trial, f(_point(name, dict(trial.params))))
+    return dict(opt.best().params)
 
 
 def _regret(tool: str, name: str, seed: int, device: str) -> Row:
-    f = Objective(PROBLEMS[name], seed)
-    client = _client(tool, f.dim, seed, device)
-    for _ in range(100):
-        _step(client, f)
-    return {
-        "regret": {
-            100: round(f.problem.log_regret(_point(client.get_best_parameterization()[0])), 3)
-        }
-    }
+    f, start = _objective(name, seed), time.process_time()
+    regret = f.problem.log_regret(_point(name, _best(tool, name, f, seed, device)))
+    return {"regret": {TRIALS: round(regret, 3)}, "seconds": round(time.process_time() - start, 1)}
+
+
+def ax_regret(device: str, tools: tuple[str, ...] = TOOLS) -> None:
+    for seed in range(6):
+        for name in NAMES:
+            for tool in tools:
+                measure = partial(_regret, tool, name, seed, device)
+                Store("ax-regret").run(measure, tool=tool, problem=name, seed=seed)
+
+
+def _speed(n: int, device: str) -> Row:
+    """CPU seconds a step in a running experiment. `inside` is the part spent in our adapter."""
+    client, f = _client(TOOLS[0], "hartmann6", 0, device), Objective(HARTMANN6, 0)
+    spec = client._generation_strategy.nodes_by_name["ScaledEI"].generator_spec
+    adapter = spec.generator_enum.adapter_class
+    gen, inside = adapter.gen, []
+
+    @wraps(gen)  # Ax reads the signature
+    def timed(*args: Any, **kwargs: Any) -> Any:
+        start = time.process_time()
+        run = gen(*args, **kwargs)
+        inside.append(time.process_time() - start)
+        return run
+
+    while len(f.y) < n:
+        for index, parameters in client.get_next_trials(10).items():
+            client.complete_trial(index, {"loss": f(_point("hartmann6", parameters))})
+    with patch.object(adapter, "gen", timed):
+        times = [_step(client, "hartmann6", f) for _ in range(30)]
+    return {"mean": np.mean(times), "inside": np.mean(inside)}
 
 
 def ax_speed(device: str) -> None:
     for n in (100, 1000):
-        for tool in TOOLS:
-            alone("ax-speed", partial(_speed, tool, n, device), tool=tool, n=n, device=device)
-
-
-def ax_regret(device: str) -> None:
-    for seed in range(3):
-        for name in NAMES:
-            for tool in TOOLS:
-                measure = partial(_regret, tool, name, seed, device)
-                Store("ax-regret").run(measure, tool=tool, problem=name, seed=seed)
+        alone("ax-speed", partial(_speed, n, device), tool=TOOLS[0], n=n, device=device)

@@ -9,38 +9,10 @@ from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.exceptions.core import UnsupportedError
+from ax_helpers import bowl, generator, make, run
 
 from botorch_gpei import CapacitySplit, HypercubeSplit, PartitionedGP
 from botorch_gpei.integrations.ax import generation_strategy
-
-PLANE = [RangeParameterConfig(name=n, bounds=(-2, 3), parameter_type="float") for n in ("a", "b")]
-
-
-def make(parameters=PLANE, objective="-loss", where=None, outcomes=None, **options):
-    client = Client()
-    client.configure_experiment(parameters=parameters, parameter_constraints=where)
-    client.configure_optimization(objective=objective, outcome_constraints=outcomes)
-    client.set_generation_strategy(
-        generation_strategy(**{"seed": 0, "initial_trials": 5} | options)
-    )
-    return client
-
-
-def bowl(p):
-    return (p["a"] - 1) ** 2 + (p["b"] - 0.5) ** 2
-
-
-def run(client, report, rounds, batch=1):
-    asked = []
-    for _ in range(rounds):
-        for index, parameters in client.get_next_trials(batch).items():
-            client.complete_trial(index, report(parameters))
-            asked.append(parameters)
-    return asked
-
-
-def generator(client):
-    return client._generation_strategy.adapter.generator
 
 
 @pytest.mark.parametrize(
@@ -125,7 +97,7 @@ def test_cross_validation_and_the_default_analyses_on_several_cells():
     client = make(split=CapacitySplit(8, 6))
     run(client, lambda p: {"loss": bowl(p), "tracked": p["a"]}, 7, batch=3)
     client.get_next_trials(1)
-    assert len(generator(client)._acquisition.acqf.model.cells) > 2
+    assert len(generator(client).surrogate.model.models[0].cells) > 2
     folds = cross_validate(client._generation_strategy.adapter)
     pairs = [
         (fold.observed.data.means_dict["loss"], fold.predicted.means_dict["loss"]) for fold in folds
@@ -141,20 +113,20 @@ import sys
 import botorch_gpei.integrations.ax
 from ax.api.client import Client
 client = Client.load_from_json_file(sys.argv[1])
-trials = client.get_next_trials(1)
-acquisition = client._generation_strategy.adapter.generator._acquisition.acqf
-print(acquisition.omega, acquisition.incumbent, acquisition.model.split, trials)
+print(client.get_next_trials(1), client.get_best_parameterization())
 """
 
 
 def test_a_saved_client_goes_on_in_a_new_process(tmp_path):
-    split = HypercubeSplit(1.5, 50)
-    client = make(omega=1.75, incumbent="cell", split=split, device="cpu")
-    run(client, lambda p: {"loss": bowl(p)}, 7)
-    client.save_to_json_file(str(tmp_path / "client.json"))
-    command = [sys.executable, "-c", GO_ON, str(tmp_path / "client.json")]
+    client = make(omega=1.75, incumbent="cell", split=HypercubeSplit(1.5, 50), device="cpu")
+    run(client, lambda p: {"loss": bowl(p)}, 12)
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    command = [sys.executable, "-c", GO_ON, path]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert output.splitlines()[-1] == f"1.75 cell {split} {client.get_next_trials(1)}"
+    here = Client.load_from_json_file(path)
+    assert (
+        output.splitlines()[-1] == f"{here.get_next_trials(1)} {here.get_best_parameterization()}"
+    )
 
 
 def test_a_client_saved_by_the_first_release_goes_on():

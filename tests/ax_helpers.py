@@ -1,0 +1,45 @@
+from ax.api.client import Client
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+
+from botorch_gpei.integrations.ax import generation_strategy
+
+PLANE = [RangeParameterConfig(name=n, bounds=(-2, 3), parameter_type="float") for n in ("a", "b")]
+GRID = [
+    RangeParameterConfig(name="n", bounds=(0, 9), parameter_type="int"),
+    ChoiceParameterConfig(name="k", values=list("xyz"), parameter_type="str", is_ordered=False),
+]
+
+
+def make(parameters=PLANE, objective="-loss", where=None, outcomes=None, **options):
+    client = Client()
+    client.configure_experiment(parameters=parameters, parameter_constraints=where)
+    client.configure_optimization(objective=objective, outcome_constraints=outcomes)
+    client.set_generation_strategy(
+        generation_strategy(**{"seed": 0, "initial_trials": 5} | options)
+    )
+    return client
+
+
+def bowl(p):
+    return (p["a"] - 1) ** 2 + (p["b"] - 0.5) ** 2
+
+
+def run(client, report, rounds, batch=1):
+    asked = []
+    for _ in range(rounds):
+        for index, parameters in client.get_next_trials(batch).items():
+            client.complete_trial(index, report(parameters))
+            asked.append(parameters)
+    return asked
+
+
+def generator(client):
+    return client._generation_strategy.adapter.generator
+
+
+def loss(p):
+    return {"loss": bowl(p)}
+
+
+def on_grid(p):
+    return {"loss": (p["n"] - 4) ** 2 / 4 + 2 * (p["k"] != "y")}
