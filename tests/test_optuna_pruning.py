@@ -100,4 +100,4 @@ def test_the_search_converges_under_a_pruner(pruner, curve, sign):
         )
         study.optimize(objective, 30)
         losses.append(sign * study.trials[study.sampler.best(study).number].value)
-    assert statistics.median(losses) < 0.003
+    assert statistics.median(losses) < 2e-5  # out of reach if pruned trials count as failures

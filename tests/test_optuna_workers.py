@@ -58,6 +58,13 @@ def test_workers_with_one_seed_do_not_collide():
     assert len(seen) == 15
 
 
+def test_workers_with_one_seed_draw_a_new_parameter_apart():
+    trials = [study.ask() for study in workers(3)]
+    for trial in trials:
+        trial.suggest_float("x", 0, 1)
+    assert len({trial.suggest_float("y", 0, 1) for trial in trials}) == 3
+
+
 def test_a_point_taken_by_another_worker_meanwhile_is_given_up(monkeypatch):
     first, second = workers(2)
     first.optimize(lambda trial: sum(point(trial)), 8)
