@@ -6,7 +6,6 @@ import time
 from functools import partial
 
 import torch
-from botorch.acquisition import LogExpectedImprovement
 
 from botorch_gpei import LogScaledExpectedImprovement
 
@@ -16,10 +15,10 @@ from .regret import SEEDS, peer_history
 from .store import Row, Store
 
 ACQUISITIONS = {
+    'ours, `omega="cyclic"`': lambda model, X, Y: LogScaledExpectedImprovement(
+        model, omega="cyclic"
+    ),
     "ours, `omega=1.5`": lambda model, X, Y: LogScaledExpectedImprovement(model, omega=1.5),
-    "ours, `omega=1`": lambda model, X, Y: LogScaledExpectedImprovement(model, omega=1),
-    'ours, `omega="polylog"`': lambda model, X, Y: LogScaledExpectedImprovement(model),
-    "LogEI, best observed value": lambda model, X, Y: LogExpectedImprovement(model, Y.max()),
 }
 
 

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..models.unit import UnitModel
 from .base import MomentAcquisition
+from .baseline import baseline, check_points
 from .improvement import log_expected_improvement
 from .incumbent import check_incumbent, references
-from .moments import baseline, check_points, mean_and_deviation, means_at
+from .moments import mean_and_deviation, means_at
 from .omega import Omega, Schedule
 from .scores import CellScore, improvement_score
 
@@ -41,9 +42,11 @@ class _ScaledImprovement(MomentAcquisition):
             model: A model with a Gaussian posterior. A `PartitionedGP` is followed through its
                 updates; with any other model, build the acquisition again when the data change.
             X_baseline: The `n x d` points among which the incumbent is the best posterior mean.
-                The default is the model's training points.
+                The default is the model's training points: each batch's own, and of a
+                `MultiTaskGP` those of its output tasks.
             omega: The factor on the standard deviation: a positive number; "polylog",
-                sqrt(ln T ln ln T) and at least 1; "information_gain",
+                sqrt(ln T ln ln T) and at least 1; "cyclic", which takes "polylog", 1 and 0.3 in
+                turn, by the number of observed and pending points; "information_gain",
                 sqrt(gamma + 1 + ln(1 / delta)); or a function of the number of observations.
             horizon: T for "polylog". The default is the number of observations.
             delta: The failure probability in "information_gain".
@@ -58,23 +61,24 @@ class _ScaledImprovement(MomentAcquisition):
         if incumbent == "cell" and not self._batched:
             raise UnsupportedError('incumbent="cell" takes only a ScalarizedPosteriorTransform')
         if X_baseline is not None:
-            X_baseline = check_points("X_baseline", X_baseline)
+            X_baseline = check_points("X_baseline", X_baseline, batches=not self._batched)
         if X_baseline is not None or not self._batched:
-            X_baseline, observations = baseline(model, X_baseline)
+            X_baseline, self._observations = baseline(model, X_baseline)
         self.register_buffer("X_baseline", X_baseline, persistent=False)
         self._seen: object = None
-        if self._batched:
-            self._follow_model()
-        else:
-            self._omega = self._schedule(model, observations)
+        if not self._batched:
             assert X_baseline is not None
             self.register_buffer("_best", self._best_mean(X_baseline), persistent=False)
         self.set_X_pending(X_pending)
+        self._omega: float | None = self.omega  # a schedule that the model cannot serve raises here
 
     @property
     def omega(self) -> float:
         """The factor in force."""
         self._follow_model()
+        if self._omega is None:
+            pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
+            self._omega = self._schedule(self.model, self._observations, pending)
         return self._omega
 
     @property
@@ -91,17 +95,17 @@ class _ScaledImprovement(MomentAcquisition):
         """Believe the posterior mean at these points; it also competes for the incumbent."""
         super().set_X_pending(X_pending)
         self._score: CellScore | None = None
-        self._believed = None
+        self._believed = self._omega = None
         if self.X_pending is not None and not self._batched:
             self._believed = self._best_mean(self.X_pending)
 
     def _best_mean(self, X: Tensor) -> Tensor:
-        return (self._sign * means_at(self.model, X, self.posterior_transform)).amax(0)[..., 0, 0]
+        return (self._sign * means_at(self.model, X, self.posterior_transform)).amax(0)
 
     def _follow_model(self) -> None:
         if self._batched and self._seen is not (model := UnitModel(self.model)).stamp:
             U = None if self.X_baseline is None else model.to_unit(self.X_baseline, "X_baseline")
-            self._omega = self._schedule(self.model, model.num_observations)
+            self._observations, self._omega = model.num_observations, None
             self._in_cells = model.best_means(math.copysign(1, self._weight), U)
             self._seen, self._score = model.stamp, None
 
@@ -110,7 +114,7 @@ class _ScaledImprovement(MomentAcquisition):
         if self._score is None:
             model, sign = UnitModel(self.model), math.copysign(1, self._weight)
             self._score = improvement_score(
-                model, sign, self._in_cells, self._omega, self.incumbent, self._unit_pending()
+                model, sign, self._in_cells, self.omega, self.incumbent, self._unit_pending()
             )
         return self._score
 
@@ -121,7 +125,7 @@ class _ScaledImprovement(MomentAcquisition):
             self.model, X, self.posterior_transform, self.X_pending
         )
         best = self._best if self._believed is None else self._best.maximum(self._believed.to(mean))
-        return log_expected_improvement(self._sign * mean - best, self._omega * deviation)
+        return log_expected_improvement(self._sign * mean - best, self.omega * deviation)
 
 
 class LogScaledExpectedImprovement(_ScaledImprovement):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..models.partitioned import PartitionedGP
 from ..models.unit import UnitModel
-from .moments import check_points
+from .baseline import check_points
 from .scores import CellScore
 
 
@@ -46,8 +46,9 @@ class MomentAcquisition(AnalyticAcquisitionFunction):
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        points = None if X_pending is None else check_points("X_pending", X_pending)
-        self.X_pending = points if points is not None and len(points) else None
+        if X_pending is not None:
+            X_pending = check_points("X_pending", X_pending, batches=not self._batched)
+        self.X_pending = X_pending if X_pending is not None and X_pending.shape[-2] else None
 
     @abstractmethod
     def _cell_score(self) -> CellScore:

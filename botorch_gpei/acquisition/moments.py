@@ -1,62 +1,67 @@
-"""What the acquisitions read from any BoTorch model: its observed points and its moments."""
+"""The posterior moments of any BoTorch model."""
 
 from __future__ import annotations
 
-from types import SimpleNamespace
+from contextlib import suppress
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model, ModelList
-from botorch.optim.utils import get_X_baseline
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
-from botorch.utils.transforms import is_ensemble, match_batch_shape
+from botorch.posteriors.multitask import MultitaskGPPosterior
 from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..models.algebra import cholesky_with_jitter
+from .baseline import one_at_a_time
 
 
-def check_points(name: str, X: Tensor) -> Tensor:
-    if not isinstance(X, Tensor) or X.ndim != 2:
-        got = tuple(X.shape) if isinstance(X, Tensor) else type(X).__name__
-        raise ValueError(f"{name} must be an n x d tensor, got {got}")
-    if not X.isfinite().all():
-        raise ValueError(f"{name} holds NaN or infinity")
-    return X.detach().clone()
+@torch.no_grad()
+def centres_at(model: Model, X: Tensor, transform: PosteriorTransform | None) -> Tensor:
+    """`centre` at `n x ... x 1 x d` points: `n x (model batch) x 1 x outputs`.
+
+    A one-to-many input transform leaves several values in place of the 1.
+    """
+    parts = X.split(256)
+    return torch.cat([centre(model.posterior(x, posterior_transform=transform)) for x in parts])
 
 
-def observed_points(model: Model) -> Tensor | None:
-    """The model's training points before any input transform; of a list, its largest member's."""
-    if isinstance(model, ModelList):
-        found = [X for X in map(observed_points, model.models) if X is not None]
-        return max(found, key=len, default=None)
-    if not hasattr(model, "train_inputs"):
-        return None
-    return get_X_baseline(SimpleNamespace(model=model))
-
-
-def baseline(model: Model, X_baseline: Tensor | None) -> tuple[Tensor, int]:
-    """The points among which the incumbent is sought, and the number of observations."""
-    observed = observed_points(model)
-    points = observed if X_baseline is None else X_baseline
-    if points is None or not len(points):
-        raise ValueError(f"X_baseline needs a point: this {type(model).__name__} offers none")
-    if observed is not None and observed.shape[-1] != points.shape[-1]:
-        raise ValueError(
-            f"X_baseline has {points.shape[-1]} columns, the model's data {observed.shape[-1]}"
-        )
-    return points, len(points if observed is None else observed)
+def centre(posterior: Posterior) -> Tensor:
+    """The mean or, under an outcome transform that gives none (Bilog, Power), the median."""
+    if isinstance(posterior, PosteriorList):
+        parts = [centre(part) for part in posterior.posteriors]
+        ndim = max(part.ndim for part in parts)  # an ensemble has one dimension more
+        parts = [part if part.ndim == ndim else part.unsqueeze(-3) for part in parts]
+        shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+    # A Kronecker model's `.mean` fails in the backward pass. Its sample at zero is the same.
+    if not (isinstance(posterior, MultitaskGPPosterior) and torch.is_grad_enabled()):
+        with suppress(NotImplementedError):
+            return posterior.mean
+    one = torch.Size([1])
+    like = {"dtype": posterior.dtype, "device": posterior.device}
+    zeros = torch.zeros(one + posterior.base_sample_shape, **like)
+    return posterior.rsample_from_base_samples(one, zeros)[0]
 
 
 @torch.no_grad()
 def means_at(model: Model, X: Tensor, transform: PosteriorTransform | None) -> Tensor:
-    """Posterior means at `n x d` points, one at a time: `n x (model batch) x 1 x outputs`."""
-    first = model.models[0] if isinstance(model, ModelList) else model
-    batch = 0 if is_ensemble(model) else len(getattr(first, "batch_shape", ()))
-    X = X.view(len(X), *[1] * (batch + 1), -1)
-    parts = X.split(256)
-    return torch.cat([model.posterior(x, posterior_transform=transform).mean for x in parts])
+    """The one posterior mean at each of `... x n x d` points: `n x (model batch)`."""
+    parts = one_at_a_time(model, X).split(256)
+    try:
+        means = torch.cat([model.posterior(x, posterior_transform=transform).mean for x in parts])
+    except NotImplementedError as error:
+        raise UnsupportedError(
+            f"this model gives no mean for the closed form ({error}); "
+            "use qLogScaledExpectedImprovement"
+        ) from error
+    if means.shape[-2] != 1:
+        raise UnsupportedError(
+            f"the model gives {means.shape[-2]} values for each point; pass an "
+            "ExpectationPosteriorTransform, or a risk measure to qLogScaledExpectedImprovement"
+        )
+    return means[..., 0, 0]
 
 
 def mean_and_deviation(
@@ -71,7 +76,9 @@ def mean_and_deviation(
         else:
             variance = posterior.variance[..., 0, 0]
         return mean, variance.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
-    means, K = _joint(model, torch.cat([match_batch_shape(pending.to(X), X), X], -2), transform)
+    batch = torch.broadcast_shapes(pending.shape[:-2], X.shape[:-2])
+    together = torch.cat([points.to(X).expand(*batch, -1, -1) for points in (pending, X)], -2)
+    means, K = _joint(model, together, transform)
     among = K[..., :-1, :-1].detach()
     scale = among.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(torch.finfo(K.dtype).tiny)
     among = among + (1e-8 * among.diagonal(dim1=-2, dim2=-1)).diag_embed()

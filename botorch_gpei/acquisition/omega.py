@@ -53,16 +53,19 @@ class Schedule:
 
     def __post_init__(self) -> None:
         if isinstance(self.omega, str):
-            _checks.one_of("omega", self.omega, ("polylog", "information_gain"))
+            _checks.one_of("omega", self.omega, ("polylog", "information_gain", "cyclic"))
         elif not callable(self.omega):
             _checks.positive("omega", self.omega)
         if self.horizon is not None:
             _checks.whole("horizon", self.horizon)
         _checks.probability("delta", self.delta)
 
-    def __call__(self, model: Model, observations: int) -> float:
+    def __call__(self, model: Model, observations: int, pending: int = 0) -> float:
+        """Omega for the next point. `pending` points take their turns in the cycle before it."""
         if self.omega == "polylog":
             return polylog(self.horizon or observations)
+        if self.omega == "cyclic":  # explore, weigh the deviation as it is, refine
+            return (polylog(self.horizon or observations), 1.0, 0.3)[(observations + pending) % 3]
         if self.omega == "information_gain":
             return math.sqrt(information_gain(model) + 1 - math.log(self.delta))
         if callable(self.omega):

@@ -10,7 +10,6 @@ from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -27,11 +26,12 @@ from .partition import Partition
 from .queries import joint_distribution
 from .splits import CapacitySplit, Split, check_split
 from .state import KEYS, State
+from .stock import StockInterface
 
 DEFAULT_NOISE = 0.01  # before any fit, in standardised units
 
 
-class PartitionedGP(Model):
+class PartitionedGP(StockInterface):
     """One exact GP for each cell of a cover of `bounds`, all factored and queried as one batch.
 
     The constructor does not fit: the model predicts at once, with zero mean and the kernel as
@@ -103,7 +103,7 @@ class PartitionedGP(Model):
     ) -> Self:
         """A model with this state and these checked data. Cells made by splits are not fitted."""
         model = cls.__new__(cls)
-        Model.__init__(model)
+        StockInterface.__init__(model)
         model.register_buffer("bounds", bounds.clone(), persistent=False)
         model.split, model.standardize, model.noise_variance = split, True, None
         model._slack, model._kernel = 4 * torch.finfo(bounds.dtype).eps, kernel
@@ -172,7 +172,7 @@ class PartitionedGP(Model):
             covariance = normal.lazy_covariance_matrix.add_diagonal(noise.expand(U.shape[:-1]))
             normal = MultivariateNormal(normal.mean, covariance)
         posterior = GPyTorchPosterior(normal)
-        return posterior if posterior_transform is None else posterior_transform(posterior)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def update(self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None) -> Self:
         """Add `n x d` points and their `n x 1` results in place, keeping the hyperparameters.
@@ -283,9 +283,20 @@ class PartitionedGP(Model):
         return torch.lerp(self.bounds[0], self.bounds[1], U).clamp_(self.bounds[0], self.bounds[1])
 
     def _noise(self, U: Tensor) -> Tensor:
-        cache, var = self._cache, self._data[2]
-        if len(var) and not var.isnan().any():
-            return var.mean()
+        var = self._data[2]
+        return var.mean() if len(var) and not var.isnan().any() else self._learned_noise(U)
+
+    def _observed_noise(self) -> Tensor:
+        X, _, var = self._data
+        return torch.where(var.isnan(), self._learned_noise(self._unit_data(X)), var)
+
+    def _fit(self) -> None:
+        from .fitting import fit_partitioned_gp  # it imports this module
+
+        fit_partitioned_gp(self)
+
+    def _learned_noise(self, U: Tensor) -> Tensor:
+        cache = self._cache
         home = cache.partition.locate(U.reshape(-1, U.shape[-1])).view(U.shape[:-1])
         return cache.partition.cells.theta[home, NOISE].exp() * cache.scale.square().to(U)
 
