@@ -49,45 +49,44 @@ class Trials:
 
     @classmethod
     def read(cls, experiment: Experiment, data: Data | None, goal: Goal) -> Trials:
-        table = (experiment.lookup_data() if data is None else data).df
-        sums, curves = _weighted_sums(table, dict(goal.weights))
+        data = experiment.lookup_data() if data is None else data
+        sums, curves = _weighted_sums(data, dict(goal.weights))
         trials = cls()
         for index, trial in experiment.trials.items():
             status = trial.status
-            abandoned = {arm.name for arm in trial.abandoned_arms}
+            abandoned = trial.abandoned_arms
             for arm in trial.arms:
                 trials.arms[key := (index, arm.name)] = arm
                 if status.is_failed:
                     trials.results[key] = (None, None)
                 elif status.is_running and key in curves:
                     trials.under_way.append(key)
-                elif status.expecting_data and key in sums and arm.name not in abandoned:
+                elif status.expecting_data and key in sums and arm not in abandoned:
                     trials.results[key] = sums[key]
         return trials
 
 
-def _weighted_sums(table: Any, weights: Mapping[str, float]) -> tuple[dict[Key, Result], set[Key]]:
+def _weighted_sums(data: Data, weights: Mapping[str, float]) -> tuple[dict[Key, Result], set[Key]]:
     """The objective of each arm that has all of its metrics, and the arms whose data have steps."""
-    names = ("trial_index", "arm_name", "metric_signature", "mean", "sem")
-    steps = table["step"].notna().tolist() if "step" in table else [False] * len(table)
-    terms: dict[Key, dict[str, tuple[float, float]]] = {}
-    curves = set()
-    rows = zip(*(table[name].tolist() for name in names), steps, strict=True)
-    for index, arm, metric, mean, sem, stepped in rows:
-        if metric in weights:
-            weight = weights[metric]
-            terms.setdefault((index, arm), {})[metric] = weight * mean, weight * sem
-            if stepped:
-                curves.add((index, arm))
+    last: dict[tuple[int, str, str], tuple[float, Any]] = {}
+    for row in data._data_rows:  # `data.df` would be built anew at each step
+        if row.metric_signature in weights:
+            step = math.inf if row.step is None or math.isnan(row.step) else row.step
+            name = row.trial_index, row.arm_name, row.metric_signature
+            if name not in last or step >= last[name][0]:
+                last[name] = step, row
+    totals: dict[Key, tuple[int, float, float]] = {}
+    for (index, arm, metric), (_, row) in last.items():
+        count, mean, variance = totals.get((index, arm), (0, 0.0, 0.0))
+        weight = weights[metric]
+        sem = math.nan if row.se is None else weight * row.se
+        totals[index, arm] = count + 1, mean + weight * row.mean, variance + sem * sem
     sums = {
-        key: (
-            _finite(sum(mean for mean, _ in parts.values())),
-            _finite(sum(sem * sem for _, sem in parts.values())),
-        )
-        for key, parts in terms.items()
-        if len(parts) == len(weights)
+        key: (_finite(mean), _finite(variance))
+        for key, (count, mean, variance) in totals.items()
+        if count == len(weights)
     }
-    return sums, curves
+    return sums, {name[:2] for name, (step, _) in last.items() if step < math.inf}
 
 
 def _finite(x: float) -> float | None:
