@@ -111,7 +111,8 @@ def _cumulative_regret(
     )
     unit, reported, evaluated = UnitModel(model), 0.0, 0.0
     for _ in range(horizon):
-        u, _ = best_candidate(unit, algorithm.score(unit, None, None, None), None, arms, generator)
+        score = algorithm.score(unit, None, None, None)
+        u = arms[best_candidate(unit, score, None, arms, generator)[0]][0]
         model.update(u[None], arms.new_tensor([[value(u) + 0.1 * rng.standard_normal()]]))
         evaluated += best - value(u)
         reported += best - value(unit.leader()[0])

@@ -8,7 +8,7 @@ from .loop.drive import maximize, minimize
 from .loop.optimizer import Optimizer
 from .loop.parameters import Choice, Float, Int
 from .loop.storage import StorageError
-from .loop.trial import Best, Trial
+from .loop.trial import Best, Prediction, Trial
 from .models.fitting import fit_partitioned_gp
 from .models.partitioned import PartitionedGP
 from .models.splits import CapacitySplit, HypercubeSplit
@@ -26,6 +26,7 @@ __all__ = [
     "Optimizer",
     "PartitionedGP",
     "PartitionedUpperConfidenceBound",
+    "Prediction",
     "ScaledExpectedImprovement",
     "Search",
     "StorageError",

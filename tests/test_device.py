@@ -89,7 +89,7 @@ def test_the_pure_algebra_runs_on_fake_tensors():
         U, _ = ascend(
             lambda U: factors.score_and_gradient(U, score), new(3, 4, 2), box, box, box, 1
         )
-        data = Training(new(3, 5, 2), *(new(3, 5) for _ in range(5)))
+        data = Training(new(3, 5, 2), *(new(3, 5) for _ in range(6)))
         found = evidence(Matern52(), data, new(3, 5), new(3), new(3))
     assert (U.shape, found.curvature.shape, U.device.type) == ((3, 4, 2), (3, 4, 4), "meta")
 

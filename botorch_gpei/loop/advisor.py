@@ -11,7 +11,7 @@ from torch import Tensor
 from ..search.search import Search
 from .setup import Setup
 from .space import Params
-from .trial import Best, Trial
+from .trial import Best, Prediction, Trial
 
 
 class Advisor:
@@ -40,6 +40,12 @@ class Advisor:
         search = self.search()
         trial, (_, mean, sem) = self.finished[search.recommended_index()], search.recommend()
         return Best(trial.params, float(mean), float(sem), trial.number)
+
+    def predict(self, points: list[Params]) -> list[Prediction]:
+        return [
+            Prediction(*row)
+            for row in torch.cat(self.search().predict(self.points(points)), -1).tolist()
+        ]
 
     def suggest(
         self, numbers: range, pending: list[Params], candidates: list[Params] | None

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import torch
 
@@ -21,7 +21,7 @@ from .parameters import Parameter
 from .setup import Setup, resolve_device
 from .space import Params, Space, SpaceLike
 from .storage import RunFile, StorageError
-from .trial import Best, Trial, finished, to_records
+from .trial import Best, Prediction, Trial, finished, to_records
 
 Candidates = Iterable[Mapping[str, Any]]
 
@@ -149,6 +149,22 @@ class Optimizer:
             raise ValueError("there is no result yet: best() needs one successful trial")
         return self._advisor.best()
 
+    @overload
+    def predict(self, points: Mapping[str, Any]) -> Prediction: ...
+
+    @overload
+    def predict(self, points: Candidates) -> list[Prediction]: ...
+
+    def predict(self, points: Any) -> Prediction | list[Prediction]:
+        """The true value that the model expects: at a dict, or at each row of a list or table."""
+        if isinstance(points, Mapping):
+            return self._advisor.predict([self._setup.space.accept(points)])[0]
+        if hasattr(points, "columns"):
+            names = [name for name in self._setup.space.parameters if name in points.columns]
+            points = points[names].to_dict("records")
+        designs = self._accepted(points, "point")
+        return self._advisor.predict(designs) if designs else []
+
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
         return to_records(self._trials, self._setup.space.parameters)
@@ -178,10 +194,6 @@ class Optimizer:
         for trial in trials:
             self._keep(trial)
 
-    def _propose(self, number: int, pending: list[Params]) -> Params:
-        """A suggestion that starts no trial, for a host that numbers and tracks its own."""
-        return self._advisor.suggest(range(number, number + 1), pending[-MAX_PENDING:], None)[0]
-
     def _check_room(self, n: int) -> None:
         if len(self._trials) + n > self._limit:
             raise ValueError(f"{self._setup.algorithm!r} has a limit of {self._limit:,} trials")
@@ -189,14 +201,17 @@ class Optimizer:
     def _designs(self, candidates: Candidates) -> list[Params]:
         if isinstance(candidates, Mapping) or hasattr(candidates, "columns"):
             raise TypeError('candidates must be a list of dicts, such as df.to_dict("records")')
-        designs = []
-        for place, candidate in enumerate(candidates):
-            try:
-                designs.append(self._setup.space.accept(candidate))
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"candidate {place}: {error}") from None
-        if not designs:
+        if not (designs := self._accepted(candidates, "candidate")):
             raise ValueError("candidates is empty")
+        return designs
+
+    def _accepted(self, points: Candidates, word: str) -> list[Params]:
+        designs = []
+        for place, point in enumerate(points):
+            try:
+                designs.append(self._setup.space.accept(point))
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"{word} {place}: {error}") from None
         return designs
 
     def _open(self, trial: Trial | int) -> Trial:

@@ -84,6 +84,14 @@ class Best:
         return f"Best({estimate}, number={self.number}, params={_show(self.params)})"
 
 
+@dataclass(frozen=True)
+class Prediction:
+    """The model's estimate of the true value at a point, and the standard error of that."""
+
+    mean: float
+    sem: float
+
+
 def finished(trial: Trial, value: Any, sem: Any) -> Trial:
     """`trial` with a result. None, NaN and infinity make it failed; a NaN `sem` means unknown."""
     value, sem = plain(value), plain(sem)

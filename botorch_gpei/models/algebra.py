@@ -51,9 +51,10 @@ class Training:
     U: Tensor  # k x n x d
     y: Tensor  # k x n
     real: Tensor  # k x n, 1 for data and 0 for padding
-    share: Tensor  # k x n, 1 / replicates where the noise is the cell's, else 0
+    share: Tensor  # k x n, the factor on the cell's noise variance; 0 where the noise was given
     known: Tensor  # k x n, the noise variance where it was given, else 0
     scatter: Tensor  # k x n, the sum of squares of a row's replicates about their mean
+    repeats: Tensor  # k x n, the degrees of freedom of that sum
 
     def noise(self, theta: Tensor, floor: float) -> Tensor:
         """Each row's noise variance, plus `floor` outputscales; 1 for padding."""

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import cache
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +16,16 @@ GRID = 1 << 20
 
 def grid_index(U: Tensor) -> Tensor:
     return (U * GRID).long().clamp_(0, GRID - 1)
+
+
+def point_keys(U: Tensor) -> Tensor:
+    """A 64-bit hash of the grid box of each of `... x d` points."""
+    return (grid_index(U) * _multipliers(U.shape[-1], U.device)).sum(-1)
+
+
+@cache
+def _multipliers(d: int, device: torch.device) -> Tensor:
+    return torch.tensor(np.random.default_rng(0).integers(2**63, size=d) | 1, device=device)
 
 
 def locate(lower: Tensor, upper: Tensor, U: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class FactorCache:
         members, real = self._members(chosen)
         if not len(rows):
             blank = real.to(dtype)
-            return Training(self.points(members), blank, blank, blank, blank, blank)
+            return Training(self.points(members), *[blank] * 6)
         known, inverse = rows.known[members], real / rows.weight[members]
         return Training(
             U=rows.U[members],
@@ -71,6 +71,7 @@ class FactorCache:
             share=(inverse * ~known).to(dtype),
             known=(inverse * known / self.scale / self.scale).to(dtype),
             scatter=(rows.scatter[members] * real / self.scale / self.scale).to(dtype),
+            repeats=((rows.count[members] - 1) * (real & ~known)).to(dtype),
         )
 
     def refactor(self, chosen: Tensor) -> None:
@@ -107,6 +108,9 @@ class FactorCache:
         )
         if pending is None:
             return factors
+        if len(self.cells) == 1:
+            U = pending.expand(len(chosen), -1, -1)
+            return factors.condition_on_pending(U, torch.ones_like(U[..., 0]))
         near = self.partition.reaches(chosen, pending, self.partition.locate(pending))
         if not (most := int(near.sum(-1).max())):
             return factors

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
 from .. import _checks
-from .algebra import MEAN, NOISE, Training, nugget
+from .algebra import MEAN, NOISE, nugget
 from .kernels import BaseKernel, GivenKernel
-from .likelihood import evidence
+from .likelihood import Evidence, evidence
 from .partitioned import PartitionedGP
 from .priors import Prior, child_prior, root_prior
 from .splits import CapacitySplit, Split
@@ -56,16 +58,18 @@ def fit_partitioned_gp(
     return model
 
 
-def fit_grown(model: PartitionedGP, growth: float, max_iterations: int) -> None:
+def fit_grown(
+    model: PartitionedGP, growth: float, max_iterations: int, anchored: bool = False
+) -> None:
     """Refit the cells whose observations have grown by the share `growth` since their last fit."""
     cells = model._cache.partition.cells
     due = (cells.observations >= (1 + growth) * cells.fitted_at) & (cells.observations > 0)
-    fit_cells(model, due.nonzero()[:, 0], max_iterations)
+    fit_cells(model, due.nonzero()[:, 0], max_iterations, anchored)
 
 
 def from_fit(
     state: State,
-    data: tuple[Tensor, Tensor, Tensor],
+    data: tuple[Tensor, ...],
     split: Split,
     kernel: BaseKernel,
     fitted_on: int,
@@ -88,13 +92,16 @@ def from_fit(
     return model
 
 
-def fit_cells(model: PartitionedGP, chosen: Tensor, max_iterations: int) -> None:
+def fit_cells(
+    model: PartitionedGP, chosen: Tensor, max_iterations: int, anchored: bool = False
+) -> None:
+    """If `anchored`, even a single cell has its prior centred on the fit that it was made from."""
     cache, cells = model._cache, model._cache.partition.cells
     if not len(chosen):
         return
     for part in chunks(chosen, 4 * cache.width**2):
         data, theta = cache.training(part), cells.theta[part]
-        if len(cells) == 1:
+        if len(cells) == 1 and not anchored:
             prior = root_prior(data, isinstance(cache.kernel, GivenKernel))
             start = theta if cells.fitted_at[0] > 0 else prior.centre.clone()
         else:
@@ -102,30 +109,34 @@ def fit_cells(model: PartitionedGP, chosen: Tensor, max_iterations: int) -> None
         if model.noise_variance is not None:
             for values in (prior.centre, prior.lowest, prior.highest):
                 values[:, theta.shape[-1] + NOISE] = theta[:, NOISE]
-        cells.theta[part] = minimise(cache.kernel, data, start, prior, max_iterations)[0]
+        centre, precision = prior.centre[:, MEAN], prior.mean_precision
+        evaluate = partial(
+            evidence, cache.kernel, data, mean_centre=centre, mean_precision=precision
+        )
+        cells.theta[part] = minimise(evaluate, start, prior, max_iterations)[0]
     cells.fitted_at[chosen] = cells.observations[chosen]
     cache.refactor(chosen)
 
 
 def _start(model: PartitionedGP, max_iterations: int) -> None:
     """Refresh the output scaling and, if there are several cells, fit a parent for them all."""
-    X, y, var = model._data
+    data, y = model._data, model._data[1]
     state = replace(model._rescaled(model._state, y), fitted=True)
     if len(state.lower) > 1:
         sample = spaced(len(y), _SAMPLE, y.device)
         root = State.whole(state.theta[0], state.shift, state.scale)
-        few = X[sample], y[sample], var[sample]
+        few = tuple(column[sample] for column in data)
         parent = PartitionedGP._assemble(root, few, model.bounds, None, model._kernel)
         parent.noise_variance = model.noise_variance
         fit_cells(parent, parent._cache.partition.everything(), max_iterations)
         theta = parent._state.theta.expand_as(state.theta)
         redraw = isinstance(model.split, CapacitySplit)
         state = parent._state if redraw else replace(state, theta=theta, anchor=theta)
-    model._rebuild(state, (X, y, var))
+    model._rebuild(state, data)
 
 
 def minimise(
-    kernel: BaseKernel, data: Training, theta: Tensor, prior: Prior, max_iterations: int
+    evaluate: Callable[[Tensor], Evidence], theta: Tensor, prior: Prior, max_iterations: int
 ) -> tuple[Tensor, Tensor]:
     """The MAP thetas, and minus their log posteriors, by damped Newton steps.
 
@@ -137,7 +148,7 @@ def minimise(
     step = torch.zeros_like(prior.lowest)
     step[:, -1] = 8.0  # if even the start does not factor, more noise will
     for _ in range(max_iterations + 1):
-        found = evidence(kernel, data, trial, prior.centre[:, MEAN], prior.mean_precision)
+        found = evaluate(trial)
         trial[:, MEAN] = found.mean
         offset = (trial - prior.centre)[:, :MEAN]
         pull = offset @ prior.precision

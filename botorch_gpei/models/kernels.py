@@ -29,19 +29,20 @@ class Radial(ABC):
         return A.new_ones(A.shape[:-1])
 
     def lengthscale_terms(
-        self, A: Tensor, slope: Tensor, alpha: Tensor, inverse: Tensor
+        self, A: Tensor, slope: Tensor, alpha: Tensor, inverse: Tensor, B: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """With D_j = dk / d log lengthscale_j: D_j alpha (`k x n x d`), tr(inverse D_j) (`k x d`).
 
-        D_j is slope * (a_j - a_j')^2, and expanding the square avoids an `n x n x d` tensor.
+        D_j is slope * (a_j - a_j')^2, and expanding the square avoids an `n x n x d` tensor. For a
+        parameter that moves column `a_j` at the rate -`b_j`, it is slope (a_j - a_j') (b_j - b_j').
         """
         d, A = A.shape[-1], A - A[..., :1, :]
-        plain, linear, square = (slope @ torch.cat([alpha, A * alpha, A * A * alpha], -1)).split(
-            [1, d, d], -1
-        )
+        B = A if B is None else B - B[..., :1, :]
+        sums = slope @ (torch.cat([torch.ones_like(alpha), A, B, A * B], -1) * alpha)
+        plain, by_a, by_b, by_both = sums.split([1, d, d, d], -1)
         weighted = inverse * slope
-        trace = 2 * (A * (A * weighted.sum(-1, keepdim=True) - weighted @ A)).sum(-2)
-        return A * (A * plain - 2 * linear) + square, trace
+        trace = 2 * (A * (B * weighted.sum(-1, keepdim=True) - weighted @ B)).sum(-2)
+        return A * (B * plain - by_b) - B * by_a + by_both, trace
 
 
 def _squares(A: Tensor, B: Tensor, factor: float, offset: float = 0.0) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .algebra import LENGTHSCALE, NOISE, OUTPUTSCALE, Training, nugget
-from .kernels import BaseKernel
+from .kernels import BaseKernel, Radial
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,26 @@ class Evidence:
 
 
 def evidence(
-    kernel: BaseKernel, data: Training, theta: Tensor, mean_centre: Tensor, mean_precision: Tensor
+    kernel: BaseKernel,
+    data: Training,
+    theta: Tensor,
+    mean_centre: Tensor,
+    mean_precision: Tensor,
+    moves: tuple[Tensor, Tensor] | None = None,
+    noise_rates: Tensor | None = None,
 ) -> Evidence:
     """Evaluate at `theta`, with the best constant mean under a normal prior.
 
     With D_i = dK / d theta_i and alpha = K^-1 (y - mean), the gradient is
     (tr(K^-1 D_i) - alpha' D_i alpha) / 2. The average of the observed and the expected Hessian is
     (D_i alpha)' K^-1 (D_j alpha) / 2, which is never indefinite and costs one more product.
+
+    Further parameters come after the lengthscales. `moves` has the columns of the points that some
+    of them move, and the `k x n x p` rates. `noise_rates` (`k x n x f`) has the rates at which the
+    others raise the rows' noise variances.
     """
-    Z = data.U / theta[:, None, LENGTHSCALE].exp()
+    lengthscale = theta[:, None, LENGTHSCALE].exp()
+    Z = data.U / lengthscale
     signal, variance = theta[:, OUTPUTSCALE, None].exp(), theta[:, NOISE].exp()
     base, slope = kernel.with_slope(Z, Z)
     K = data.covariance(base, theta, data.noise(theta, nugget(Z.dtype)))
@@ -49,20 +60,31 @@ def evidence(
     loss = white.square().sum(-1) + mean_precision * (mean - mean_centre).square()
     loss = loss / 2 + diagonal.log().sum(-1)
 
-    products, traces = kernel.lengthscale_terms(Z, slope, alpha, inverse)  # type: ignore[arg-type]
+    if moves is None:
+        products, traces = kernel.lengthscale_terms(Z, slope, alpha, inverse)  # type: ignore[arg-type]
+    else:
+        assert isinstance(kernel, Radial) and slope is not None
+        columns, rates = moves
+        A, B = (
+            torch.cat([Z, more], -1)
+            for more in (Z[..., columns], -rates / lengthscale[..., columns])
+        )
+        products, traces = kernel.lengthscale_terms(A, slope, alpha, inverse, B)
     learned = variance.unsqueeze(-1) * data.share
     noises = torch.stack([-(learned + data.known), learned], -1)  # D_outputscale is K less these
+    if noise_rates is not None:
+        noises = torch.cat([noise_rates, noises], -1)
     by_noise = noises * alpha
-    by_noise[..., 0] += data.y - mean.unsqueeze(-1)
+    by_noise[..., -2] += data.y - mean.unsqueeze(-1)
     noise_traces = (noises * inverse.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)).sum(-2)
-    noise_traces[:, 0] += data.real.sum(-1)
+    noise_traces[:, -2] += data.real.sum(-1)
     products = torch.cat([products * signal.unsqueeze(-1), by_noise], -1)
     gradient = (torch.cat([traces * signal, noise_traces], -1) - (products * alpha).sum(-2)) / 2
     whitened = root @ products
     curvature = whitened.mT @ whitened / 2
 
     # Replicates also speak of the noise through their scatter about their own mean.
-    repeats = torch.where(data.share > 0, 1 / data.share - 1, 0.0).sum(-1)
+    repeats = data.repeats.sum(-1)
     scatter = data.scatter.sum(-1) / variance
     loss = loss + (repeats * theta[:, NOISE] + scatter) / 2
     gradient[:, -1] += (repeats - scatter) / 2

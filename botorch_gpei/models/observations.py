@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .cover import grid_index
+from .cover import point_keys
 from .table import Table
 
 _LEAST_VARIANCE = 1e-100  # keeps the weight of an exact observation finite
@@ -60,6 +60,7 @@ class Given(Table):
     X: Tensor
     y: Tensor
     var: Tensor  # NaN where the noise is the cell's
+    factor: Tensor  # on the cell's noise variance
 
 
 class Rows(Table):
@@ -69,39 +70,39 @@ class Rows(Table):
     known: Tensor  # whether the noise was given
     home: Tensor  # the cell
     count: Tensor  # of observations
-    weight: Tensor  # float64, like the rest: their number, or their total precision if `known`
+    weight: Tensor  # float64, like the rest: the sum of 1 / factor, or of 1 / var if `known`
     y: Tensor  # their weighted mean
-    scatter: Tensor  # the sum of squares about it
+    scatter: Tensor  # the weighted sum of squares about it
 
 
 class Observations:
     def __init__(self, bounds: Tensor) -> None:
         points, values = bounds[:0].clone(), bounds.new_zeros(0)
-        self.given = Given(X=points, y=values, var=values.clone())
+        self.given = Given(X=points, y=values, var=values.clone(), factor=values.clone())
         sums = {name: values.double().clone() for name in ("weight", "y", "scatter")}
         whole = {"home": values.long(), "count": values.long()}
         self.rows = Rows(U=points.clone(), known=values.bool(), **whole, **sums)
-        self._row_of: dict[bytes, int] = {}
+        self._row_of: dict[int, int] = {}
 
-    def add(self, X: Tensor, U: Tensor, y: Tensor, var: Tensor) -> Tensor:
+    def add(self, X: Tensor, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> Tensor:
         """Record the observations and return the row of each. New rows have no `home` yet."""
-        self.given.extend(len(X), X=X, y=y, var=var)
+        self.given.extend(len(X), X=X, y=y, var=var, factor=factor)
         rows, known, y = self.rows, ~var.isnan(), y.double()
-        keys = torch.cat([grid_index(U), known.unsqueeze(-1)], -1).int().cpu().numpy()
+        keys = (point_keys(U) + known).tolist()
         index: list[int] = []
         first: list[int] = []
         for i, key in enumerate(keys):
-            index.append(self._row_of.setdefault(key.tobytes(), len(self._row_of)))
+            index.append(self._row_of.setdefault(key, len(self._row_of)))
             if index[-1] == len(rows) + len(first):
                 first.append(i)
         row, new = (torch.tensor(v, dtype=torch.long, device=X.device) for v in (index, first))
         rows.extend(len(new), U=U[new], known=known[new], y=y[new])
-        weight = torch.where(known, 1 / var.double().clamp_min(_LEAST_VARIANCE), 1.0)
+        weight = 1 / torch.where(known, var, factor).double().clamp_min(_LEAST_VARIANCE)
         before = y - rows.y[row]
         rows.count.index_add_(0, row, torch.ones_like(row))
         rows.weight.index_add_(0, row, weight)
         rows.y.index_add_(0, row, before * (weight / rows.weight[row]))
-        rows.scatter.index_add_(0, row, torch.where(known, 0.0, before * (y - rows.y[row])))
+        rows.scatter.index_add_(0, row, before * (y - rows.y[row]) * weight * ~known)
         return row
 
     def __deepcopy__(self, memo: dict[int, object]) -> Observations:

@@ -50,6 +50,8 @@ class Partition:
         return torch.arange(len(self.cells), device=self.cells.rows.device)
 
     def locate(self, U: Tensor) -> Tensor:
+        if len(self.cells) == 1:
+            return U.new_zeros(len(U), dtype=torch.long)
         return locate(self.cells.lower, self.cells.upper, U)
 
     def reaches(self, cells: Tensor | slice, U: Tensor, home: Tensor) -> Tensor:
@@ -59,10 +61,14 @@ class Partition:
             return own
         return own | (self._gap(cells, U) <= self.cells.reach[cells].unsqueeze(-1))
 
-    def add(self, X: Tensor, U: Tensor, y: Tensor, var: Tensor) -> Tensor:
+    def add(
+        self, X: Tensor, U: Tensor, y: Tensor, var: Tensor, factor: Tensor | None = None
+    ) -> Tensor:
         """Take in observations, split as the rule demands, and return the cells that changed."""
         rows, cells, known = self.data.rows, self.cells, len(self.data.rows)
-        row = self.data.add(X, U, y, var)
+        row = self.data.add(X, U, y, var, torch.ones_like(y) if factor is None else factor)
+        if len(cells) == 1:
+            return self._add_to_only_cell(len(row))
         new = torch.arange(known, len(rows), device=row.device)
         rows.home[known:] = self.locate(rows.U[known:])
         home, ones = rows.home[row], torch.ones_like(row)
@@ -87,13 +93,7 @@ class Partition:
             return
         size = (cells.rows[chosen] + self.halo).clamp_max(len(rows))
         width = max(1, int(size.max()))
-        if width > cells.members.shape[-1]:
-            most = (
-                self.split.capacity + self.halo
-                if isinstance(self.split, CapacitySplit)
-                else 2 * width
-            )
-            cells.widen("members", min(width + width // 4, most))
+        self._make_room(width)
         count = len(rows) if new is None else cells.members.shape[-1] + len(new)
         for part in chunks(chosen, count * (rows.U.shape[-1] if self.halo else 1)):
             if new is None:
@@ -114,6 +114,25 @@ class Partition:
                 farthest = key.gather(-1, last.clamp_max(width - 1))
                 cells.reach[part] = torch.where(last < width, farthest, torch.inf)[:, 0]
         cells.size[chosen] = size
+
+    def _add_to_only_cell(self, observations: int) -> Tensor:
+        """Short runs and the local model stay here, where there is nothing to locate or select."""
+        cells, count = self.cells, len(self.data.rows)
+        cells.rows.fill_(count)
+        cells.observations.add_(observations)
+        if len(halves := self._settle(self.everything())):
+            self.select(halves)
+            return halves
+        self._make_room(count)
+        cells.members[0, :count] = torch.arange(count, device=halves.device)
+        cells.size.fill_(count)
+        return self.everything()
+
+    def _make_room(self, width: int) -> None:
+        if width > self.cells.members.shape[-1]:
+            bounded = isinstance(self.split, CapacitySplit)
+            most = self.split.capacity + self.halo if bounded else 2 * width  # type: ignore[union-attr]
+            self.cells.widen("members", min(width + width // 4, most))
 
     def _gap(self, chosen: Tensor | slice, U: Tensor) -> Tensor:
         cells = self.cells

@@ -96,7 +96,7 @@ class PartitionedGP(StockInterface):
     def _assemble(
         cls,
         state: State,
-        data: tuple[Tensor, Tensor, Tensor],
+        data: tuple[Tensor, ...],
         bounds: Tensor,
         split: Split,
         kernel: BaseKernel,
@@ -213,9 +213,9 @@ class PartitionedGP(StockInterface):
         return f"observations={len(self._data[1])}, cells={cells}, split={self.split}"
 
     @property
-    def _data(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _data(self) -> tuple[Tensor, ...]:
         given = self._cache.partition.data.given
-        return given.X, given.y, given.var
+        return given.X, given.y, given.var, given.factor
 
     @property
     def _state(self) -> State:
@@ -243,12 +243,12 @@ class PartitionedGP(StockInterface):
             state.theta[:, NOISE] = math.log(self.noise_variance) - 2 * state.scale.log()
         return state
 
-    def _rebuild(self, state: State, data: tuple[Tensor, Tensor, Tensor]) -> None:
+    def _rebuild(self, state: State, data: tuple[Tensor, ...]) -> None:
         """Start again from this cover and these data. Cells split further if the rule demands."""
-        X, y, var = (tensor.to(self.bounds) for tensor in data)
+        X, *rest = (tensor.to(self.bounds) for tensor in data)
         partition = Partition(Observations(self.bounds), self.split, state)
         if len(X):
-            partition.add(X, self._unit_data(X), y, var)
+            partition.add(X, self._unit_data(X), *rest)
         floor = nugget(X.dtype) if state.fitted else 0.0
         shift, scale = state.shift.to(X.device), state.scale.to(X.device)
         cache = FactorCache(partition, self._kernel, shift, scale, floor)

@@ -32,13 +32,18 @@ def _prior(centre: Tensor, shared: float, each: float, signal: float, noise: flo
     d = centre.shape[-1] - 3
     precision = centre.new_tensor([each] * d + [signal, noise]).pow(-2).diag_embed()
     precision[:d, :d] -= shared**2 / each**2 / (each**2 + d * shared**2)
-    wide = 60.0 if centre.dtype == torch.float64 else 20.0
+    return Prior(centre, precision, *limits(centre[:, :MEAN]))
+
+
+def limits(centre: Tensor) -> tuple[Tensor, Tensor]:
+    """The lowest and highest values around a theta without its mean."""
+    d, wide = centre.shape[-1] - 2, 60.0 if centre.dtype == torch.float64 else 20.0
     span = centre.new_tensor([5.0] * d + [wide / 3, wide / 2])
-    lowest, highest = centre[:, :MEAN] - span, centre[:, :MEAN] + span
+    lowest, highest = centre - span, centre + span
     lowest[:, :d].clamp_(min=-14.0)
     highest[:, :d].clamp_(max=7.0)
     lowest[:, d:].clamp_(min=-wide)
-    return Prior(centre, precision, lowest, highest)
+    return lowest, highest
 
 
 def root_prior(data: Training, stretch_only: bool) -> Prior:

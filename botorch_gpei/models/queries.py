@@ -26,6 +26,8 @@ def project(
     """
     if not len(U):
         return (U.new_zeros(0), U.new_zeros(0), U.new_zeros(0, cache.width))[: 2 + joint]
+    if len(cache.cells) == 1 and len(U) <= _LARGEST_TILE and not joint:
+        return tuple(moment[0] for moment in cache.factors(home[:1], pending).project(U[None])[:2])
     cells, slot, counts = home.unique(return_inverse=True, return_counts=True)
     length = min(-(-len(U) // len(cells)), _LARGEST_TILE)
     tiles = (counts + (length - 1)) // length

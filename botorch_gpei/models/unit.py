@@ -134,13 +134,22 @@ class UnitModel:
         members, values = self.gp._cache.own_means(cells, sign)
         return self.gp._cache.points(members), values
 
-    def leader(self) -> tuple[Tensor, Tensor]:
-        """The observed point with the highest posterior mean (`d`), and its cell (`1`)."""
-        cell = self.best_means().argmax(0, keepdim=True)
-        U, values = self.own_points(cell)
-        return U[0, values.argmax(-1)][0], cell
+    def own_results(self, cells: Tensor) -> Tensor:
+        """The mean results at `own_points`, in the units in which they were given."""
+        partition = self.gp._cache.partition
+        return partition.data.rows.y[partition.cells.members[cells]]
 
-    def add(self, U: Tensor, y: Tensor, var: Tensor) -> None:
-        """`update`, without its checks, for a fitted model whose bounds are the unit cube."""
+    def leader(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The observed point with the highest mean (`d`), its cell (`1`) and its mean result."""
+        cache, cell = self.gp._cache, self.best_means().argmax(0, keepdim=True)
+        members, values = cache.own_means(cell, 1.0)
+        rows, row = cache.partition.data.rows, members[0, values.argmax(-1)]
+        return rows.U[row][0], cell, (rows.y[row][0] - cache.shift) / cache.scale
+
+    def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> None:
+        """`update`, without its checks, for a fitted model whose bounds are the unit cube.
+
+        Where `var` is NaN, the noise variance is the cell's times `factor`.
+        """
         cache = self.gp._cache
-        cache.refactor(cache.partition.add(U, U, y, var))
+        cache.refactor(cache.partition.add(U, U, y, var, factor))

@@ -11,6 +11,11 @@ Snap = Callable[[Tensor], Tensor]
 _STEPS = (3.0, 1.0, 0.25, 0.04)  # tried side by side, in place of a sequential line search
 
 
+def outside(U: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Whether points lie outside boxes by more than the rounding of a snap."""
+    return (U.clamp(lower, upper) - U).abs_().amax(-1) > 1e-10
+
+
 def ascend(
     objective: Callable[[Tensor], tuple[Tensor, Tensor]],
     start: Tensor,
@@ -35,7 +40,7 @@ def ascend(
     first = 0.1 / (gradient * scale).norm(dim=-1, keepdim=True).clamp_min(1e-12)
     H = (first * scale * scale).diag_embed()  # minus the inverse Hessian
     low, high = lower.unsqueeze(-2), upper.unsqueeze(-2)
-    for _ in range(iterations):
+    for left in reversed(range(iterations)):
         free = torch.where(gradient > 0, upper, lower) != x
         direction = ((gradient * free).unsqueeze(-2) @ H).mul_(free.unsqueeze(-2))
         trials = torch.addcmul(x.unsqueeze(-2), steps.unsqueeze(-1), direction).clamp_(low, high)
@@ -44,11 +49,13 @@ def ascend(
         values, gradients = objective(trials.view(k, -1, d))
         values = values.view(k, r, -1).nan_to_num(-torch.inf, torch.inf, -torch.inf)
         if snap is not None:
-            values.masked_fill_(((trials < low) | (trials > high)).any(-1), -torch.inf)
+            values.masked_fill_(outside(trials, low, high), -torch.inf)
         top, pick = values.max(-1)
         index = pick[..., None, None].expand(k, r, 1, d)
         better = (top > value).unsqueeze(-1)
         new_x = torch.where(better, trials.gather(-2, index).squeeze(-2), x)
+        if not left:
+            return new_x, torch.maximum(top, value)
         new_gradient = gradients.view(k, r, -1, d).gather(-2, index).squeeze(-2)
         new_gradient = torch.where(better, new_gradient.nan_to_num_(0.0, 0.0, 0.0), gradient)
         H = H * torch.where(better, steps[pick].unsqueeze(-1), 0.01).unsqueeze(-1)

@@ -15,14 +15,10 @@ def best_candidate(
     pending: Tensor | None,
     U: Tensor,
     generator: torch.Generator,
-    box: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The best of `c x d` unit points and its score: -inf if none lies in the `2 x d` box."""
-    U = U[torch.randperm(len(U), generator=generator, device=U.device)]  # ties fall at random
-    home = model.locate(U)
+    """The place (`1`) of the best of `c x d` unit points, and its score. Ties fall at random."""
+    order = torch.randperm(len(U), generator=generator, device=U.device)
+    home = model.locate(U := U[order])
     mean, deviation = model.moments(U, pending, home)
-    values = score.of(home)(mean[:, None], deviation[:, None])[0]
-    if box is not None:
-        values = values.masked_fill(((box[0] > U) | (box[1] < U)).any(-1, True), -torch.inf)
-    value, index = values.max(0)
-    return U[index][0], value[0]
+    value, index = score.of(home)(mean[:, None], deviation[:, None])[0].max(0)
+    return order[index], value[0]

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..acquisition.scores import CellScore
 from ..models.table import Table, chunks
 from ..models.unit import UnitModel
-from .ascent import Snap, ascend
+from .ascent import Snap, ascend, outside
 from .starts import raw_samples
 
 # How far the incumbent may move, in scaled deviations, before a cell is searched again.
@@ -55,6 +55,7 @@ class Memo:
     def __init__(self) -> None:
         self.key: object = None
         self.calls = 0
+        self.last: Tensor | None = None  # the best point of a model with one cell
 
     def offers(self, key: object, like: Tensor) -> Offers:
         """The table, with a row for each row of `like`. A new key empties it."""
@@ -101,8 +102,12 @@ class CellSearch:
     def best(self) -> tuple[Tensor, Tensor]:
         """The best point (`d`), and its score: -inf if no cell has an allowed point."""
         everything = self.model.all_cells()
+        if self.effort.lazy and len(everything) == 1:  # it has changed, and has no rival
+            U, value = self._search(everything, self.memo.last)
+            self.memo.last = U
+            return U[0], value[0]
         if self.score is None:
-            found = [self._search(part, None)[:2] for part in self._chunks(everything)]
+            found = [self._search(part, None) for part in self._chunks(everything)]
             U, values = (torch.cat(pieces) for pieces in zip(*found, strict=True))
         else:
             U, values = self._recall(self.score, everything)
@@ -139,7 +144,7 @@ class CellSearch:
         else:
             due |= changed | (drift > 0)
         for part in self._chunks(due.nonzero()[:, 0]):
-            old.U[part], value, mean, deviation = self._search(part, old.U[part])
+            old.U[part], value, mean, deviation = self._search(part, old.U[part], moments=True)
             old.mean[part] = torch.where(value.isneginf().unsqueeze(-1), torch.nan, mean)
             old.deviation[part] = deviation
             old.reference[part], old.width[part] = score.reference[part], score.width[part]
@@ -170,6 +175,8 @@ class CellSearch:
 
         Inner faces are drawn in by enough for a point to keep its cell in the user's units.
         """
+        if self.box is not None and self.model.num_cells == 1:
+            return self.box[None, :1], self.box[None, 1:]
         bounds = self.model.gp.bounds
         lower, upper = self.model.lower[part, None], self.model.upper[part, None]
         size = (bounds.abs().amax(0) / (bounds[1] - bounds[0])).nan_to_num_(0.0, 0.0)
@@ -182,8 +189,10 @@ class CellSearch:
         lower = torch.clamp(inner[0], low, high)
         return lower, torch.where(meets, torch.clamp(inner[1], low, high), lower - 1)
 
-    def _search(self, part: Tensor, earlier: Tensor | None) -> tuple[Tensor, ...]:
-        """For `k` cells: the best point, its value and, given a score, its `k x 1` moments."""
+    def _search(
+        self, part: Tensor, earlier: Tensor | None, moments: bool = False
+    ) -> tuple[Tensor, ...]:
+        """For `k` cells: the best point, its value and, if asked, its `k x 1` moments."""
         effort, (lower, upper) = self.effort, self._boxes(part)
         empty = (lower > upper).any(-1)[:, 0]
         upper = torch.maximum(lower, upper)
@@ -199,15 +208,18 @@ class CellSearch:
             factors, score = self.model.factors(part, self.pending), self.score.of(part)
             objective = partial(factors.score_and_gradient, score=score)
             values = score(*factors.moments(U))[0]
-        outside = values.isnan() | ((lower > U) | (upper < U)).any(-1)
-        top, pick = values.masked_fill(outside, -torch.inf).view(len(part), -1, each).max(-1)
+        barred = values.isnan() | outside(U, lower, upper)
+        top, pick = values.masked_fill(barred, -torch.inf).view(len(part), -1, each).max(-1)
         U = U.view(len(part), effort.restarts, each, -1)
         U = U.take_along_dim(pick[..., None, None], -2).squeeze(-2)
         U, values = ascend(objective, U, lower, upper, scale, effort.iterations, self.snap)
         value, pick = values.masked_fill(top.isneginf(), -torch.inf).max(-1)
         U = U.take_along_dim(pick[:, None, None], -2)
-        moments = () if self.score is None else factors.moments(U)
-        return U[:, 0], value.masked_fill(empty, -torch.inf), *moments
+        return (
+            U[:, 0],
+            value.masked_fill(empty, -torch.inf),
+            *(factors.moments(U) if moments else ()),
+        )
 
     def _centres(self, part: Tensor, earlier: Tensor | None, middle: Tensor) -> Tensor:
         """Each cell's best two observed points, the best again, and its earlier candidate."""

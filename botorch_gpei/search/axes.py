@@ -21,28 +21,30 @@ class Steps:
     count: int
 
 
-@dataclass(frozen=True)
 class Scale:
     """Columns that map onto [0, 1] between `low` and `high`: those with `log`, by their logs."""
 
-    low: Tensor
-    high: Tensor
-    log: Tensor | None
-
-    @classmethod
-    def of(cls, low: Tensor, high: Tensor, log: Sequence[bool]) -> Scale:
-        return cls(low, high, torch.tensor(log, device=low.device) if any(log) else None)
+    def __init__(self, low: Tensor, high: Tensor, log: Sequence[bool]) -> None:
+        self.low, self.high = low, high
+        self.log = torch.tensor(log, device=low.device) if any(log) else None
+        self._ends = self._linear(low), self._linear(high)
+        self._half_span = self._ends[1] / 2 - self._ends[0] / 2  # halves cannot overflow
 
     def encode(self, X: Tensor) -> Tensor:
-        x, low, high = (self._linear(values) / 2 for values in (X, self.low, self.high))
-        return ((x - low) / (high - low)).nan_to_num_(0.5).clamp_(0, 1)  # halves cannot overflow
+        return (
+            (self._linear(X) / 2).sub_(self._ends[0], alpha=0.5).div_(self._half_span).clamp_(0, 1)
+        )
+
+    def rough(self, U: Tensor) -> Tensor:
+        """`decode`, up to rounding."""
+        X = ((1 - U) * self._ends[0]).addcmul_(U, self._ends[1])
+        return X if self.log is None else torch.where(self.log, X.exp(), X)
 
     def decode(self, U: Tensor) -> Tensor:
-        X = (1 - U) * self._linear(self.low) + U * self._linear(self.high)
-        if self.log is not None:  # exp(log(x)) misses x, and the ends must be reached exactly
-            X = torch.where(self.log, X.exp(), X)
-            X = torch.where(U <= 0, self.low, torch.where(U >= 1, self.high, X))
-        return X.clamp_(self.low, self.high)
+        X = self.rough(U).clamp_(self.low, self.high)
+        if self.log is None:
+            return X
+        return torch.where(U <= 0, self.low, torch.where(U >= 1, self.high, X))
 
     def _linear(self, X: Tensor) -> Tensor:
         return X if self.log is None else torch.where(self.log, X.log(), X)
@@ -59,7 +61,7 @@ class Grid:
         ends = self.at(like.new_tensor([0, min(1, last), max(0, last - 1), last]))
         low, high = ends[0] - (ends[1] - ends[0]) / 2, ends[3] + (ends[3] - ends[2]) / 2
         self.ends = ends[::3]
-        self.scale = Scale.of(low.maximum(ends[0] / 2) if log else low, high, [log])
+        self.scale = Scale(low.maximum(ends[0] / 2) if log else low, high, [log])
 
     def at(self, index: Tensor) -> Tensor:
         if isinstance(self.values, Steps):
@@ -79,10 +81,24 @@ class Grid:
         return self.scale.encode(self.nearest(x))
 
     def decode(self, U: Tensor) -> Tensor:
-        return self.nearest(self.scale.decode(U))
+        return self.nearest(self.scale.rough(U))
 
     def snap(self, U: Tensor) -> Tensor:
         return self.scale.encode(self.decode(U))
+
+
+class EvenGrids:
+    """Any number of evenly spaced grids, snapped at the cost of one."""
+
+    def __init__(self, grids: Sequence[Grid]) -> None:
+        low, high = (torch.stack([getattr(g.scale, end) for g in grids]) for end in ("low", "high"))
+        self._scale = Scale(low, high, [grid.scale.log is not None for grid in grids])
+        steps = [(v.start, v.step, v.count - 1) for g in grids if isinstance(v := g.values, Steps)]
+        self._start, self._step, self._last = low.new_tensor(steps).unbind(-1)
+
+    def snap(self, U: Tensor) -> Tensor:
+        index = self._scale.rough(U).sub_(self._start).div_(self._step).round_().clamp_min_(0)
+        return self._scale.encode(index.clamp_max_(self._last).mul_(self._step).add_(self._start))
 
 
 class Categories(Grid):

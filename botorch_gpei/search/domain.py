@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from copy import copy
 from numbers import Integral
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .. import _checks
 from ..models.observations import check_bounds
-from .axes import MAX_CATEGORIES, Categories, Grid, Scale, read_values
+from .axes import MAX_CATEGORIES, Categories, EvenGrids, Grid, Scale, Steps, read_values
 
 MAX_COLUMNS = 512
 
@@ -64,8 +65,19 @@ class Domain:
         reals = [i for i in range(self.d) if i not in self.grids and low[i] < high[i]]
         self._reals = self._index(reals), self._index([self.slices[i].start for i in reals])
         ends = self.bounds[:, self._reals[0]]
-        self._scale = Scale.of(ends[0], ends[1], [i in logs for i in reals])
+        self._scale = Scale(ends[0], ends[1], [i in logs for i in reals])
         self._varying = {i: grid for i, grid in self.grids.items() if grid.columns}
+        even = {
+            i: g
+            for i, g in self._varying.items()
+            if type(g) is Grid and isinstance(g.values, Steps)
+        }
+        self._snappers: list[tuple[Tensor | slice, Grid | EvenGrids]] = [
+            (self.slices[i], grid) for i, grid in self._varying.items() if i not in even
+        ]
+        if even:
+            columns = self._index([self.slices[i].start for i in even])
+            self._snappers.append((columns, EvenGrids(list(even.values()))))
         self._constants = self.bounds[0].clone()
         for i, grid in self.grids.items():
             self._constants[i] = grid.ends[0]
@@ -75,6 +87,11 @@ class Domain:
     def continuous(self) -> bool:
         """Whether every point of the box is allowed."""
         return self.free > 0 and not self._varying
+
+    @property
+    def size(self) -> float:
+        """The number of points, which may be infinite."""
+        return math.inf if len(self._reals[0]) else math.prod(g.count for g in self.grids.values())
 
     def column(self, name: str, column: Any) -> int:
         if not isinstance(column, Integral) or not -self.d <= int(column) < self.d:
@@ -123,12 +140,32 @@ class Domain:
         if not self.free:
             return torch.full_like(U, 0.5)
         U = U.clone() if self.box is None else U.clamp(*self.box)
-        for i, grid in self._varying.items():
-            U[..., self.slices[i]] = grid.snap(U[..., self.slices[i]])
+        for columns, grid in self._snappers:
+            U[..., columns] = grid.snap(U[..., columns])
         return U
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         return self.snap(self.bounds.new_empty(count, self.dim).uniform_(generator=generator))
+
+    def spread(self, shares: Tensor) -> Tensor:
+        """Points from `n x free` numbers in [0, 1), so that even numbers give even categories."""
+        U = shares[:, self.owners or [0]]
+        for i, grid in self._varying.items():
+            if grid.columns > 1:
+                levels = torch.arange(grid.columns, device=U.device)
+                U[:, self.slices[i]] = ((U[:, self.slices[i]] * grid.columns).long() == levels).to(
+                    U
+                )
+        return self.snap(U)
+
+    def everything(self) -> Tensor:
+        """All the points of a domain whose `size` is finite."""
+        X = self._constants.repeat(int(self.size), 1)
+        place = torch.arange(len(X), device=X.device)
+        for i, grid in self._varying.items():
+            X[:, i], place = grid.at((place % grid.count).to(X)), place // grid.count
+        U = self.encode(X)
+        return U if self.box is None else U[(U - U.clamp(*self.box)).abs().amax(-1) < 1e-9]
 
     def fixing(self, features: Mapping[int, float]) -> Domain:
         """The part of this domain in which some columns of X have these values."""

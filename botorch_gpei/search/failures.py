@@ -7,17 +7,17 @@ from torch import Tensor
 
 from ..models.table import chunks
 
-_NEIGHBOURS = 6
+_NEIGHBOURS = 5
 
 
-def impute(U: Tensor, y: Tensor, sem: Tensor, start: int) -> tuple[Tensor, Tensor]:
-    """`y` and `sem` from `start` on, with a poor value for each NaN in `y`, which is not all NaN.
+def impute(U: Tensor, y: Tensor, start: int) -> tuple[Tensor, Tensor]:
+    """`y` from `start` on, with a poor value for each NaN, and the errors of those values.
 
     A failure among successes may be bad luck. It gets the worst of its nearest successes, with a
     standard error so wide that it contradicts none of them. The more of its neighbours failed
     too, the closer it comes to the worst result of all, and the more it is believed.
     """
-    values, errors = y[start:].clone(), sem[start:].clone()
+    values, errors = y[start:].clone(), torch.full_like(y[start:], torch.nan)
     missing = values.isnan().nonzero()[:, 0]
     if not len(missing):
         return values, errors

@@ -2,94 +2,165 @@
 
 Cells near an optimum shrink until noise swamps what each of them can see. The local model reaches
 out until it holds enough results that stand clear of the noise, and pools them into a fixed number
-of rows, so that its cost stays flat while its estimate keeps improving.
+of rows, so that its cost stays flat while its estimate keeps improving. Its axes follow a valley.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..models.algebra import LENGTHSCALE
+from ..models.chart import Chart
 from ..models.fitting import fit_cells, from_fit
-from ..models.kernels import Matern52, RationalQuadratic
-from ..models.selection import fit_likeliest
+from ..models.kernels import RationalQuadratic
 from ..models.state import State
 from ..models.table import chunks, spaced
 from ..models.unit import UnitModel
-from .tuning import Tuning
+from .calibration import Calibration
+from .frames import Frames, fit_frames
+from .noise import NoiseFeatures
+from .results import Sample
+from .setting import Setting
+
+_KERNEL = RationalQuadratic()  # smoother than the cells' Matern, as most optima are
 
 
 class Leader(NamedTuple):
-    """The observed point with the best mean, and the lengthscales and noise deviation around it."""
+    """The observed point with the best mean, and what is known around it."""
 
     point: Tensor
-    lengthscale: Tensor
-    noise: Tensor
+    metric: Tensor  # dim x dim; its product with a bent step gives that step in lengthscales
+    noise: Tensor  # the deviation
 
 
 class LocalModel:
-    """A one-cell `model` of the results `near` the leader, and their typical `noise` deviation.
+    """A one-cell `model`, in the coordinates of `chart`, of the results `near` the leader.
 
     Args:
-        U, y, var: All results, with their known noise variances or NaN.
+        results: All results, on a linear scale.
+        calibration: The global model's, whose bends and noisy places this one takes over.
         rows: The most rows in the model.
         earlier: A fit to start from.
     """
 
     def __init__(
         self,
-        U: Tensor,
-        y: Tensor,
-        var: Tensor,
+        results: Sample,
         leader: Leader,
+        calibration: Calibration,
+        setting: Setting,
         rows: int,
-        tuning: Tuning,
-        earlier: State | None = None,
+        exact: bool,
+        earlier: Frames | None,
     ) -> None:
-        (n, d), kernel = U.shape, RationalQuadratic() if tuning.rq else Matern52()
-        self.leader = leader
-        distance, near = self.distance(U).topk(min(n, tuning.local_results), largest=False)
-        deviation = torch.where(var[near].isnan(), leader.noise, var[near].sqrt())
-        clear = (y[near] - y[near[: d + 2]].median()).abs() > tuning.clear_of_noise * deviation
-        count = min(len(near), int((clear.cumsum(0) < 4 * d + 20).sum()) + 1)
+        tuning, (n, d) = setting.tuning, results.U.shape
+        bending = calibration.chart
+        self._bending, self._centre, self._metric = bending, bending(leader.point), leader.metric
+        distance, near = self.distance(results.U).topk(min(n, tuning.local_results), largest=False)
+        y, deviation = results.y[near], results.doubt[near].nan_to_num().maximum(leader.noise)
+        level = y[: d + 2].sort().values[(min(n, d + 2) - 1) // 2]
+        clear = (y - level).abs() > tuning.clear_of_noise * deviation
+        each, more = tuning.clear_results
+        count = min(len(near), int((clear.cumsum(0) < each * setting.free + more).sum()) + 1)
         self.near = near[:count]
         self.radius = float(distance[count - 1]) if count < n else torch.inf
-        U, y, var = U[self.near], y[self.near], var[self.near]
-        few = spaced(count, max(tuning.sample_rows, rows // 2), U.device)
-        anchors = spaced(count, rows, U.device)
-        versions = y[None, few], var[None, few], y.new_zeros(1)
-        _, state = fit_likeliest(kernel, U[few], *versions, earlier, leader.lengthscale)
-        data = U[anchors], y[anchors], var[anchors]
-        self.model = UnitModel(from_fit(state, data, None, kernel, len(few)))
+        sample = results.take(self.near)
+        few = sample.take(spaced(count, max(tuning.sample_rows, rows // 2), near.device))
+        # Were depth measured from the luckiest result, bad luck would count as noisier than good.
+        top = (level - tuning.depth_from * leader.noise).clamp_max(few.y.max())
+        direction = calibration.noise_direction
+        origin = None if direction is None else leader.point
+        self._features, self._top = NoiseFeatures.of(few.sem, origin, direction), top
+        steps = bending(few.U) - self._centre
+        self.frames = fit_frames(
+            _KERNEL, few, steps, (top - few.y).clamp_min(0), self._features, setting, exact, earlier
+        )
+        self.chart, state = self._place(sample.U)
+        data = self._rows(sample)
+        anchors = spaced(count, rows, near.device)
+        self.model = self._built(state, tuple(column[anchors] for column in data), len(few.y))
         if count > rows:
-            data = *self._pooled(U, y, U[anchors]), var
-            self.model = UnitModel(from_fit(state, data, None, kernel, len(few)))
-        if count > len(few):
-            fit_cells(self.model.gp, self.model.all_cells(), 3)
-        learned = self.model.noise(self.model.all_cells()) * self.model.scale
-        self.noise = torch.where(var.isnan(), learned, var.sqrt()).median()
+            data = *self._pooled(data[0], data[1], data[3], data[0][anchors]), *data[2:]
+            self.model = self._built(state, data, len(few.y))
+        if count > len(few.y):
+            fit_cells(self.model.gp, self.model.all_cells(), 3, anchored=True)
+
+    @property
+    def noise(self) -> Tensor:
+        """The noise deviation of the good results."""
+        return self.model.noise(self.model.all_cells())[0] * self.model.scale
+
+    def ranked(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The model's points, their standardised means (-inf pads), and the place of the best."""
+        model, cell = self.model, self.model.all_cells()
+        points, means = (part[0] for part in model.own_points(cell))
+        handicap = self.handicap(model.own_results(cell)[0]) / model.scale
+        return points, means, (means - handicap).argmax(0, keepdim=True)
+
+    def handicap(self, y: Tensor) -> Tensor:
+        """The noise that grows with depth. It lets the mean stray far above a poor result."""
+        return self.frames.relative_noise * (self._top - y).clamp_min(0)
+
+    def leader(self) -> tuple[Leader, Tensor]:
+        """This model's own leader, and its mean."""
+        points, means, best = self.ranked()
+        metric = self.frames.axes / self.frames.state.theta[0, LENGTHSCALE].exp()
+        leader = Leader(self.chart.invert(points[best][0]), metric, self.noise)
+        return leader, self.model.unstandardize(means[best][0])
 
     def distance(self, U: Tensor) -> Tensor:
-        return ((U - self.leader.point) / self.leader.lengthscale).norm(dim=-1)
+        return ((self._bending(U) - self._centre) @ self._metric).norm(dim=-1)
 
-    def update(self, U: Tensor, y: Tensor, var: Tensor) -> None:
-        if len(inside := (self.distance(U) <= self.radius).nonzero()[:, 0]):
-            self.model.add(U[inside], y[inside], var[inside])
+    def covers(self, U: Tensor) -> Tensor:
+        inside = self.distance(U) <= self.radius
+        if self.chart.matrix is None:
+            return inside
+        return inside & ((self.chart(U) - 0.5).abs().amax(-1) <= 0.5)
 
-    def _pooled(self, U: Tensor, y: Tensor, anchors: Tensor) -> tuple[Tensor, Tensor]:
-        """Move each result to the middle of those with the same nearest anchor.
+    def update(self, results: Sample) -> None:
+        if len(inside := self.covers(results.U).nonzero()[:, 0]):
+            self.model.add(*self._rows(results.take(inside)))
+
+    def noise_factor(self, sample: Sample) -> Tensor:
+        """The results' noise variances, as multiples of that of the good ones."""
+        return self.frames.noise_factor(self._features(sample), self.handicap(sample.y))
+
+    def _rows(self, sample: Sample) -> tuple[Tensor, ...]:
+        return self.chart(sample.U), sample.y, sample.doubt.square(), self.noise_factor(sample)
+
+    def _built(self, state: State, data: tuple[Tensor, ...], fitted_on: int) -> UnitModel:
+        return UnitModel(from_fit(state, data, None, _KERNEL, fitted_on))
+
+    def _place(self, U: Tensor) -> tuple[Chart, State]:
+        """The chart that puts `U` well inside the cube along the fitted axes, and the fit there."""
+        frames, state = self.frames, self.frames.state
+        if not frames.rotated:
+            return self._bending, state
+        farthest = (self._bending(U) - self._centre).norm(dim=-1).max().clamp_min(1e-9)
+        size = 2 * (3 * farthest).clamp_max(len(self._centre) ** 0.5)
+        matrix, theta = frames.axes / size, state.theta[0].clone()
+        theta[LENGTHSCALE] -= size.log()
+        offset = 0.5 - self._centre @ matrix
+        chart = replace(self._bending, matrix=matrix, inverse=frames.axes.T * size, offset=offset)
+        return chart, State.whole(theta, state.shift, state.scale)
+
+    def _pooled(self, V: Tensor, y: Tensor, factor: Tensor, anchors: Tensor) -> tuple[Tensor, ...]:
+        """Move each result to the weighted middle of those with the same nearest anchor.
 
         They become replicates, which the model pools. The move is along the anchors' fit, and as it
         averages to zero in a group, that fit only has to be right about curvature.
         """
         cell = self.model.all_cells()
         scale, factors = self.model.lengthscale(cell), self.model.factors(cell)
-        parts = chunks(U / scale, len(anchors))
-        group = torch.cat([torch.cdist(part, anchors / scale).argmin(-1) for part in parts])
-        index = group.unsqueeze(-1).expand_as(U)
-        middles = anchors.scatter_reduce(0, index, U, "mean", include_self=False)
-        points = chunks(torch.cat([U, middles]), len(anchors))
+        Z, centres = (V - anchors[0]) / scale, (anchors - anchors[0]) / scale
+        group = torch.cat([torch.cdist(z, centres).argmin(-1) for z in chunks(Z, len(anchors))])
+        weighted = torch.cat([V, torch.ones_like(V[:, :1])], -1) / factor.unsqueeze(-1)
+        sums = weighted.new_zeros(len(anchors), V.shape[-1] + 1).index_add_(0, group, weighted)
+        middles = (sums[:, :-1] / sums[:, -1:]).nan_to_num_()
+        points = chunks(torch.cat([V, middles]), len(anchors))
         fitted = torch.cat([factors.mean(part[None])[0] for part in points]) * self.model.scale
-        return middles[group], y - fitted[: len(U)] + fitted[len(U) :][group]
+        return middles[group], y - fitted[: len(V)] + fitted[len(V) :][group]

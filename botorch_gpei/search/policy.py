@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,15 +12,22 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from ..acquisition.omega import Schedule
+from ..optim.ascent import Snap, outside
 from ..optim.candidates import best_candidate
 from ..optim.cell_search import CellSearch, Effort
 from .algorithms import Algorithm
 from .domain import Domain
 from .fitted import FittedSurrogate
 from .regions import Axes, Everywhere, Request, Site, Spike, TrustRegion, emptiest
+from .repeats import best_repeat, noise_probe
 from .surrogate import Surrogate
 
 _TRIES = 32  # random points, of which the emptiest is taken
+
+
+class Offer(NamedTuple):
+    point: Tensor
+    score: float  # in the standardised units of the model that gave it
 
 
 class Policy:
@@ -29,9 +38,9 @@ class Policy:
 
     def propose(self, surrogate: Surrogate, request: Request) -> Tensor:
         if not surrogate.informative:
-            return emptiest(surrogate.results.U, request, 1 if request.pending is None else _TRIES)
-        U = self._maximise(self.everywhere.site(surrogate, request), request)
-        return emptiest(surrogate.results.U, request, _TRIES) if U is None else U
+            return emptiest(surrogate.results, request, 1 if request.pending is None else _TRIES)
+        offer = self._maximise(self.everywhere.site(surrogate, request), request)
+        return offer.point if offer else emptiest(surrogate.results, request, _TRIES)
 
     def _effort(self, request: Request) -> Effort:
         return Effort(restarts=6, raw_samples=384, iterations=6)
@@ -42,74 +51,117 @@ class Policy:
         request: Request,
         omega: float | None = None,
         least: float = -math.inf,
-    ) -> Tensor | None:
-        """The site's best point; None if it is pending or scores no more than `least`."""
+    ) -> Offer | None:
+        """The site's best point; None if that is not allowed or scores no more than `least`."""
         if site is None:
             return None
-        model, pending, generator = site.model, site.pending, request.generator
-        score = self.algorithm.score(model, pending, site.baseline, omega)
-        if site.candidates is None:
-            snap, effort = (
-                None if request.domain.continuous else request.domain.snap,
-                self._effort(request),
-            )
+        model, chart, generator = site.model, site.chart, request.generator
+        pending, baseline = (None if U is None else chart(U) for U in (site.pending, site.baseline))
+        score = self.algorithm.score(model, pending, baseline, omega)
+        if (U := site.candidates) is None:
+            effort, snap = self._effort(request), _snap(site, request)
             search = CellSearch(model, score, pending, effort, generator, site.box, snap, site.memo)
-            U, value = search.best()
+            V, value = search.best()
+            U = request.domain.snap(chart.invert(V))
         else:
-            U, value = best_candidate(model, score, pending, site.candidates, generator, site.box)
-        return U if value > least and request.allows(U) else None
+            if site.box is not None and not len(U := U[~outside(chart(U), *site.box)]):
+                return None
+            index, value = best_candidate(model, score, pending, chart(U), generator)
+            U = U[index][0]
+        offer = Offer(U, float(value))
+        return offer if offer.score > least and request.allows(U) else None
+
+
+def _snap(site: Site, request: Request) -> Snap | None:
+    """Moves points, in the site's coordinates, onto allowed ones. Tried ones leave the cube."""
+    domain, chart, tried = request.domain, site.chart, request.tried
+    if domain.continuous and domain.box is None and chart.matrix is None:
+        return None
+
+    def snap(V: Tensor) -> Tensor:
+        U = domain.snap(chart.invert(V))
+        if tried is None or domain.size == math.inf:
+            return chart(U)
+        return chart(U).masked_fill(tried(U).unsqueeze(-1), -1.0)
+
+    return snap
 
 
 class CyclingPolicy(Policy):
     """`"auto"`: Sobol points, and then scaled EI over the regions of `Tuning.cycle` in turn.
 
     A step that finds nothing of worth in its region searches everywhere. If that has nothing left
-    to give either, it follows up a spike or goes to an unexplored place.
+    to give either, it follows up a spike or goes to an unexplored place. Regions offer only new
+    points: a repeat has to earn its place by what it could change.
     """
 
     def __init__(self, algorithm: Algorithm, domain: Domain, seed: int, budget: int | None) -> None:
         super().__init__(algorithm)
-        self.tuning = algorithm.tuning
+        self.tuning = tuning = algorithm.tuning
         self.trust_region, self.axes, self.spike = TrustRegion(), Axes(), Spike()
-        count = min(2 * domain.free + 2, self.tuning.longest_design, max(2, (budget or 10**6) // 4))
-        sobol = qmc.Sobol(domain.dim, rng=np.random.default_rng(seed))
+        count = min(2 * domain.free + 2, tuning.longest_design, max(2, (budget or 10**6) // 4))
+        sobol = qmc.Sobol(max(1, domain.free), rng=np.random.default_rng(seed))
         design = sobol.random_base2(math.ceil(math.log2(count)))[:count]
-        self.design = torch.as_tensor(design, device=domain.bounds.device)
+        self.design = domain.spread(torch.as_tensor(design, device=domain.bounds.device))
 
     def propose(self, surrogate: Surrogate, request: Request) -> Tensor:
         assert isinstance(surrogate, FittedSurrogate)
-        U = None
-        if request.step < len(self.design):
-            planned = request.domain.snap(self.design[request.step])
-            U = planned if request.choices is None and request.allows(planned) else None
-        elif surrogate.informative and request.domain.free:
-            U = self._step(surrogate, request)
-        return emptiest(surrogate.results.U, request, _TRIES) if U is None else U
+        domain, designing = request.domain, request.step < len(self.design)
+        request = replace(request, tried=surrogate.repeats.tried)
+        planned = designing and request.choices is None
+        if planned and request.allows(U := domain.snap(self.design[request.step])):
+            return U
+        if request.choices is None and domain.size <= self.tuning.listed_points:
+            request = request.among(domain.everything())
+        informed = surrogate.informative and domain.free and not designing
+        probing = informed and (request.step + 1) % self.tuning.probe_period == 0
+        if probing and (again := noise_probe(surrogate, request)) is not None:
+            return again
+        old = None
+        if request.choices is not None:
+            tried = surrogate.repeats.tried(request.choices)
+            old, new = request.choices[tried], request.choices[~tried]
+            request = replace(request, choices=new) if len(new) else replace(request, tried=None)
+        offer = self._step(surrogate, request, old) if informed else None
+        return offer.point if offer else emptiest(surrogate.results, request, _TRIES)
 
-    def _step(self, surrogate: FittedSurrogate, request: Request) -> Tensor | None:
+    def _step(
+        self, surrogate: FittedSurrogate, request: Request, old: Tensor | None
+    ) -> Offer | None:
         algorithm, tuning, model = self.algorithm, self.tuning, surrogate.model
         assert algorithm.omega is not None and model is not None
         region, omega = tuning.cycle[request.step % len(tuning.cycle)]
         schedule = Schedule(algorithm.omega, None, algorithm.delta)
         omega = omega or schedule(model.gp, len(surrogate.results))
-        U, least = None, tuning.min_ei_in_output_sd
+        if request.tried is None:  # no new point is left
+            found = best_repeat(surrogate, model, surrogate.chart, request.choices, omega)
+            return found and Offer(*found)
+        offer, least = None, tuning.min_ei_in_output_sd
         if region == "local":
-            if site := self.trust_region.site(surrogate, request):
-                converged = math.log(tuning.min_local_ei / float(site.model.scale))
-                U = self._maximise(site, request, omega, converged)
+            site = self.trust_region.site(surrogate, request)
+            converged = math.log(tuning.min_local_ei / float(site.model.scale))
+            offer = self._maximise(site, request, omega, converged)
+            found = best_repeat(surrogate, site.model, site.chart, old, omega)
+            if found and found[1] > (offer.score if offer else math.log(least)):
+                offer = Offer(*found)
         elif region == "axes":
-            U = self._maximise(self.axes.site(surrogate, request), request, omega, math.log(least))
-        elif region == "global_above_noise":
+            offer = self._maximise(
+                self.axes.site(surrogate, request), request, omega, math.log(least)
+            )
+        elif region == "spike":
+            offer = self._maximise(self.spike.site(surrogate, request), request, omega=1.0)
+        if region in ("global_above_noise", "spike"):
             # Under noise, EI at the leader fades only slowly. Were every step content with that,
             # a fit that is confident and wrong would never be put to the test.
-            noise = float(surrogate.leader().noise / model.scale)
+            noise = float(surrogate.leader(surrogate.warp).noise / model.scale)
             least = max(least, tuning.min_ei_in_noise_sd * noise)
-        if U is None:
+        if offer is None:
             site = self.everywhere.site(surrogate, request)
-            U = self._maximise(site, request, least=math.log(least))
-        if U is None and tuning.spike_candidates:
-            U = self._maximise(self.spike.site(surrogate, request), request, omega=1.0)
-        return U
+            own = omega if region.startswith("global") else None
+            offer = self._maximise(site, request, own, math.log(least))
+        if offer is None and region != "spike":
+            offer = self._maximise(self.spike.site(surrogate, request), request, omega=1.0)
+        return offer
 
     def _effort(self, request: Request) -> Effort:
         """A point of a large batch costs more to place, and its exact place matters less."""

@@ -1,53 +1,45 @@
-"""Which evaluated point is best, and how sure that is."""
+"""Which evaluated point is best, how sure that is, and what to expect at any other."""
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .assessment import Assessment
 from .fitted import FittedSurrogate
-from .local import LocalModel
 from .surrogate import Surrogate
-from .warp import clipping
 
 
-def recommend(surrogate: Surrogate) -> tuple[int, Tensor, Tensor]:
-    """The row of the results to recommend, the estimate there and its standard error."""
-    if isinstance(surrogate, FittedSurrogate):
-        return _by_local_model(surrogate)
-    assert surrogate.model is not None
-    results = surrogate.results
-    rows = (~results.y.isnan()).nonzero()[:, 0]
-    if len(rows) == len(results):
-        rows = (results.U - surrogate.model.leader()[0]).abs().amax(-1).argmin(0, keepdim=True)
-    mean, deviation = surrogate.predict(results.U[rows])
-    best = mean.argmax()
-    return int(rows[best]), mean[best], deviation[best]
+class Report:
+    """The answers from a surrogate as it stands, each worked out when it is first needed."""
 
+    def __init__(self, surrogate: Surrogate) -> None:
+        self.surrogate = surrogate
 
-def _by_local_model(surrogate: FittedSurrogate) -> tuple[int, Tensor, Tensor]:
-    """From a fresh local model, which sees no stand-in for a failure."""
-    results, tuning, leader = surrogate.results, surrogate.tuning, surrogate.leader()
-    warp = clipping(results.y, results.sem)
-    good = (~warp.without_blunders(results.y).isnan()).nonzero()[:, 0]
-    y, var = warp(results.y[good], results.sem[good])
-    leader = leader._replace(noise=leader.noise * surrogate.warp.unit / warp.unit)
-    local = LocalModel(results.U[good], y, var, leader, tuning.final_rows, tuning)
-    rows, y, var = good[local.near], y[local.near], var[local.near]
-    if leader.noise < tuning.exact_noise * local.noise and var.isnan().all():
-        # What the model calls noise is detail that it cannot resolve, and the results can.
-        best = y.argmax()
-        return int(rows[best]), warp.invert(y[best]), local.noise * warp.unit
-    U = results.U[rows]
-    mean, deviation = local.model.moments(U)
-    mean, deviation = local.model.unstandardize(mean), deviation * local.model.scale
-    best = (mean - tuning.caution * deviation).argmax()
-    # A smooth fit shaves a sharp peak, which shows in the residuals of the nearest results.
-    distance = ((U - U[best]) / leader.lengthscale).norm(dim=-1)
-    nearest = distance.topk(math.ceil(math.sqrt(len(y)) / 3), largest=False).indices
-    weight = 1 / (var[nearest].nan_to_num() + local.noise.square()).clamp_min(1e-200)
-    misfit = ((y - mean)[nearest] * weight).sum() / weight.sum()
-    sem = torch.hypot(misfit, tuning.widening * deviation[best])
-    return int(rows[best]), warp.invert(mean[best]), sem * warp.unit
+    @cached_property
+    def assessment(self) -> Assessment | None:
+        """None for the paper's model, which answers for itself."""
+        return Assessment(self.surrogate) if isinstance(self.surrogate, FittedSurrogate) else None
+
+    def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        return self.assessment.predict(U) if self.assessment else self.surrogate.moments(U)
+
+    @cached_property
+    def best(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The row of the results to recommend, the estimate there and its standard error."""
+        surrogate, results = self.surrogate, self.surrogate.results
+        if isinstance(surrogate, FittedSurrogate) and surrogate.repeats.exact:
+            best = results.y.nan_to_num(-math.inf).argmax()
+            return best, results.y[best], torch.zeros_like(results.y[best])
+        if self.assessment:
+            return self.assessment.best()
+        assert surrogate.model is not None
+        rows = (~results.y.isnan()).nonzero()[:, 0]
+        if len(rows) == len(results):
+            rows = (results.U - surrogate.model.leader()[0]).abs().amax(-1).argmin(0, keepdim=True)
+        mean, deviation = surrogate.moments(results.U[rows])
+        best = mean.argmax()
+        return rows[best], mean[best], deviation[best]

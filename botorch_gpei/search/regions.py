@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ..models.chart import Chart
+from ..models.cover import point_keys
 from ..models.table import spaced
 from ..models.unit import UnitModel
 from ..optim.cell_search import Memo
 from .domain import Domain
 from .fitted import FittedSurrogate
+from .results import Results
 from .surrogate import Surrogate
 
 
@@ -26,10 +30,20 @@ class Request:
     domain: Domain
     pending: Tensor | None  # p x dim
     choices: Tensor | None  # c x dim; if given, the answer is one of them
+    tried: Callable[[Tensor], Tensor] | None = None  # marks points that are not to be repeated
 
     def allows(self, U: Tensor) -> bool:
-        """Whether `U` differs from every pending point."""
+        """Whether `U` is new, and differs from every pending point."""
+        if self.tried is not None and self.tried(U):
+            return False
         return self.pending is None or bool((self.pending - U).abs().amax(-1).amin() > 1e-6)
+
+    def among(self, choices: Tensor) -> Request:
+        """This request for one of `choices`, which is a pending one only if all are."""
+        if self.pending is not None:
+            free = ~torch.isin(point_keys(choices), point_keys(self.pending))
+            choices = choices[free] if free.any() else choices
+        return replace(self, choices=choices)
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,7 @@ class Site:
     """A region's answer: the `candidates`, or all points, that lie in the `box`."""
 
     model: UnitModel  # the one that is accurate there
+    chart: Chart  # its coordinates, in which the box is given
     pending: Tensor | None  # the points that count as pending there
     candidates: Tensor | None
     box: Tensor | None = None
@@ -54,9 +69,12 @@ class Everywhere:
         assert surrogate.model is not None
         if self._builds != surrogate.builds:
             self._memo, self._builds = Memo(), surrogate.builds
-        box = request.domain.box
-        baseline = None if box is None else moved_into(request.domain, surrogate)
-        return Site(surrogate.model, request.pending, request.choices, box, baseline, self._memo)
+        site = Site(
+            surrogate.model, surrogate.chart, request.pending, request.choices, memo=self._memo
+        )
+        if (box := request.domain.box) is None:
+            return site
+        return replace(site, box=site.chart(box), baseline=moved_into(request.domain, surrogate))
 
 
 class TrustRegion:
@@ -65,27 +83,23 @@ class TrustRegion:
     A poor result inside the box shrinks it, and one lost in the noise does not.
     """
 
-    def site(self, surrogate: FittedSurrogate, request: Request) -> Site | None:
-        local, pending = surrogate.local(), request.pending
+    def site(self, surrogate: FittedSurrogate, request: Request) -> Site:
+        local, pending, domain = surrogate.local(), request.pending, request.domain
         model, cell = local.model, local.model.all_cells()
-        points, means = (part[0] for part in model.own_points(cell))
-        top, best = means.max(0, keepdim=True)
+        points, means, best = local.ranked()
         centre, lengthscale = points[best][0], model.lengthscale(cell)[0]
         distance = ((points - centre) / lengthscale).abs().amax(-1)
-        clear = surrogate.tuning.clear_of_noise * local.noise / model.scale
-        worse = (top - means > clear) & means.isfinite()
-        count = min(len(distance), len(centre) // 2 + 2)
+        clear = surrogate.tuning.clear_of_noise * model.noise(cell)
+        worse = (means[best] - means > clear) & means.isfinite()
+        count = min(len(distance), int(surrogate.tuning.worse_share * domain.free) + 2)
         reach = torch.where(worse, distance, torch.inf).topk(count, largest=False).values[-1]
         box = torch.stack([centre - reach * lengthscale, centre + reach * lengthscale]).clamp_(0, 1)
-        baseline = None
-        if (limits := request.domain.box) is not None:
-            if ((box[0] > limits[1]) | (box[1] < limits[0])).any():
-                return None
-            box, baseline = box.clamp(*limits), request.domain.snap(points)
+        baseline = local.chart.invert(points[best] if domain.box is None else points)
+        baseline = baseline if domain.box is None else domain.snap(baseline)
         if pending is not None:
-            pending = pending[local.distance(pending) <= local.radius]
+            pending = pending[local.covers(pending)]
             pending = pending if len(pending) else None
-        return Site(model, pending, request.choices, box, baseline)
+        return Site(model, local.chart, pending, request.choices, box, baseline)
 
 
 class Axes:
@@ -95,17 +109,18 @@ class Axes:
         model, domain, count = surrogate.model, request.domain, surrogate.tuning.axis_candidates
         if model is None or request.choices is not None:
             return None
+        chart = surrogate.chart
         baseline = None if domain.box is None else moved_into(domain, surrogate)
         if baseline is None:
-            leader = model.leader()[0].unsqueeze(0)
+            leader = chart.invert(model.leader()[0].unsqueeze(0))
         else:
-            leader = baseline[model.moments(baseline)[0].argmax(0, keepdim=True)]
-        U = leader.new_empty(count, domain.dim).uniform_(generator=request.generator)
+            leader = baseline[model.moments(chart(baseline))[0].argmax(0, keepdim=True)]
+        U = chart.invert(leader.new_empty(count, domain.dim).uniform_(generator=request.generator))
         axis = torch.randint(domain.free, (count, 1), generator=request.generator, device=U.device)
-        U = torch.where(torch.tensor(domain.owners, device=U.device) == axis, U, leader)
+        U = torch.where(surrogate.setting.owners == axis, U, leader)
         # Mark the leader pending, so that EI vanishes near it.
         pending = leader if request.pending is None else torch.cat([request.pending, leader])
-        return Site(model, pending, domain.snap(U), baseline=baseline)
+        return Site(model, chart, pending, domain.snap(U), baseline=baseline)
 
 
 class Spike:
@@ -119,12 +134,16 @@ class Spike:
         self._visits: Counter[int] = Counter()
 
     def site(self, surrogate: FittedSurrogate, request: Request) -> Site | None:
-        if surrogate.model is None or request.choices is not None:
+        if (
+            not (surrogate.model and surrogate.tuning.spike_candidates)
+            or request.choices is not None
+        ):
             return None
-        results, tuning, leader = surrogate.results, surrogate.tuning, surrogate.leader()
+        results, tuning, model = surrogate.results, surrogate.tuning, surrogate.model
+        leader, cell = surrogate.leader(surrogate.warp), model.leader()[1]
         rows = recent_and_spaced(len(results), tuning.spike_memory, leader.point.device)
-        U, scale, d = results.U[rows], leader.lengthscale.clamp_max(1.0), len(leader.point)
-        y = surrogate.warp.linear()(results.filled[rows], results.filled_sem[rows])[0]
+        U, scale, d = results.U[rows], model.lengthscale(cell)[0].clamp_max(1.0), len(leader.point)
+        y = surrogate.warp.linear().apply(results.filled[rows])
         radius = tuning.basin_radius * (scale.pow(-2).sum() / 6).sqrt()
         gaps, nearest = torch.cdist(U / scale, U / scale).topk(
             min(len(y), 2 * d + 1), largest=False
@@ -144,20 +163,30 @@ class Spike:
                     U[place] + steps.uniform_(-1, 1, generator=request.generator) * scale * length
                 )
                 candidates = request.domain.snap((1 - (1 - near.abs()).abs()).clamp_(0, 1))
-                return Site(surrogate.model, request.pending, candidates, baseline=U[place, None])
+                return Site(
+                    model, surrogate.chart, request.pending, candidates, baseline=U[place, None]
+                )
         return None
 
 
-def emptiest(seen: Tensor, request: Request, tries: int) -> Tensor:
-    """Of `tries` random points, the one farthest from those that are `seen` or pending."""
+def emptiest(results: Results, request: Request, tries: int) -> Tensor:
+    """Of `tries` random points, the one farthest from those that are tried or pending.
+
+    Room beside a failure counts for less, since that place is likely to fail as well.
+    """
     if request.choices is None:
         U = request.domain.sample(tries, request.generator)
     else:
         count = len(request.choices)
-        order = torch.randperm(count, generator=request.generator, device=seen.device)
+        order = torch.randperm(count, generator=request.generator, device=request.choices.device)
         U = request.choices[order[:tries]]
-    seen = seen[:: 1 + len(seen) // 4096]
-    room = torch.cdist(U, seen).amin(-1) if len(seen) else torch.ones_like(U[:, 0])
+    seen, room = (
+        results.sample(slice(None, None, 1 + len(results) // 4096)),
+        torch.ones_like(U[:, 0]),
+    )
+    if len(results):
+        room, nearest = torch.cdist(U, seen.U).min(-1)
+        room = torch.where(seen.doubt[nearest] > 0, room / 10, room)
     if request.pending is not None:
         apart = torch.cdist(U, request.pending).amin(-1)
         room = room.minimum(apart) + 1e-3 * apart
@@ -169,7 +198,9 @@ def moved_into(domain: Domain, surrogate: Surrogate) -> Tensor:
     U = surrogate.results.U
     assert surrogate.model is not None
     sample = U[recent_and_spaced(len(U), surrogate.algorithm.tuning.sample_rows, U.device)]
-    return domain.snap(torch.cat([surrogate.model.leader()[0][None], sample]))
+    return domain.snap(
+        torch.cat([surrogate.chart.invert(surrogate.model.leader()[0][None]), sample])
+    )
 
 
 def recent_and_spaced(count: int, each: int, device: torch.device) -> Tensor:

@@ -20,8 +20,9 @@ from .algorithms import configure
 from .domain import Domain
 from .fitted import FittedSurrogate
 from .policy import CyclingPolicy, Policy
-from .recommendation import recommend
+from .recommendation import Report
 from .regions import Request
+from .setting import Setting
 from .surrogate import Surrogate
 
 MAX_PENDING = 1024
@@ -88,7 +89,7 @@ class Search:
         self._next_step = 0
         self._state: tuple[Surrogate, Policy] | None = None  # as of the last suggestion
         self._preview: Surrogate | None = None  # a copy that has seen more since
-        self._best: tuple[int, Tensor, Tensor] | None = None
+        self._report: Report | None = None
 
     @property
     def model(self) -> PartitionedGP | None:
@@ -96,8 +97,9 @@ class Search:
 
         It maximises on the unit cube. Under "auto" its outputs are also scaled and warped.
         """
-        model = self._current().model
-        return None if model is None else deepcopy(model.gp)
+        with self._mode():
+            model = self._current().on_the_cube()
+        return deepcopy(model)
 
     def suggest(
         self,
@@ -156,7 +158,7 @@ class Search:
             raise ValueError(f"this algorithm has a limit of {self._algorithm.limit:,} results")
         Y = (self._sign * Y).nan_to_num_(math.nan, math.nan, math.nan)
         self._observed.extend(len(X), X=X, Y=Y, sem=Yvar.sqrt())
-        self._best = None
+        self._report = None
 
     def recommend(self) -> tuple[Tensor, Tensor, Tensor]:
         """The observed point (`d`) that the model thinks best, its estimate and standard error."""
@@ -167,13 +169,13 @@ class Search:
 
     def recommended_index(self) -> int:
         """The place of the recommended point, in the order of observation."""
-        return self._recommendation()[0]
+        return int(self._recommendation()[0])
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The estimate of the true value at `n x d` points, and its standard error: `n x 1`."""
         U = self._domain.encode(self._domain.check(X, "X"))
         with self._mode():
-            mean, sem = self._informed("predict").predict(U)
+            mean, sem = self._reported("predict").predict(U)
         return (self._sign * mean[:, None]).to(self._dtype), sem[:, None].to(self._dtype, copy=True)
 
     def _mode(self) -> AbstractContextManager[Any]:
@@ -191,14 +193,9 @@ class Search:
         offered = None if choices is None else domain.encode(choices)
         points = []
         for step in steps:
-            pool = offered
-            if offered is not None and len(pending):  # repeat a pending choice only if all are
-                free = torch.cdist(offered, pending, p=math.inf).amin(-1) > 0
-                pool = offered[free] if free.any() else offered
             waiting = pending if len(pending) else None
-            U = policy.propose(
-                surrogate, Request(step, self._generator(step), domain, waiting, pool)
-            )
+            request = Request(step, self._generator(step), domain, waiting, None)
+            U = policy.propose(surrogate, request if offered is None else request.among(offered))
             if choices is None or offered is None:
                 points.append(domain.decode(U[None]))
             else:
@@ -215,8 +212,11 @@ class Search:
     def _updated(self, surrogate: Surrogate | None) -> Surrogate:
         observed, domain = self._observed, self._domain
         if surrogate is None:
-            kind = FittedSurrogate if self._algorithm.fitted else Surrogate
-            surrogate = kind(self._algorithm, domain.encode(observed.X[:0]))
+            algorithm, like = self._algorithm, domain.encode(observed.X[:0])
+            if algorithm.fitted:
+                surrogate = FittedSurrogate(algorithm, like, Setting.of(domain, algorithm.tuning))
+            else:
+                surrogate = Surrogate(algorithm, like)
         if (seen := len(surrogate.results)) < len(observed):
             U = domain.encode(observed.X[seen:])
             surrogate.observe(U, observed.Y[seen:, 0], observed.sem[seen:, 0])
@@ -232,16 +232,18 @@ class Search:
             self._preview = self._updated(deepcopy(kept))
         return self._preview
 
-    def _informed(self, caller: str) -> Surrogate:
-        if (surrogate := self._current()).model is None:
-            raise ValueError(f"there is no result yet: {caller}() needs one successful evaluation")
-        return surrogate
+    def _reported(self, caller: str) -> Report:
+        if self._report is None:
+            if (surrogate := self._current()).model is None:
+                raise ValueError(
+                    f"there is no result yet: {caller}() needs one successful evaluation"
+                )
+            self._report = Report(surrogate)
+        return self._report
 
-    def _recommendation(self) -> tuple[int, Tensor, Tensor]:
-        if self._best is None:
-            with self._mode():
-                self._best = recommend(self._informed("recommend"))
-        return self._best
+    def _recommendation(self) -> tuple[Tensor, Tensor, Tensor]:
+        with self._mode():
+            return self._reported("recommend").best
 
     def _generator(self, step: int) -> torch.Generator:
         """Each step has a stream of its own, so a resumed run repeats no random choice."""

@@ -5,19 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..models.chart import Chart
 from ..models.partitioned import PartitionedGP
-from ..models.table import Table
 from ..models.unit import UnitModel
 from .algorithms import Algorithm
 from .failures import impute
-
-
-class Results(Table):
-    U: Tensor
-    y: Tensor  # NaN for a failure
-    sem: Tensor  # NaN if unknown
-    filled: Tensor  # y and sem, with stand-ins for failures
-    filled_sem: Tensor
+from .results import Results
 
 
 class Surrogate:
@@ -25,15 +18,16 @@ class Surrogate:
 
     Attributes:
         model: None until a result succeeds.
+        chart: The model's coordinates.
         builds: How often the model has been made anew, which renumbers its cells.
     """
 
     def __init__(self, algorithm: Algorithm, like: Tensor) -> None:
         """`like` is a tensor of points."""
-        values = {name: like.new_zeros(0) for name in ("y", "sem", "filled", "filled_sem")}
+        values = {name: like.new_zeros(0) for name in ("y", "sem", "filled", "doubt")}
         self.algorithm, self.results = algorithm, Results(U=like[:0].clone(), **values)
         self.model: UnitModel | None = None
-        self.builds = 0
+        self.chart, self.builds = Chart(), 0
 
     @property
     def informative(self) -> bool:
@@ -46,17 +40,20 @@ class Surrogate:
         if self.model is not None or not y.isnan().all():
             self._learn(start)
 
-    def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        """The estimate at `n x d` points and its standard error, in the outcome's own units."""
+    def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The model's mean and deviation at `n x dim` points, in the units that it was given."""
         assert self.model is not None
-        mean, deviation = self.model.moments(U)
+        mean, deviation = self.model.moments(self.chart(U))
         return self.model.unstandardize(mean), deviation * self.model.scale
+
+    def on_the_cube(self) -> PartitionedGP | None:
+        """The model, in the coordinates of the plain unit cube."""
+        return None if self.model is None else self.model.gp
 
     def _fill(self, start: int, y: Tensor) -> None:
         """Make stand-ins from `start` on, wherever `y` is NaN."""
         results = self.results
-        stand_ins = impute(results.U, y, results.sem, start)
-        results.filled[start:], results.filled_sem[start:] = stand_ins
+        results.filled[start:], results.doubt[start:] = impute(results.U, y, start)
 
     def _learn(self, start: int) -> None:
         """Bring the model up to date with the results from `start` on."""

@@ -8,9 +8,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..models.kernels import Matern52
-from ..models.selection import fit_likeliest
-from ..models.state import State
 from .tuning import Tuning
 
 _GAP = 100.0  # a result this many times deeper than the next is a penalty or a blunder
@@ -35,21 +32,29 @@ class Warp:
     def depth(self, y: Tensor) -> Tensor:
         return ((self.top / 2 - y / 2) / self.unit * 2).clamp(-1e100, _DEEPEST)
 
-    def __call__(self, y: Tensor, sem: Tensor) -> tuple[Tensor, Tensor]:
-        """The warped results and their noise variances."""
+    def apply(self, y: Tensor) -> Tensor:
         depth = self.depth(y)
         if self.strength:
             depth = torch.where(depth > 0, self.width * (depth / self.width).asinh(), depth)
-        return -depth, (sem / self.unit * self.slope(y)).square().clamp_max(1e100)
+        return -depth
+
+    def __call__(self, y: Tensor, sem: Tensor) -> tuple[Tensor, Tensor]:
+        """The warped results and their noise variances."""
+        return self.apply(y), (sem / self.unit * self.slope(y)).square().clamp_max(1e100)
 
     def slope(self, y: Tensor) -> Tensor:
         """The derivative of the warp, times `unit`."""
         return (self.depth(y).clamp_min(0) / self.width).square().add(1).rsqrt()
 
+    def expand(self, z: Tensor) -> Tensor:
+        """Undo the compression. Below the clipping it goes on in a line, rather than explode."""
+        if not self.strength:
+            return z
+        inside = z.clamp(-self.width * math.asinh(_DEEPEST / self.width), 0)
+        return self.width * (inside / self.width).sinh() + (z - inside)
+
     def invert(self, z: Tensor) -> Tensor:
-        if self.strength:
-            z = torch.where(z < 0, self.width * (z / self.width).sinh(), z)
-        return self.top + z * self.unit
+        return self.top + self.expand(z) * self.unit
 
     def linear(self) -> Warp:
         return replace(self, width=math.inf, strength=0)
@@ -83,25 +88,13 @@ def clipping(y: Tensor, sem: Tensor) -> Warp:
     return Warp(top, unit or float(sem.nan_to_num().max()) or abs(top) or 1.0, flat=not unit)
 
 
-def fit_warp(
-    U: Tensor,
-    y: Tensor,
-    sem: Tensor,
-    linear: Warp,
-    earlier: tuple[Warp, State] | None,
-    tuning: Tuning,
-) -> tuple[Warp, State]:
-    """The compression under which a GP finds the results likeliest, and that GP's state."""
+def compressions(linear: Warp, y: Tensor, earlier: Warp | None, tuning: Tuning) -> list[Warp]:
+    """The warps worth trying: all, or the earlier choice and then its neighbours in strength."""
     shares = y.new_tensor(tuning.warp_quantiles)
     widths = linear.depth(y).quantile(shares).tolist() if len(shares) else []
     warps = [linear]
     warps += [replace(linear, width=w, strength=i) for i, w in enumerate(widths, 1) if w > 0]
-    if earlier is not None:  # only the neighbours of the last choice, and that one first
-        last = min(earlier[0].strength, len(warps) - 1)
-        warps = [warps[i] for i in (last, last - 1, last + 1) if 0 <= i < len(warps)]
-    Y, var = (torch.stack(parts) for parts in zip(*(warp(y, sem) for warp in warps), strict=True))
-    penalty = torch.stack(
-        [tuning.warp_evidence * w.strength - w.slope(y).log().sum() for w in warps]
-    )
-    best, state = fit_likeliest(Matern52(), U, Y, var, penalty, earlier[1] if earlier else None)
-    return warps[best], state
+    if earlier is None:
+        return warps
+    last = min(earlier.strength, len(warps) - 1)
+    return [warps[i] for i in (last, last - 1, last + 1) if 0 <= i < len(warps)]

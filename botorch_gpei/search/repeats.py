@@ -1,0 +1,52 @@
+"""When a point is worth evaluating again."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..acquisition.improvement import log_h
+from ..models.chart import Chart
+from ..models.unit import UnitModel
+from .fitted import FittedSurrogate
+from .regions import Request
+
+
+def noise_probe(surrogate: FittedSurrogate, request: Request) -> Tensor | None:
+    """The best result's point, if a repeat is due to tell noise from detail.
+
+    One is due for each doubling of the results, and for a result that the models do not believe.
+    """
+    results, repeats, pending = surrogate.results, surrogate.repeats, request.pending
+    if repeats.exact or request.domain.box is not None:
+        return None
+    if pending is not None and repeats.tried(pending).any():
+        return None
+    _, point, confirmed = surrogate.contest(surrogate.warp)
+    if point is None or confirmed or repeats.repeated(point):
+        if repeats.stated or len(results) >> repeats.count < surrogate.tuning.probe_after:
+            return None
+        point = results.U[results.y.nan_to_num(-math.inf).argmax(0, keepdim=True)][0]
+    return point if request.choices is None or (request.choices == point).all(-1).any() else None
+
+
+def best_repeat(
+    surrogate: FittedSurrogate, model: UnitModel, chart: Chart, U: Tensor | None, omega: float
+) -> tuple[Tensor, float] | None:
+    """Of the tried points `U`, the one whose repeat promises most, and the log of that promise.
+
+    EI at the leader stays positive under noise, whether or not a repeat could change anything. This
+    is the EI of the *recommendation*: a repeat moves a point's mean by a part of its deviation, and
+    gains only if that takes it past the leader, or takes the leader below the runner-up.
+    """
+    if U is None or not len(U) or surrogate.repeats.exact:
+        return None
+    home = model.locate(V := chart(U))
+    mean, deviation = model.moments(V, home=home)
+    move = omega * deviation.square() / torch.hypot(deviation, model.noise(home))
+    top = mean.topk(min(2, len(mean))).values
+    gap = torch.where(mean == top[0], top[0] - top[-1], top[0] - mean)
+    value, index = (log_h(-gap / move)[0] + move.log()).max(0, keepdim=True)
+    return U[index][0], float(value)
