@@ -20,6 +20,15 @@ class Steps:
     step: float
     count: int
 
+    @property
+    def denominator(self) -> float:
+        """The power of ten that makes every value whole, if they are short decimals; else 0."""
+        reach = abs(self.start) + self.step * self.count
+        for digits in range(13):
+            if all(round(x, digits) == x for x in (self.start, self.step)):
+                return 10.0**digits if digits and reach * 10**digits < 1e14 else 0.0
+        return 0.0
+
 
 class Scale:
     """Columns that map onto [0, 1] between `low` and `high`: those with `log`, by their logs."""
@@ -56,6 +65,7 @@ class Grid:
     def __init__(self, values: Steps | Tensor, log: bool, like: Tensor) -> None:
         self.values = values
         self.count = values.count if isinstance(values, Steps) else len(values)
+        self.denominator = values.denominator if isinstance(values, Steps) else 0.0
         self.columns = int(self.count > 1)
         last = self.count - 1
         ends = self.at(like.new_tensor([0, min(1, last), max(0, last - 1), last]))
@@ -65,7 +75,9 @@ class Grid:
 
     def at(self, index: Tensor) -> Tensor:
         if isinstance(self.values, Steps):
-            return index * self.values.step + self.values.start
+            x = index * self.values.step + self.values.start
+            # Seven steps of 0.1 are 0.7, and not a little more.
+            return (x * self.denominator).round() / self.denominator if self.denominator else x
         return self.values[index.long()]
 
     def index(self, x: Tensor) -> Tensor:
@@ -95,10 +107,15 @@ class EvenGrids:
         self._scale = Scale(low, high, [grid.scale.log is not None for grid in grids])
         steps = [(v.start, v.step, v.count - 1) for g in grids if isinstance(v := g.values, Steps)]
         self._start, self._step, self._last = low.new_tensor(steps).unbind(-1)
+        denominators = [grid.denominator for grid in grids]
+        self._denominator = low.new_tensor(denominators) if any(denominators) else None
 
     def snap(self, U: Tensor) -> Tensor:
         index = self._scale.rough(U).sub_(self._start).div_(self._step).round_().clamp_min_(0)
-        return self._scale.encode(index.clamp_max_(self._last).mul_(self._step).add_(self._start))
+        X = index.clamp_max_(self._last).mul_(self._step).add_(self._start)
+        if (denominator := self._denominator) is not None:
+            X = torch.where(denominator > 0, (X * denominator).round_().div_(denominator), X)
+        return self._scale.encode(X)
 
 
 class Categories(Grid):

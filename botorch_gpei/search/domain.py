@@ -1,32 +1,33 @@
-"""Which points are allowed, and the one conversion between X and the unit cube."""
+"""Which points are allowed: it samples, lists and snaps them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
 from copy import copy
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..models.observations import check_bounds
-from .axes import MAX_CATEGORIES, Categories, EvenGrids, Grid, Scale, Steps, read_values
+from . import listing
+from .constraints import Constraints
+from .cube import MAX_COLUMNS, Cube
+from .pool import Pool
+from .projection import Projection
 
-MAX_COLUMNS = 512
+__all__ = ["MAX_COLUMNS", "Domain"]
+
+_RIVALS = 8  # for the place of a design's point that is not allowed
+_LONGEST_DESIGN = 128  # later points are merely random
 
 
-class Domain:
-    """Points `X` have the user's `d` columns; points `U` have `dim`, on the unit cube, in float64.
-
-    A column of X with a single value has no column in U, and a category has one for each value.
+class Domain(Cube):
+    """The points of a cube that obey the constraints. `Search` describes the arguments.
 
     Attributes:
-        free: How many columns of X have more than one value.
-        owners: For each column of U, the place of its column of X among those.
-        box: None, or the `2 x dim` part of the cube to which points are confined.
+        size: The number of points, which may be infinite. Where the constrained columns have
+            too many combinations to list, it is an upper bound.
     """
 
     def __init__(
@@ -35,169 +36,102 @@ class Domain:
         discrete_dims: Mapping[int, Any] | None = None,
         cat_dims: Mapping[int, Any] | None = None,
         log_dims: Collection[int] = (),
+        *,
+        inequality_constraints: Collection[tuple[Any, Any, float]] | None = None,
+        equality_constraints: Collection[tuple[Any, Any, float]] | None = None,
+        nonlinear_inequality_constraints: Collection[Any] | None = None,
+        conditions: Mapping[int, Mapping[int, Any]] | None = None,
     ) -> None:
-        if not isinstance(bounds, Tensor) or bounds.dtype not in (torch.float32, torch.float64):
-            raise TypeError("bounds must be a float32 or float64 tensor of shape 2 x d")
-        if bounds.ndim != 2 or not bounds.shape[-1]:
-            raise ValueError(f"bounds must have shape 2 x d, got {tuple(bounds.shape)}")
-        self.d, self.bounds = bounds.shape[-1], bounds.detach().double().clone()
-        check_bounds(self.bounds / 2, self.d)
-        self.precision = 4 * torch.finfo(bounds.dtype).eps
-        low, high = self.bounds.tolist()
-        logs = {self.column("log_dims", column) for column in log_dims}
-        if bad := [column for column in sorted(logs) if low[column] <= 0]:
-            raise ValueError(f"log_dims names column {bad[0]}, whose lower bound is not positive")
-        self.grids = self._grids(discrete_dims, cat_dims, logs)
-        self.slices: list[slice] = []
-        self.owners: list[int] = []
-        self.free = 0
-        for i in range(self.d):
-            width = self.grids[i].columns if i in self.grids else int(low[i] < high[i])
-            self.slices.append(slice(len(self.owners), len(self.owners) + width))
-            self.owners += [self.free] * width
-            self.free += bool(width)
-        self.dim = max(len(self.owners), 1)  # with nothing free there is one column, always 0.5
-        if self.dim > MAX_COLUMNS:
-            raise ValueError(
-                f"the space has {self.dim} dimensions, and the limit is {MAX_COLUMNS} "
-                "(a category counts once for each of its values)"
-            )
-        reals = [i for i in range(self.d) if i not in self.grids and low[i] < high[i]]
-        self._reals = self._index(reals), self._index([self.slices[i].start for i in reals])
-        ends = self.bounds[:, self._reals[0]]
-        self._scale = Scale(ends[0], ends[1], [i in logs for i in reals])
-        self._varying = {i: grid for i, grid in self.grids.items() if grid.columns}
-        even = {
-            i: g
-            for i, g in self._varying.items()
-            if type(g) is Grid and isinstance(g.values, Steps)
-        }
-        self._snappers: list[tuple[Tensor | slice, Grid | EvenGrids]] = [
-            (self.slices[i], grid) for i, grid in self._varying.items() if i not in even
-        ]
-        if even:
-            columns = self._index([self.slices[i].start for i in even])
-            self._snappers.append((columns, EvenGrids(list(even.values()))))
-        self._constants = self.bounds[0].clone()
-        for i, grid in self.grids.items():
-            self._constants[i] = grid.ends[0]
-        self.box: Tensor | None = None
+        super().__init__(bounds, discrete_dims, cat_dims, log_dims, conditions)
+        given = inequality_constraints, equality_constraints, nonlinear_inequality_constraints
+        self.constraints = Constraints(self, bounds.dtype, *given)
+        self._pool: Pool | None = None
+        self._last_part: Domain | None = None
+        self._everything: Tensor | None = None
+        self._survey()
 
     @property
     def continuous(self) -> bool:
         """Whether every point of the box is allowed."""
-        return self.free > 0 and not self._varying
+        return self.free > 0 and not (self._varying or self.constraints or self.conditions)
 
-    @property
-    def size(self) -> float:
-        """The number of points, which may be infinite."""
-        return math.inf if len(self._reals[0]) else math.prod(g.count for g in self.grids.values())
-
-    def column(self, name: str, column: Any) -> int:
-        if not isinstance(column, Integral) or not -self.d <= int(column) < self.d:
-            raise ValueError(f"{name} names column {column!r}, but X has {self.d} columns")
-        return int(column) % self.d
-
-    def check(self, X: Tensor, name: str) -> Tensor:
-        """A user's `n x d` points, in float64. Rounding may have moved them a little."""
-        if not isinstance(X, Tensor):
-            raise TypeError(f"{name} must be a tensor, got {type(X).__name__}")
-        if X.ndim != 2 or X.shape[-1] != self.d:
-            raise ValueError(f"{name} must have shape n x {self.d}, got {tuple(X.shape)}")
-        if X.device != self.bounds.device:
-            raise ValueError(f"{name} is on {X.device}, and bounds on {self.bounds.device}")
-        rounding = 4 * torch.finfo(X.dtype).eps if X.is_floating_point() else 0.0
-        margin = max(rounding, self.precision) * self.bounds.abs().amax(0)
-        X = X.detach().double()
-        sound = (X - X.clamp(*self.bounds)).abs() <= margin
-        listed = sound.clone()
-        for i, grid in self.grids.items():
-            listed[:, i] &= (X[:, i] - grid.nearest(X[:, i])).abs() <= margin[i]
-        if not listed.all():
-            row, i = (~listed).nonzero()[0].tolist()
-            low, high = self.bounds[:, i].tolist()
-            kind = "cat_dims" if isinstance(self.grids.get(i), Categories) else "discrete_dims"
-            fault = f"not listed in {kind}" if sound[row, i] else f"outside bounds [{low}, {high}]"
-            raise ValueError(f"{name} has {float(X[row, i])} in row {row}, column {i}: {fault}")
-        return X
-
-    def encode(self, X: Tensor) -> Tensor:
-        U = X.new_full((*X.shape[:-1], self.dim), 0.5)
-        U[..., self._reals[1]] = self._scale.encode(X[..., self._reals[0]])
-        for i, grid in self._varying.items():
-            U[..., self.slices[i]] = grid.encode(X[..., i : i + 1])
-        return U
-
-    def decode(self, U: Tensor) -> Tensor:
-        X = self._constants.expand(*U.shape[:-1], -1).clone()
-        X[..., self._reals[0]] = self._scale.decode(U[..., self._reals[1]])
-        for i, grid in self._varying.items():
-            X[..., i : i + 1] = grid.decode(U[..., self.slices[i]])
-        return X
+    def allows(self, X: Tensor) -> Tensor:
+        """Which of `... x d` points obey the constraints and have the fixed values, or nearly."""
+        points = X.detach().double().reshape(-1, self.d)
+        allowed = self.constraints.nearly_met(points).all(-1)
+        if self.fixed:
+            U = self.encode(points)
+            allowed &= (U - self.round(U)).abs().amax(-1) < 1e-6
+        return allowed.view(X.shape[:-1])
 
     def snap(self, U: Tensor) -> Tensor:
-        """The nearest allowed points to `... x dim` points of the cube."""
-        if not self.free:
-            return torch.full_like(U, 0.5)
-        U = U.clone() if self.box is None else U.clamp(*self.box)
-        for columns, grid in self._snappers:
-            U[..., columns] = grid.snap(U[..., columns])
-        return U
+        """Allowed points near `... x dim` points of the cube. Those that are allowed stay."""
+        codes = self.round(U)
+        if self._pool is None:
+            return codes
+        codes, project = codes.reshape(-1, self.dim), self._pool.project
+        X = self.decode(codes)
+        rows = (~self.constraints.met(X, clearly=project.has_reals).all(-1)).nonzero()[:, 0]
+        if len(rows):
+            moved, allowed = project(X[rows])
+            if not allowed.all():
+                lost = moved[~allowed].nan_to_num(0.5)
+                moved[~allowed] = project.towards(lost, self.round(self._pool.nearest(lost)))
+            codes[rows] = moved
+        return codes.view(U.shape)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        return self.snap(self.bounds.new_empty(count, self.dim).uniform_(generator=generator))
+        U = self.bounds.new_empty(count, self.dim).uniform_(generator=generator)
+        if self._pool is not None:
+            outside = self._outside(U)
+            U[outside] = self._pool.draw(U[outside], generator)
+        return self.snap(U)
 
     def spread(self, shares: Tensor) -> Tensor:
-        """Points from `n x free` numbers in [0, 1), so that even numbers give even categories."""
-        U = shares[:, self.owners or [0]]
-        for i, grid in self._varying.items():
-            if grid.columns > 1:
-                levels = torch.arange(grid.columns, device=U.device)
-                U[:, self.slices[i]] = ((U[:, self.slices[i]] * grid.columns).long() == levels).to(
-                    U
-                )
-        return self.snap(U)
+        """Points from `n x free` numbers in [0, 1), so that even numbers give even points."""
+        U = self.evenly(shares)
+        if self._pool is None or not (outside := self._outside(U)).any():
+            return self.snap(U)
+        generator = torch.Generator(U.device).manual_seed(int(shares.sum().frac() * 2**31))
+        rows = outside[:_LONGEST_DESIGN].nonzero()[:, 0]
+        rivals = self.snap(self._pool.draw(U[rows].repeat_interleave(_RIVALS, 0), generator))
+        U[outside] = self._pool.draw(U[outside], generator)
+        U = self.snap(U)
+        for row, candidates in zip(rows.tolist(), rivals.view(-1, _RIVALS, self.dim), strict=True):
+            U[row] = self._pool.farthest(candidates, U[~outside])
+            outside[row] = False
+        return U
 
     def everything(self) -> Tensor:
         """All the points of a domain whose `size` is finite."""
-        X = self._constants.repeat(int(self.size), 1)
-        place = torch.arange(len(X), device=X.device)
-        for i, grid in self._varying.items():
-            X[:, i], place = grid.at((place % grid.count).to(X)), place // grid.count
-        U = self.encode(X)
-        return U if self.box is None else U[(U - U.clamp(*self.box)).abs().amax(-1) < 1e-9]
+        if self._everything is None:
+            X = listing.listed(self, self.constraints, range(self.d), math.inf)
+            assert X is not None
+            self._everything = self.encode(X)
+        return self._everything.clone()
 
     def fixing(self, features: Mapping[int, float]) -> Domain:
-        """The part of this domain in which some columns of X have these values."""
-        X, fixed = self._constants.clone(), self.bounds.new_zeros(self.dim, dtype=torch.bool)
-        for column, value in features.items():
-            i = self.column("fixed_features", column)
-            value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
-            X[i], fixed[self.slices[i]] = _checks.finite(f"fixed_features[{column}]", value), True
-        U = self.encode(self.check(X[None], "fixed_features"))[0]
+        """The part of this domain in which some columns of X have these values, where active."""
         part = copy(self)
-        part.box = torch.stack([torch.where(fixed, U, 0.0), torch.where(fixed, U, 1.0)])
+        part._last_part = None
+        part._hold(features)
+        if self._last_part is not None and self._last_part.fixed == part.fixed:
+            return self._last_part
+        try:
+            part._survey()
+        except ValueError as error:
+            raise ValueError(f"with fixed_features {part.fixed}, {error}") from None
+        self._last_part = part
         return part
 
-    def _grids(self, discrete: Any, categorical: Any, logs: set[int]) -> dict[int, Grid]:
-        grids: dict[int, Grid] = {}
-        for name, dims in (("discrete_dims", discrete), ("cat_dims", categorical)):
-            if not isinstance(dims, Mapping | None):
-                raise TypeError(f"{name} must map each column to its allowed values, got {dims!r}")
-            for column, given in (dims or {}).items():
-                if (i := self.column(name, column)) in grids:
-                    raise ValueError(f"column {i} is named twice in discrete_dims and cat_dims")
-                values = read_values(f"{name}[{column}]", given, self.bounds)
-                if name == "discrete_dims":
-                    grids[i] = Grid(values, i in logs, self.bounds)
-                else:
-                    grids[i] = Categories(values, self.bounds)
-                    if grids[i].count > MAX_CATEGORIES:
-                        raise ValueError(f"{name}[{column}] has over {MAX_CATEGORIES} values")
-                ends, bounds = grids[i].ends, self.bounds[:, i]
-                if (ends - ends.clamp(*bounds)).abs().max() > self.precision * bounds.abs().max():
-                    raise ValueError(f"{name}[{column}] has values outside {bounds.tolist()}")
-        return dict(sorted(grids.items()))
+    def _survey(self) -> None:
+        """Count the points, and find some that are allowed."""
+        columns = listing.deciding(self, self.constraints)
+        table = listing.listed(self, self.constraints, columns)
+        if self.constraints:
+            self._pool = Pool(Projection(self, self.constraints), table, self._pool)
+        self.size = listing.count(self, table, columns)
+        self._everything = None
 
-    def _index(self, columns: list[int]) -> Tensor:
-        return torch.tensor(columns, dtype=torch.long, device=self.bounds.device)
+    def _outside(self, U: Tensor) -> Tensor:
+        return ~self.constraints.met(self.decode(self.round(U))).all(-1)

@@ -52,6 +52,15 @@ class Search:
         discrete_dims: Columns mapped to their allowed, ordered values. A `range` may be huge.
         cat_dims: Columns mapped to their allowed values, which have no order.
         log_dims: Columns that are searched on a log scale.
+        inequality_constraints: Triples (indices, coefficients, rhs), each of which demands
+            `sum(X[indices] * coefficients) >= rhs`.
+        equality_constraints: Such triples, with `==`.
+        nonlinear_inequality_constraints: Functions of one point (`d`) that are `>= 0` where it is
+            allowed. One with the attribute `batched = True` takes `... x d` points, and one with
+            the attribute `columns` reads only those.
+        conditions: `{column: {parent: values}}`. The column is active only if each parent, a
+            discrete or categorical column, is active and has one of the values. An inactive column
+            makes no difference, and a constraint that names it does not apply.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:
@@ -73,11 +82,24 @@ class Search:
         discrete_dims: Mapping[int, Any] | None = None,
         cat_dims: Mapping[int, Any] | None = None,
         log_dims: Collection[int] = (),
+        inequality_constraints: Collection[tuple[Any, Any, float]] | None = None,
+        equality_constraints: Collection[tuple[Any, Any, float]] | None = None,
+        nonlinear_inequality_constraints: Collection[Any] | None = None,
+        conditions: Mapping[int, Mapping[int, Any]] | None = None,
         **settings: Any,
     ) -> None:
         if not isinstance(maximize, bool | np.bool_):
             raise TypeError(f"maximize must be True or False, got {maximize!r}")
-        self._domain = Domain(bounds, discrete_dims, cat_dims, log_dims)
+        self._domain = Domain(
+            bounds,
+            discrete_dims,
+            cat_dims,
+            log_dims,
+            inequality_constraints=inequality_constraints,
+            equality_constraints=equality_constraints,
+            nonlinear_inequality_constraints=nonlinear_inequality_constraints,
+            conditions=conditions,
+        )
         self._budget = None if budget is None else _checks.whole("budget", budget)
         self._seed = secrets.randbits(63) if seed is None else _checks.whole("seed", seed, 0)
         self._algorithm = configure(algorithm, self._budget, settings)
