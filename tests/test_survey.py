@@ -22,7 +22,7 @@ from botorch_gpei.models.survey import Bends, Fit, Shears, standardized, survey
 def test_the_gradient_is_that_of_the_loss(kernel, coordinates, monkeypatch):
     var = torch.where(uniform(1, 25, seed=3) < 0.2, 0.05, torch.nan).double()
     data = standardized(uniform(25, 3), uniform(1, 25, seed=1), var)[0]
-    start = Fit(uniform(1, 6, seed=4) - 1.5, 3 * uniform(1, 2, seed=5) - 1.5, -uniform(1, 3))
+    start = Fit(uniform(1, 6, seed=4) - 1.5, 2 * uniform(1, 2, seed=5) - 1, -uniform(1, 3))
     point = start.joined()
     functions = []
     monkeypatch.setattr(module, "minimise", lambda f, *_: (functions.append(f), (point, None))[1])

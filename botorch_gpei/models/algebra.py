@@ -10,7 +10,7 @@ log noise variance and the constant mean.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -81,6 +81,20 @@ class Factors:
     masked_outputscale: Tensor  # k x 1 x n, the outputscale, or 0 for padding
     L: Tensor  # k x n x n
     alpha: Tensor  # k x n x 1, K^-1 (y - constant)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Factors]) -> Factors:
+        """One batch from several with the same kernel, padded to the widest."""
+        n, pad = max(part.L.shape[-1] for part in parts), torch.nn.functional.pad
+        columns = []
+        for part in parts:
+            more = n - part.L.shape[-1]
+            L = pad(part.L, (0, more, 0, more))
+            L.diagonal(dim1=-2, dim2=-1)[..., n - more :] = 1.0
+            Z, alpha = (pad(rows, (0, 0, 0, more)) for rows in (part.Z, part.alpha))
+            scalars = part.lengthscale, part.outputscale, part.constant
+            columns.append((*scalars, Z, pad(part.masked_outputscale, (0, more)), L, alpha))
+        return cls(parts[0].kernel, *(torch.cat(column) for column in zip(*columns, strict=True)))
 
     def project(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For `k x m x d` points: the mean and variance (`k x m`), and V = k L^-T (`k x m x n`)."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +28,17 @@ class Chart:
     inverse: Tensor | None = None
     offset: Tensor | float = 0.0
 
+    @classmethod
+    def stacked(cls, charts: Sequence[Chart], like: Tensor) -> Chart:
+        """One chart from `1 x m x d` points to their `k x m x d` images. It has no inverse."""
+        zero = like.new_zeros(1, like.shape[-1])
+        bend = torch.stack([nonzero(zero) if c.bend is None else c.bend + zero for c in charts])
+        if all(chart.matrix is None for chart in charts):
+            return cls(bend)
+        identity = (zero[0] + 1).diag_embed()
+        matrix = torch.stack([identity if c.matrix is None else c.matrix for c in charts])
+        return cls(bend, matrix, None, torch.stack([chart.offset + zero for chart in charts]))
+
     def __call__(self, U: Tensor) -> Tensor:
         V = U if self.bend is None else bent(U, self.bend)
         return V if self.matrix is None else V @ self.matrix + self.offset
@@ -36,3 +48,15 @@ class Chart:
         if self.inverse is not None:
             V = ((V - self.offset) @ self.inverse).clamp_(0, 1)
         return V if self.bend is None else (V * self.bend).expm1_().div_(self.bend.expm1())
+
+    def pull(self, U: Tensor, gradient: Tensor) -> Tensor:
+        """A gradient in V at the image of `U`, as one in U."""
+        return (gradient if self.matrix is None else gradient @ self.matrix.mT) * self._slope(U)
+
+    def push(self, U: Tensor, gradient: Tensor) -> Tensor:
+        """The reverse of `pull`."""
+        gradient = gradient / self._slope(U)
+        return gradient if self.inverse is None else gradient @ self.inverse.mT
+
+    def _slope(self, U: Tensor) -> Tensor | float:
+        return 1.0 if self.bend is None else 1 / (self.bend * (U + 1 / self.bend.expm1()))

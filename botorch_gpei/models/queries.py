@@ -50,6 +50,8 @@ def project(
 def means(cache: FactorCache, U: Tensor, home: Tensor) -> Tensor:
     """The standardised mean alone, which needs no Cholesky factor."""
     cells, rows = cache.partition.cells, cache.partition.data.rows
+    if len(cells) == 1 and 0 < len(U) <= _LARGEST_TILE:
+        return cache.factors(home[:1]).mean(U[None])[0]
     answers = []
     for part in chunks(torch.arange(len(U), device=U.device), cache.width * U.shape[-1]):
         theta, mean = cells.theta[home[part]], cells.theta[home[part], MEAN]

@@ -101,6 +101,9 @@ class UnitModel:
     def unstandardize(self, mean: Tensor) -> Tensor:
         return mean * self.gp._cache.scale + self.gp._cache.shift
 
+    def standardize(self, y: Tensor) -> Tensor:
+        return (y - self.gp._cache.shift) / self.gp._cache.scale
+
     def locate(self, U: Tensor) -> Tensor:
         """The home cell of each of `m x d` points."""
         return self.gp._cache.partition.locate(U)
@@ -119,6 +122,10 @@ class UnitModel:
         home = self.locate(U) if home is None else home
         mean, variance = project(self.gp._cache, U, home, pending)
         return mean, variance.sqrt()
+
+    def means(self, U: Tensor) -> Tensor:
+        """The mean alone, which costs far less."""
+        return means(self.gp._cache, U, self.locate(U))
 
     @torch.no_grad()
     def best_means(self, sign: float = 1.0, U: Tensor | None = None) -> Tensor:

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..models.cover import point_keys
 from .fitted import FittedSurrogate, linear
 from .results import Sample
-from .warp import clipping
 
 _NODES, _WEIGHTS = hermegauss(9)
 _NOISE_SHARES = (1.0, 0.5, 0.2, 0.07, 0.02, 1e-3)  # of what a model calls noise; the rest is detail
@@ -25,12 +24,14 @@ class Assessment:
         mean, variance: The estimates there, in the linear units of `warp`.
     """
 
-    def __init__(self, surrogate: FittedSurrogate) -> None:
+    def __init__(self, surrogate: FittedSurrogate, leader: Tensor | None) -> None:
         self.surrogate, self.tuning, results = surrogate, surrogate.tuning, surrogate.results
-        self.warp = warp = clipping(results.y, results.sem)
+        self.warp = warp = surrogate.warp if surrogate.limit else surrogate.scaling(results.y)
         good = (~warp.without_blunders(results.y).isnan()).nonzero()[:, 0]
         real = Sample(results.U, results.y, results.sem, torch.full_like(results.y, torch.nan))
-        self.local = local = surrogate.around_leader(real.take(good), warp, self.tuning.final_rows)
+        self.local = local = surrogate.around_leader(
+            real.take(good), warp, self.tuning.final_rows, leader
+        )
         self.rows = good[local.near]
         self._sample = sample = linear(real.take(self.rows), warp)
         self._precision = 1 / (local.noise_factor(sample) * local.noise.square())
@@ -51,6 +52,12 @@ class Assessment:
         sem = torch.hypot(misfit, self.tuning.widening * self.variance[best].sqrt())
         return self.rows[best], self.warp.invert(self.mean[best]), sem * self.warp.unit
 
+    def refine(self, U: Tensor, mean: Tensor, sem: Tensor) -> tuple[Tensor, Tensor]:
+        """Global estimates at observed points, with the local model's wherever that reaches."""
+        (near, deviation), inside = self._local_moments(U), self.local.covers(U)
+        near, near_sem = self.warp.restore(near, self.tuning.widening * deviation)
+        return torch.where(inside, near, mean), torch.where(inside, near_sem, sem)
+
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The estimate at `n x dim` points, and its standard error.
 
@@ -68,7 +75,7 @@ class Assessment:
             mean[inside] = torch.lerp(far, near, share)
             disagreement = share * (1 - share) * (near - far).square()
             variance[inside] = torch.lerp(variance[inside], near_variance, share) + disagreement
-        return self.warp.invert(mean), variance.sqrt() * self.warp.unit
+        return self.warp.restore(mean, variance.sqrt())
 
     def _add_detail(self, mean: Tensor, variance: Tensor) -> None:
         """What a model calls noise is partly detail too fine for it, which a repeat reproduces.
@@ -123,6 +130,8 @@ class Assessment:
         home = model.locate(V := self.surrogate.chart(U))
         mean, deviation = model.moments(V, home=home)
         deviation = self._widened(deviation, model.noise(home)) * model.scale
+        if units is warp:
+            return model.unstandardize(mean), deviation.square()
         z = model.unstandardize(mean).unsqueeze(-1) + deviation.unsqueeze(-1) * U.new_tensor(_NODES)
         y = (warp.expand(z) * (warp.unit / units.unit)).add_((warp.top - units.top) / units.unit)
         weights = U.new_tensor(_WEIGHTS / math.sqrt(2 * math.pi))

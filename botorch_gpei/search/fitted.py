@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -20,16 +21,22 @@ from .local import Leader, LocalModel
 from .results import Repeats, Sample
 from .setting import Setting
 from .surrogate import Surrogate
-from .warp import Warp, clipping
+from .warp import Warp, around_limit, clipping
 
 
 class FittedSurrogate(Surrogate):
-    def __init__(self, algorithm: Algorithm, like: Tensor, setting: Setting) -> None:
+    """
+    Attributes:
+        limit: Whether the outcome is a constraint, which holds above zero.
+        nadir: With several objectives, the worst result on the front. No better one is compressed.
+    """
+
+    def __init__(self, algorithm: Algorithm, like: Tensor, setting: Setting, limit: bool) -> None:
         super().__init__(algorithm, like)
+        self.limit, self.nadir = limit, math.inf
         self.setting, self.tuning, self.repeats = setting, setting.tuning, Repeats()
         self._calibration: Calibration | None = None
         self._local: LocalModel | None = None
-        self._local_warp: Warp | None = None  # in whose units the local model works
         self._twin: FittedSurrogate | None = None
         self._drifting = False
         self._built = self._local_built = self._local_seen = 0  # numbers of results
@@ -56,8 +63,27 @@ class FittedSurrogate(Surrogate):
                 self._calibration = None
                 self.model = self._rebuild()
 
-    def leader(self, warp: Warp) -> Leader:
-        """The best observed point, with its noise in the units of `warp`."""
+    def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        mean, deviation = super().moments(U)
+        if self.model is None:
+            return mean, deviation
+        return self.warp.restore(mean, self.tuning.widening * deviation)
+
+    def scaling(self, y: Tensor) -> Warp:
+        """The warp, without compression, that suits `y`, a version of all the results."""
+        return around_limit(y) if self.limit else clipping(y, self.results.sem)
+
+    def sees_locally(self, point: Tensor) -> bool:
+        return self._local is not None and bool(self._local.covers(point))
+
+    def leader(self, warp: Warp, point: Tensor | None = None) -> Leader:
+        """The best observed point, or the given one, with its noise in the units of `warp`."""
+        if point is not None:
+            assert self.model is not None
+            if self._local is not None and self.sees_locally(point):
+                near = self._local.leader()[0]
+                return Leader(point, near.metric, near.noise * (self._local.warp.unit / warp.unit))
+            return self._in_cell(point, self.model.locate(self.chart(point[None])), warp)
         leader, challenger, confirmed = self.contest(warp)
         return leader._replace(point=challenger) if confirmed and challenger is not None else leader
 
@@ -70,13 +96,11 @@ class FittedSurrogate(Surrogate):
         """
         assert self.model is not None
         V, cell, result = self.model.leader()
-        metric = self.model.lengthscale(cell)[0].reciprocal().diag_embed()
-        noise = self.model.noise(cell)[0] * self.model.scale * (self.warp.unit / warp.unit)
-        leader = Leader(self.chart.invert(V), metric, noise)
+        leader = self._in_cell(self.chart.invert(V), cell, warp)
         level = warp.linear().apply(self.warp.invert(self.model.unstandardize(result)))
-        if self._local is not None and (own := self._local_warp) is not None:
-            near, mean = self._local.leader()
-            near = near._replace(noise=noise.minimum(near.noise * (own.unit / warp.unit)))
+        if self._local is not None:
+            (near, mean), own = self._local.leader(), self._local.warp
+            near = near._replace(noise=leader.noise.minimum(near.noise * (own.unit / warp.unit)))
             mean = warp.linear().apply(own.invert(mean))
             if (mean - 2 * near.noise > level) | self._local.covers(leader.point):
                 leader, level = near, mean
@@ -88,26 +112,21 @@ class FittedSurrogate(Surrogate):
         low = recent.y[(recent.U - point).norm(dim=-1).topk(2, largest=False).indices].min()
         return leader, point, bool(low - level > clear.maximum(3 * (high - low)))
 
-    def local(self) -> LocalModel:
-        """The model around the leader, brought up to date."""
+    def local(self, point: Tensor | None = None) -> LocalModel:
+        """The model around the leader, or around `point`, brought up to date."""
         n, tuning = len(self.results), self.tuning
-        local, warp, built, seen = (
-            self._local,
-            self._local_warp,
-            self._local_built,
-            self._local_seen,
-        )
-        if local is not None and warp is not None and seen < n:
-            local.update(linear(self.results.sample(slice(seen, n)), warp))
+        local, built, seen = self._local, self._local_built, self._local_seen
+        if local is not None and seen < n:
+            local.update(linear(self.results.sample(slice(seen, n)), local.warp))
         due = n >= min(tuning.local_growth * built, built + tuning.local_patience)
         if local is not None and not due and n >= tuning.local_min_growth * built:
-            leader, _, overtaken = self.contest(self.warp)
-            due = overtaken or bool(
-                local.distance(leader.point) > tuning.local_drift * local.radius
-            )
+            centre, overtaken = point, False
+            if centre is None:
+                (centre, *_), _, overtaken = self.contest(self.warp)
+            due = overtaken or bool(local.distance(centre) > tuning.local_drift * local.radius)
         if local is None or due:
-            local = self.around_leader(self.results.sample(), self.warp, tuning.local_rows)
-            self._local_built, self._local_warp = n, self.warp.linear()
+            local = self.around_leader(self.results.sample(), self.warp, tuning.local_rows, point)
+            self._local_built = n
         self._local, self._local_seen = local, n
         return local
 
@@ -117,17 +136,26 @@ class FittedSurrogate(Surrogate):
             return super().on_the_cube()
         if self._twin is None:
             results, setting = self.results, replace(self.setting, ordered=self.setting.ordered[:0])
-            self._twin = FittedSurrogate(self.algorithm, results.U, setting)
+            self._twin = FittedSurrogate(self.algorithm, results.U, setting, self.limit)
             self._twin._drifting = True  # one warning is enough
             self._twin.observe(results.U, results.y, results.sem)
         return self._twin.on_the_cube()
 
-    def around_leader(self, sample: Sample, warp: Warp, rows: int) -> LocalModel:
+    def around_leader(
+        self, sample: Sample, warp: Warp, rows: int, point: Tensor | None
+    ) -> LocalModel:
         """A new local model of `sample`, in the linear units of `warp`."""
         earlier = None if self._local is None else self._local.frames
-        results, leader, exact = linear(sample, warp), self.leader(warp), self.repeats.exact
+        results, leader, exact = linear(sample, warp), self.leader(warp, point), self.repeats.exact
         assert self._calibration is not None
-        return LocalModel(results, leader, self._calibration, self.setting, rows, exact, earlier)
+        return LocalModel(
+            results, warp.linear(), leader, self._calibration, self.setting, rows, exact, earlier
+        )
+
+    def _in_cell(self, point: Tensor, cell: Tensor, warp: Warp) -> Leader:
+        assert self.model is not None
+        noise = self.model.noise(cell)[0] * self.model.scale * (self.warp.unit / warp.unit)
+        return Leader(point, self.model.lengthscale(cell)[0].reciprocal().diag_embed(), noise)
 
     def _learn(self, start: int) -> None:
         results, tuning, calibration = self.results, self.tuning, self._calibration
@@ -150,9 +178,10 @@ class FittedSurrogate(Surrogate):
     def _rebuild(self) -> UnitModel:
         """Calibrate again on a sample, and draw a new cover with that fit's lengthscales."""
         results, tuning, earlier = self.results, self.tuning, self._calibration
-        self._fill(0, clipping(results.y, results.sem).without_blunders(results.y))
+        self._fill(0, self.scaling(results.y).without_blunders(results.y))
         few = results.sample(spaced(len(results), tuning.sample_rows, results.U.device))
-        warp = clipping(results.filled, results.sem)
+        warp = self.scaling(results.filled)
+        warp = warp if warp.flat else replace(warp, top=min(warp.top, self.nadir))
         self._calibration = fit = calibrate(few, warp, self.setting, self.repeats.exact, earlier)
         self.chart, self.builds, self._built = fit.chart, self.builds + 1, len(results)
         if earlier is None or not 0.5 < warp.unit / earlier.warp.unit < 2:
@@ -164,7 +193,7 @@ class FittedSurrogate(Surrogate):
 
     def _check_drift(self, calibration: Calibration, sample: Sample) -> None:
         tuning = self.tuning
-        if self._drifting or len(sample.y) < tuning.probe_after or self.repeats.exact:
+        if self._drifting or len(sample.y) < tuning.probe_after or self.limit or self.repeats.exact:
             return
         change, errors = trend(calibration, sample)
         if abs(errors) > tuning.drift_errors and abs(change) > tuning.least_drift:

@@ -25,6 +25,7 @@ from .frames import Frames, fit_frames
 from .noise import NoiseFeatures
 from .results import Sample
 from .setting import Setting
+from .warp import Warp
 
 _KERNEL = RationalQuadratic()  # smoother than the cells' Matern, as most optima are
 
@@ -41,7 +42,7 @@ class LocalModel:
     """A one-cell `model`, in the coordinates of `chart`, of the results `near` the leader.
 
     Args:
-        results: All results, on a linear scale.
+        results: All results, in the units of the linear `warp`.
         calibration: The global model's, whose bends and noisy places this one takes over.
         rows: The most rows in the model.
         earlier: A fit to start from.
@@ -50,6 +51,7 @@ class LocalModel:
     def __init__(
         self,
         results: Sample,
+        warp: Warp,
         leader: Leader,
         calibration: Calibration,
         setting: Setting,
@@ -58,7 +60,7 @@ class LocalModel:
         earlier: Frames | None,
     ) -> None:
         tuning, (n, d) = setting.tuning, results.U.shape
-        bending = calibration.chart
+        self.warp, bending = warp, calibration.chart
         self._bending, self._centre, self._metric = bending, bending(leader.point), leader.metric
         distance, near = self.distance(results.U).topk(min(n, tuning.local_results), largest=False)
         y, deviation = results.y[near], results.doubt[near].nan_to_num().maximum(leader.noise)

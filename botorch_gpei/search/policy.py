@@ -12,15 +12,16 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from ..acquisition.omega import Schedule
-from ..optim.ascent import Snap, outside
+from ..optim.ascent import outside
 from ..optim.candidates import best_candidate
 from ..optim.cell_search import CellSearch, Effort
 from .algorithms import Algorithm
 from .domain import Domain
 from .fitted import FittedSurrogate
+from .joint import JointStep
+from .outcomes import Outcomes
 from .regions import Axes, Everywhere, Request, Site, Spike, TrustRegion, emptiest
 from .repeats import best_repeat, noise_probe
-from .surrogate import Surrogate
 
 _TRIES = 32  # random points, of which the emptiest is taken
 
@@ -36,8 +37,8 @@ class Policy:
     def __init__(self, algorithm: Algorithm) -> None:
         self.algorithm, self.everywhere = algorithm, Everywhere()
 
-    def propose(self, surrogate: Surrogate, request: Request) -> Tensor:
-        if not surrogate.informative:
+    def propose(self, outcomes: Outcomes, request: Request) -> Tensor:
+        if not (surrogate := outcomes.fullest).informative:
             return emptiest(surrogate.results, request, 1 if request.pending is None else _TRIES)
         offer = self._maximise(self.everywhere.site(surrogate, request), request)
         return offer.point if offer else emptiest(surrogate.results, request, _TRIES)
@@ -59,7 +60,7 @@ class Policy:
         pending, baseline = (None if U is None else chart(U) for U in (site.pending, site.baseline))
         score = self.algorithm.score(model, pending, baseline, omega)
         if (U := site.candidates) is None:
-            effort, snap = self._effort(request), _snap(site, request)
+            effort, snap = self._effort(request), request.snap_in(chart)
             search = CellSearch(model, score, pending, effort, generator, site.box, snap, site.memo)
             V, value = search.best()
             U = request.domain.snap(chart.invert(V))
@@ -72,21 +73,6 @@ class Policy:
         return offer if offer.score > least and request.allows(U) else None
 
 
-def _snap(site: Site, request: Request) -> Snap | None:
-    """Moves points, in the site's coordinates, onto allowed ones. Tried ones leave the cube."""
-    domain, chart, tried = request.domain, site.chart, request.tried
-    if domain.continuous and domain.box is None and chart.matrix is None:
-        return None
-
-    def snap(V: Tensor) -> Tensor:
-        U = domain.snap(chart.invert(V))
-        if tried is None or domain.size == math.inf:
-            return chart(U)
-        return chart(U).masked_fill(tried(U).unsqueeze(-1), -1.0)
-
-    return snap
-
-
 class CyclingPolicy(Policy):
     """`"auto"`: Sobol points, and then scaled EI over the regions of `Tuning.cycle` in turn.
 
@@ -95,8 +81,16 @@ class CyclingPolicy(Policy):
     points: a repeat has to earn its place by what it could change.
     """
 
-    def __init__(self, algorithm: Algorithm, domain: Domain, seed: int, budget: int | None) -> None:
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        domain: Domain,
+        seed: int,
+        budget: int | None,
+        reference: Tensor | None,
+    ) -> None:
         super().__init__(algorithm)
+        self.reference = reference
         self.tuning = tuning = algorithm.tuning
         self.trust_region, self.axes, self.spike = TrustRegion(), Axes(), Spike()
         count = min(2 * domain.free + 2, tuning.longest_design, max(2, (budget or 10**6) // 4))
@@ -104,7 +98,8 @@ class CyclingPolicy(Policy):
         design = sobol.random_base2(math.ceil(math.log2(count)))[:count]
         self.design = domain.spread(torch.as_tensor(design, device=domain.bounds.device))
 
-    def propose(self, surrogate: Surrogate, request: Request) -> Tensor:
+    def propose(self, outcomes: Outcomes, request: Request) -> Tensor:
+        surrogate = outcomes.fullest
         assert isinstance(surrogate, FittedSurrogate)
         domain, designing = request.domain, request.step < len(self.design)
         request = replace(request, tried=surrogate.repeats.tried)
@@ -113,26 +108,42 @@ class CyclingPolicy(Policy):
             return U
         if request.choices is None and domain.size <= self.tuning.listed_points:
             request = request.among(domain.everything())
-        informed = surrogate.informative and domain.free and not designing
+        informed = any(s.informative for s in outcomes.modelled) and domain.free and not designing
+        informed = informed and (outcomes.plain or len(outcomes.shortlist) > 0)
         probing = informed and (request.step + 1) % self.tuning.probe_period == 0
-        if probing and (again := noise_probe(surrogate, request)) is not None:
+        if probing and (again := noise_probe(outcomes, request)) is not None:
             return again
         old = None
         if request.choices is not None:
             tried = surrogate.repeats.tried(request.choices)
             old, new = request.choices[tried], request.choices[~tried]
             request = replace(request, choices=new) if len(new) else replace(request, tried=None)
-        offer = self._step(surrogate, request, old) if informed else None
-        return offer.point if offer else emptiest(surrogate.results, request, _TRIES)
+        point = None
+        if informed and outcomes.plain:
+            offer = self._step(surrogate, request, old)
+            point = offer.point if offer else None
+        elif informed:
+            step = JointStep(outcomes, request, self.reference)
+            point = step.propose(*self._turn(outcomes.modelled[0], request))
+        return emptiest(surrogate.results, request, _TRIES) if point is None else point
+
+    def _turn(self, surrogate: FittedSurrogate, request: Request) -> tuple[str, float]:
+        """This step's region and omega."""
+        algorithm, cycle = self.algorithm, self.tuning.cycle
+        assert algorithm.omega is not None and surrogate.model is not None
+        region, omega = cycle[request.step % len(cycle)]
+        schedule = Schedule(algorithm.omega, None, algorithm.delta)
+        return region, omega or schedule(surrogate.model.gp, len(surrogate.results))
 
     def _step(
         self, surrogate: FittedSurrogate, request: Request, old: Tensor | None
     ) -> Offer | None:
-        algorithm, tuning, model = self.algorithm, self.tuning, surrogate.model
-        assert algorithm.omega is not None and model is not None
-        region, omega = tuning.cycle[request.step % len(tuning.cycle)]
-        schedule = Schedule(algorithm.omega, None, algorithm.delta)
-        omega = omega or schedule(model.gp, len(surrogate.results))
+        tuning, model, (region, omega) = (
+            self.tuning,
+            surrogate.model,
+            self._turn(surrogate, request),
+        )
+        assert model is not None
         if request.tried is None:  # no new point is left
             found = best_repeat(surrogate, model, surrogate.chart, request.choices, omega)
             return found and Offer(*found)

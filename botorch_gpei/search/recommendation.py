@@ -1,4 +1,4 @@
-"""Which evaluated point is best, how sure that is, and what to expect at any other."""
+"""Which evaluated points are best, how sure that is, and what to expect at any other."""
 
 from __future__ import annotations
 
@@ -10,36 +10,104 @@ from torch import Tensor
 
 from .assessment import Assessment
 from .fitted import FittedSurrogate
-from .surrogate import Surrogate
+from .front import Standing, undominated
+from .outcomes import Outcomes
+
+Estimates = tuple[Tensor, Tensor, Tensor]  # n rows, and their `n x outcomes` means and errors
 
 
 class Report:
-    """The answers from a surrogate as it stands, each worked out when it is first needed."""
+    """The answers from the outcomes as they stand, each worked out when it is first needed."""
 
-    def __init__(self, surrogate: Surrogate) -> None:
-        self.surrogate = surrogate
-
-    @cached_property
-    def assessment(self) -> Assessment | None:
-        """None for the paper's model, which answers for itself."""
-        return Assessment(self.surrogate) if isinstance(self.surrogate, FittedSurrogate) else None
+    def __init__(self, outcomes: Outcomes) -> None:
+        self.outcomes, self.points, self.tuning = outcomes, outcomes.points, outcomes.tuning
 
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        return self.assessment.predict(U) if self.assessment else self.surrogate.moments(U)
+        """`n x outcomes` estimates and errors; NaN for an outcome that was never measured."""
+        pairs = zip(self.outcomes.surrogates, self._assessments, strict=True)
+        return _columns([a.predict(U) if a else surrogate.moments(U) for surrogate, a in pairs])
 
     @cached_property
-    def best(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The row of the results to recommend, the estimate there and its standard error."""
-        surrogate, results = self.surrogate, self.surrogate.results
-        if isinstance(surrogate, FittedSurrogate) and surrogate.repeats.exact:
-            best = results.y.nan_to_num(-math.inf).argmax()
-            return best, results.y[best], torch.zeros_like(results.y[best])
-        if self.assessment:
-            return self.assessment.best()
-        assert surrogate.model is not None
-        rows = (~results.y.isnan()).nonzero()[:, 0]
-        if len(rows) == len(results):
-            rows = (results.U - surrogate.model.leader()[0]).abs().amax(-1).argmin(0, keepdim=True)
-        mean, deviation = surrogate.moments(results.U[rows])
-        best = mean.argmax()
-        return rows[best], mean[best], deviation[best]
+    def best(self) -> Estimates:
+        """For one objective: the best point that is safely feasible, or else the likeliest one."""
+        surrogate, points = self.outcomes.surrogates[0], self.points
+        rows = points.eligible.nonzero()[:, 0]
+        if self.outcomes.plain and isinstance(surrogate, FittedSurrogate):
+            if surrogate.repeats.exact:
+                rows = points.Y.nan_to_num(-math.inf).argmax(0)
+                return rows, points.Y[rows], torch.zeros_like(points.Y[rows])
+            assert self._assessments[0] is not None
+            row, mean, sem = self._assessments[0].best()
+            return row.view(1), mean.view(1, 1), sem.view(1, 1)
+        if self.outcomes.plain and surrogate.model and len(rows) == len(points):
+            rows = (points.U - surrogate.model.leader()[0]).abs().amax(-1).argmin(0, keepdim=True)
+        elif self._leader is not None and len(rows) > self.tuning.most_contenders:
+            distance = (points.U[rows] - self._leader).norm(dim=-1)
+            nearest = distance.topk(self.tuning.most_contenders, largest=False).indices
+            rows = torch.cat([rows[nearest], self.outcomes.shortlist])
+        mean, sem = self._at_results(rows)
+        chance = self._log_feasibility(mean, sem)
+        safe = chance >= math.log(self.tuning.feasible_chance)
+        merit = mean[:, 0].masked_fill(~safe, -math.inf) if safe.any() else chance
+        best = merit.argmax(0, keepdim=True)
+        return rows[best], mean[best], sem[best]
+
+    @cached_property
+    def front(self) -> Estimates:
+        """The feasible points that no other beats, in rising order of the first objective.
+
+        Those that are safely feasible are preferred, if there are any.
+        """
+        k = self.outcomes.objectives
+        rows = self.best[0] if k == 1 else self.points.eligible.nonzero()[:, 0]
+        mean, sem = self.best[1:] if k == 1 else self._at_results(rows)
+        feasible = (mean[:, k:] >= 0).all(-1)
+        safe = feasible & (
+            self._log_feasibility(mean, sem) >= math.log(self.tuning.feasible_chance)
+        )
+        places = (safe if safe.any() else feasible).nonzero()[:, 0]
+        places = places[undominated(mean[places, :k])]
+        places = places[mean[places, 0].argsort(stable=True)]
+        return rows[places], mean[places], sem[places]
+
+    @cached_property
+    def _leader(self) -> Tensor | None:
+        """Where the local models belong, if not at each surrogate's own leader."""
+        outcomes = self.outcomes
+        if outcomes.objectives > 1 or not len(outcomes.shortlist):
+            return None
+        standing = Standing(outcomes.views(), 1, self.points.U[outcomes.shortlist])
+        place = front if len(front := standing.front()) else standing.miss.argmin(0, keepdim=True)
+        return outcomes.refined(standing.U[place][0])
+
+    @cached_property
+    def _assessments(self) -> list[Assessment | None]:
+        """None for the paper's model, which answers for itself, and for one without results."""
+        return [
+            Assessment(s, self._leader) if isinstance(s, FittedSurrogate) and s.model else None
+            for s in self.outcomes.surrogates
+        ]
+
+    def _at_results(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        U, found = self.points.U[rows], []
+        for i, surrogate in enumerate(self.outcomes.surrogates):
+            mean, sem = surrogate.moments(U)
+            if self._leader is not None and (assessment := self._assessments[i]):
+                mean, sem = assessment.refine(U, mean, sem)
+            if isinstance(surrogate, FittedSurrogate) and surrogate.repeats.exact:
+                y = self.points.Y[rows, i]
+                mean, sem = torch.where(y.isnan(), mean, y), sem * y.isnan()
+            found.append((mean, sem))
+        return _columns(found)
+
+    def _log_feasibility(self, mean: Tensor, sem: Tensor) -> Tensor:
+        k = self.outcomes.objectives
+        least = 1e-9 * mean[:, k:].abs().amax(0) + 1e-300  # so that exact misses are ranked too
+        z = mean[:, k:] / sem[:, k:].maximum(least)
+        z = torch.where((sem[:, k:] == 0) & (mean[:, k:] >= 0), math.inf, z)
+        return torch.special.log_ndtr(z).nan_to_num(0.0).sum(-1)
+
+
+def _columns(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    means, errors = zip(*pairs, strict=True)
+    return torch.stack(means, -1), torch.stack(errors, -1)

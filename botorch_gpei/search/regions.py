@@ -14,11 +14,14 @@ from ..models.chart import Chart
 from ..models.cover import point_keys
 from ..models.table import spaced
 from ..models.unit import UnitModel
+from ..optim.ascent import Snap
 from ..optim.cell_search import Memo
 from .domain import Domain
 from .fitted import FittedSurrogate
+from .local import LocalModel
 from .results import Results
 from .surrogate import Surrogate
+from .tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,20 @@ class Request:
         if self.tried is not None and self.tried(U):
             return False
         return self.pending is None or bool((self.pending - U).abs().amax(-1).amin() > 1e-6)
+
+    def snap_in(self, chart: Chart) -> Snap | None:
+        """Moves points, in these coordinates, onto allowed ones. Tried ones leave the cube."""
+        domain, tried = self.domain, self.tried
+        if domain.continuous and domain.box is None and chart.matrix is None:
+            return None
+
+        def snap(V: Tensor) -> Tensor:
+            U = domain.snap(chart.invert(V))
+            if tried is None or domain.size == math.inf:
+                return chart(U)
+            return chart(U).masked_fill(tried(U).unsqueeze(-1), -1.0)
+
+        return snap
 
     def among(self, choices: Tensor) -> Request:
         """This request for one of `choices`, which is a pending one only if all are."""
@@ -85,21 +102,35 @@ class TrustRegion:
 
     def site(self, surrogate: FittedSurrogate, request: Request) -> Site:
         local, pending, domain = surrogate.local(), request.pending, request.domain
-        model, cell = local.model, local.model.all_cells()
         points, means, best = local.ranked()
-        centre, lengthscale = points[best][0], model.lengthscale(cell)[0]
-        distance = ((points - centre) / lengthscale).abs().amax(-1)
-        clear = surrogate.tuning.clear_of_noise * model.noise(cell)
-        worse = (means[best] - means > clear) & means.isfinite()
-        count = min(len(distance), int(surrogate.tuning.worse_share * domain.free) + 2)
-        reach = torch.where(worse, distance, torch.inf).topk(count, largest=False).values[-1]
-        box = torch.stack([centre - reach * lengthscale, centre + reach * lengthscale]).clamp_(0, 1)
+        box = trust_box(
+            local, points, means[best] - means, points[best][0], domain.free, surrogate.tuning
+        )
         baseline = local.chart.invert(points[best] if domain.box is None else points)
         baseline = baseline if domain.box is None else domain.snap(baseline)
         if pending is not None:
             pending = pending[local.covers(pending)]
             pending = pending if len(pending) else None
-        return Site(model, local.chart, pending, request.choices, box, baseline)
+        return Site(local.model, local.chart, pending, request.choices, box, baseline)
+
+
+def trust_box(
+    local: LocalModel,
+    V: Tensor,
+    shortfall: Tensor,
+    centre: Tensor,
+    free: int,
+    tuning: Tuning,
+    times: float = 1.0,
+) -> Tensor:
+    """`times` the box that reaches a few of the points `V` whose `shortfall` is clear of noise."""
+    cell = local.model.all_cells()
+    lengthscale = local.model.lengthscale(cell)[0]
+    distance = ((V - centre) / lengthscale).abs().amax(-1)
+    worse = (shortfall > tuning.clear_of_noise * local.model.noise(cell)) & shortfall.isfinite()
+    count = min(len(distance), int(tuning.worse_share * free) + 2)
+    reach = torch.where(worse, distance, torch.inf).topk(count, largest=False).values[-1] * times
+    return torch.stack([centre - reach * lengthscale, centre + reach * lengthscale]).clamp_(0, 1)
 
 
 class Axes:

@@ -11,24 +11,34 @@ from ..acquisition.improvement import log_h
 from ..models.chart import Chart
 from ..models.unit import UnitModel
 from .fitted import FittedSurrogate
+from .outcomes import Outcomes
 from .regions import Request
 
 
-def noise_probe(surrogate: FittedSurrogate, request: Request) -> Tensor | None:
-    """The best result's point, if a repeat is due to tell noise from detail.
+def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:
+    """A leading point, if a repeat is due to tell noise from detail.
 
     One is due for each doubling of the results, and for a result that the models do not believe.
     """
-    results, repeats, pending = surrogate.results, surrogate.repeats, request.pending
-    if repeats.exact or request.domain.box is not None:
+    unsure = [surrogate for surrogate in outcomes.modelled if not surrogate.repeats.exact]
+    if not unsure or request.domain.box is not None:
         return None
-    if pending is not None and repeats.tried(pending).any():
+    surrogate, points, pending = unsure[0], outcomes.points, request.pending
+    if pending is not None and surrogate.repeats.tried(pending).any():
         return None
-    _, point, confirmed = surrogate.contest(surrogate.warp)
-    if point is None or confirmed or repeats.repeated(point):
-        if repeats.stated or len(results) >> repeats.count < surrogate.tuning.probe_after:
+    _, point, confirmed = (
+        surrogate.contest(surrogate.warp) if outcomes.plain else (None, None, False)
+    )
+    if point is None or confirmed or surrogate.repeats.repeated(point):
+        stated = all(surrogate.repeats.stated for surrogate in unsure)
+        if (
+            stated
+            or len(points) >> max(s.repeats.count for s in outcomes.modelled)
+            < surrogate.tuning.probe_after
+        ):
             return None
-        point = results.U[results.y.nan_to_num(-math.inf).argmax(0, keepdim=True)][0]
+        best = points.Y[:, :1].nan_to_num(-math.inf).argmax(0)
+        point = points.U[best if outcomes.plain else outcomes.shortlist[:1]][0]
     return point if request.choices is None or (request.choices == point).all(-1).any() else None
 
 

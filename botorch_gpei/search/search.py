@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import deepcopy
 from typing import Any
@@ -15,25 +14,15 @@ from torch import Tensor
 
 from .. import _checks
 from ..models.partitioned import PartitionedGP
-from ..models.table import Table
 from .algorithms import configure
 from .domain import Domain
-from .fitted import FittedSurrogate
+from .outcomes import Outcomes
 from .policy import CyclingPolicy, Policy
-from .recommendation import Report
+from .recommendation import Estimates, Report
+from .record import Record
 from .regions import Request
-from .setting import Setting
-from .surrogate import Surrogate
 
 MAX_PENDING = 1024
-
-
-class Observed(Table):
-    """What was observed, in float64. Everything else can be rebuilt from it."""
-
-    X: Tensor
-    Y: Tensor  # signed, so that higher is better; NaN for a failure
-    sem: Tensor  # NaN if unknown
 
 
 class Search:
@@ -44,11 +33,13 @@ class Search:
 
     Args:
         bounds: The `2 x d` box.
-        maximize: False to minimise.
+        maximize: False to minimise; or one of those for each objective.
         algorithm: "auto", or one of the paper's: "gp-ei", "modified-gp-ei", "improved-gp-ei" and
             "pi-gp-ucb".
         budget: The planned number of evaluations, if known.
         seed: Fixes the run.
+        num_objectives: How many of the first columns of Y are objectives, up to four.
+        ref_point: The worst value of interest of each objective. NaN or None means infer it.
         discrete_dims: Columns mapped to their allowed, ordered values. A `range` may be huge.
         cat_dims: Columns mapped to their allowed values, which have no order.
         log_dims: Columns that are searched on a log scale.
@@ -75,10 +66,12 @@ class Search:
         self,
         bounds: Tensor,
         *,
-        maximize: bool = True,
+        maximize: bool | Sequence[bool] = True,
         algorithm: str = "auto",
         budget: int | None = None,
         seed: int | None = None,
+        num_objectives: int = 1,
+        ref_point: Sequence[float] | Tensor | None = None,
         discrete_dims: Mapping[int, Any] | None = None,
         cat_dims: Mapping[int, Any] | None = None,
         log_dims: Collection[int] = (),
@@ -88,8 +81,6 @@ class Search:
         conditions: Mapping[int, Mapping[int, Any]] | None = None,
         **settings: Any,
     ) -> None:
-        if not isinstance(maximize, bool | np.bool_):
-            raise TypeError(f"maximize must be True or False, got {maximize!r}")
         self._domain = Domain(
             bounds,
             discrete_dims,
@@ -103,24 +94,22 @@ class Search:
         self._budget = None if budget is None else _checks.whole("budget", budget)
         self._seed = secrets.randbits(63) if seed is None else _checks.whole("seed", seed, 0)
         self._algorithm = configure(algorithm, self._budget, settings)
-        self._dtype, self._sign = bounds.dtype, 1.0 if maximize else -1.0
-        like = self._domain.bounds
-        self._observed = Observed(
-            X=like[:0].clone(), Y=like.new_zeros(0, 1), sem=like.new_zeros(0, 1)
-        )
+        self._dtype, most = bounds.dtype, None if self._algorithm.fitted else 1
+        self._record = Record(self._domain.bounds, maximize, num_objectives, most)
+        self._reference = self._record.signed_reference(ref_point)
         self._next_step = 0
-        self._state: tuple[Surrogate, Policy] | None = None  # as of the last suggestion
-        self._preview: Surrogate | None = None  # a copy that has seen more since
+        self._state: tuple[Outcomes, Policy] | None = None  # as of the last suggestion
+        self._preview: Outcomes | None = None  # a copy that has seen more since
         self._report: Report | None = None
 
     @property
     def model(self) -> PartitionedGP | None:
-        """A copy of the model behind the suggestions, or None before the first success.
+        """A copy of the first objective's model, or None before the first success.
 
         It maximises on the unit cube. Under "auto" its outputs are also scaled and warped.
         """
         with self._mode():
-            model = self._current().on_the_cube()
+            model = self._current().surrogates[0].on_the_cube()
         return deepcopy(model)
 
     def suggest(
@@ -149,7 +138,7 @@ class Search:
                 f"q = {q} and {len(pending)} pending points exceed the limit of {MAX_PENDING}"
             )
         if step is None:
-            step = max(self._next_step, len(self._observed) + len(pending))
+            step = max(self._next_step, len(self._record) + len(pending))
         step = _checks.whole("step", step, 0)
         if fixed_features:
             domain = domain.fixing(fixed_features)
@@ -167,38 +156,45 @@ class Search:
         """Record results, whether or not they were suggested.
 
         Args:
-            X: `n x d` points.
-            Y: Their `n x 1` results. NaN or infinity is a failure, which the search avoids.
-            Yvar: The `n x 1` variances of the noise. NaN means unknown.
+            X: `n x d` points. One that breaks a constraint on X is never recommended.
+            Y: Their `n x m` results: the objectives, and then any constraints, which hold at or
+                below zero. NaN or infinity means not measured. A row with nothing else is a
+                failure, which the search avoids.
+            Yvar: The `n x m` variances of the noise. NaN means unknown.
         """
         X = self._domain.check(X, "X")
-        Y = _check_outcomes("Y", Y, X)
-        Yvar = torch.full_like(Y, math.nan) if Yvar is None else _check_outcomes("Yvar", Yvar, X)
-        if ((Yvar < 0) | Yvar.isinf()).any():
-            raise ValueError("Yvar must not be negative or infinite")
-        if len(self._observed) + len(X) > self._algorithm.limit:
+        if len(self._record) + len(X) > self._algorithm.limit:
             raise ValueError(f"this algorithm has a limit of {self._algorithm.limit:,} results")
-        Y = (self._sign * Y).nan_to_num_(math.nan, math.nan, math.nan)
-        self._observed.extend(len(X), X=X, Y=Y, sem=Yvar.sqrt())
+        self._record.add(X, Y, Yvar)
         self._report = None
 
     def recommend(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The observed point (`d`) that the model thinks best, its estimate and standard error."""
-        row, mean, sem = self._recommendation()
-        found = self._observed.X[row], self._sign * mean.view(1), sem.view(1)
-        x, mean, sem = (tensor.to(self._dtype, copy=True) for tensor in found)
-        return x, mean, sem
+        """The observed point (`d`) that the model thinks best, its estimates and errors (`m`).
+
+        Under constraints it is safely feasible by the model. If no point is, it is the likeliest
+        to be, and a constraint's estimate may lie above zero.
+        """
+        X, mean, sem = self._answer(*self._best())
+        return X[0], mean[0], sem[0]
 
     def recommended_index(self) -> int:
         """The place of the recommended point, in the order of observation."""
-        return int(self._recommendation()[0])
+        return int(self._best()[0])
+
+    def pareto(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The observed points on the feasible front by the model, their estimates and errors."""
+        return self._answer(*self._front())
+
+    def pareto_indices(self) -> list[int]:
+        """The places of those points, in the order of observation."""
+        return self._front()[0].tolist()
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The estimate of the true value at `n x d` points, and its standard error: `n x 1`."""
+        """The estimates of the true values at `n x d` points, and their errors: `n x m` each."""
         U = self._domain.encode(self._domain.check(X, "X"))
         with self._mode():
             mean, sem = self._reported("predict").predict(U)
-        return (self._sign * mean[:, None]).to(self._dtype), sem[:, None].to(self._dtype, copy=True)
+        return (self._record.signs * mean).to(self._dtype), sem.to(self._dtype, copy=True)
 
     def _mode(self) -> AbstractContextManager[Any]:
         """Inference mode takes a fifth off a step, but the paper's other kernels need autograd."""
@@ -209,63 +205,74 @@ class Search:
     ) -> Tensor:
         # Detached while it changes: after an interruption it is rebuilt, not left half done.
         state, preview, self._state, self._preview = self._state, self._preview, None, None
-        surrogate, policy = state or (None, self._new_policy())
-        fresh = preview is not None and len(preview.results) == len(self._observed)
-        surrogate = self._updated(preview if fresh else surrogate)
+        outcomes, policy = state or (None, self._new_policy())
+        outcomes = self._updated(preview if self._is_current(preview) else outcomes)
         offered = None if choices is None else domain.encode(choices)
         points = []
         for step in steps:
             waiting = pending if len(pending) else None
             request = Request(step, self._generator(step), domain, waiting, None)
-            U = policy.propose(surrogate, request if offered is None else request.among(offered))
+            U = policy.propose(outcomes, request if offered is None else request.among(offered))
             if choices is None or offered is None:
                 points.append(domain.decode(U[None]))
             else:
                 points.append(choices[(offered - U).abs().amax(-1).argmin(0, keepdim=True)])
             pending = torch.cat([pending, U[None]])
-        self._state = surrogate, policy
+        self._state = outcomes, policy
         return torch.cat(points)
 
     def _new_policy(self) -> Policy:
         if self._algorithm.fitted:
-            return CyclingPolicy(self._algorithm, self._domain, self._seed, self._budget)
+            return CyclingPolicy(
+                self._algorithm, self._domain, self._seed, self._budget, self._reference
+            )
         return Policy(self._algorithm)
 
-    def _updated(self, surrogate: Surrogate | None) -> Surrogate:
-        observed, domain = self._observed, self._domain
-        if surrogate is None:
-            algorithm, like = self._algorithm, domain.encode(observed.X[:0])
-            if algorithm.fitted:
-                surrogate = FittedSurrogate(algorithm, like, Setting.of(domain, algorithm.tuning))
-            else:
-                surrogate = Surrogate(algorithm, like)
-        if (seen := len(surrogate.results)) < len(observed):
-            U = domain.encode(observed.X[seen:])
-            surrogate.observe(U, observed.Y[seen:, 0], observed.sem[seen:, 0])
-        return surrogate
+    def _is_current(self, outcomes: Outcomes | None) -> bool:
+        return outcomes is not None and len(outcomes.points) == len(self._record)
 
-    def _current(self) -> Surrogate:
-        """A surrogate that has seen everything, on a copy if need be: looking changes no run."""
+    def _updated(self, outcomes: Outcomes | None) -> Outcomes:
+        record, domain = self._record, self._domain
+        if outcomes is None or not len(outcomes.points):  # the first results tell their number
+            outcomes = Outcomes(self._algorithm, domain, record.objectives, len(record.signs))
+        X, Y, sem = record.since(len(outcomes.points))
+        if len(X):
+            outcomes.observe(domain.encode(X), Y, sem, domain.allows(X))
+        return outcomes
+
+    def _current(self) -> Outcomes:
+        """What all results teach, on a copy if need be: looking changes no run."""
         kept = None if self._state is None else self._state[0]
-        for surrogate in (kept, self._preview):
-            if surrogate is not None and len(surrogate.results) == len(self._observed):
-                return surrogate
+        for outcomes in (kept, self._preview):
+            if outcomes is not None and self._is_current(outcomes):
+                return outcomes
         with self._mode():
             self._preview = self._updated(deepcopy(kept))
         return self._preview
 
     def _reported(self, caller: str) -> Report:
-        if self._report is None:
-            if (surrogate := self._current()).model is None:
-                raise ValueError(
-                    f"there is no result yet: {caller}() needs one successful evaluation"
-                )
-            self._report = Report(surrogate)
+        outcomes = self._current()
+        if any(s.model is None for s in outcomes.surrogates[: outcomes.objectives]):
+            raise ValueError(f"there is no result yet: {caller}() needs one for each objective")
+        if caller != "predict" and not outcomes.points.eligible.any():
+            raise ValueError(f"there is no result yet at an allowed point: {caller}() needs one")
+        self._report = self._report or Report(outcomes)
         return self._report
 
-    def _recommendation(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _best(self) -> Estimates:
+        if self._record.objectives > 1:
+            raise ValueError("with several objectives no one point is best; use pareto()")
         with self._mode():
             return self._reported("recommend").best
+
+    def _front(self) -> Estimates:
+        with self._mode():
+            return self._reported("pareto").front
+
+    def _answer(self, rows: Tensor, mean: Tensor, sem: Tensor) -> Estimates:
+        found = self._record.since(0)[0][rows], self._record.signs * mean, sem
+        X, mean, sem = (tensor.to(self._dtype, copy=True) for tensor in found)
+        return X, mean, sem
 
     def _generator(self, step: int) -> torch.Generator:
         """Each step has a stream of its own, so a resumed run repeats no random choice."""
@@ -273,19 +280,11 @@ class Search:
         return torch.Generator(self._domain.bounds.device).manual_seed(int(seed))
 
 
-def _check_outcomes(name: str, Y: Tensor, X: Tensor) -> Tensor:
-    if not isinstance(Y, Tensor):
-        raise TypeError(f"{name} must be a tensor, got {type(Y).__name__}")
-    if Y.shape != (len(X), 1):
-        raise ValueError(f"{name} must have shape {len(X)} x 1, got {tuple(Y.shape)}")
-    if Y.device != X.device:
-        raise ValueError(f"{name} is on {Y.device}, and bounds on {X.device}")
-    return Y.detach().double()
-
-
 def _allowed(domain: Domain, choices: Tensor) -> Tensor:
     if not len(choices):
         raise ValueError("choices is empty")
+    if not len(choices := choices[domain.allows(choices)]):
+        raise ValueError("none of the choices obeys the constraints")
     if domain.box is not None:
         U = domain.encode(choices)
         choices = choices[(U - U.clamp(*domain.box)).abs().amax(-1) < 1e-6]

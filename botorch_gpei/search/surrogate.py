@@ -41,8 +41,9 @@ class Surrogate:
             self._learn(start)
 
     def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        """The model's mean and deviation at `n x dim` points, in the units that it was given."""
-        assert self.model is not None
+        """The model's mean and deviation at `n x dim` points, in the outcome's own units."""
+        if self.model is None:
+            return torch.full_like(U[:, 0], torch.nan), torch.full_like(U[:, 0], torch.nan)
         mean, deviation = self.model.moments(self.chart(U))
         return self.model.unstandardize(mean), deviation * self.model.scale
 

@@ -41,6 +41,18 @@ class Tuning:
     spike_height: float = 0.1  # units above its neighbours and their noise
     basin_radius: float = 0.4  # of the distance between two random points
 
+    # Constraints and several objectives.
+    shortlist: int = 32  # results that stay in contention for one objective
+    front_points: int = 256  # the same for several; gaps finer than that add little hypervolume
+    most_contenders: int = 4096  # results that are predicted at once, after a long history
+    corner_points: int = 24  # of the front around a step's anchor, whose corners it may aim at
+    reference_margins: tuple[float, ...] = (0.1, 0.1, 1.0)  # of the front's ranges, in turn
+    least_trade: float = 0.03  # of ranges; a smaller gain for a whole range lost sets no reference
+    joint_iterations: int = 6  # of each ascent, which has a constraint's edge to follow
+    joint_reach: float = 2.0  # trust regions, since results crowd along that edge
+    search_margin: float = 1.5  # deviations inside the constraints, at which refining steps aim
+    feasible_chance: float = 0.95  # that a recommended point needs
+
     # Repeats.
     probe_after: int = 18  # results before the first repeat of the best, so short runs pay for one
     probe_period: int = 5  # steps between chances of such a repeat
@@ -59,7 +71,7 @@ class Tuning:
     noise_spread: float = 3.5  # wide, since exact functions are as common as very noisy ones
     exact_noise_share: float = 1e-5  # what is left to rough detail, if the results are exact
     stated_noise_spread: float = 1.0  # around the typical stated sem
-    bend: float = 0.5  # deviation of asinh(bend): most ranges need none, and a few a strong one
+    bend: float = 0.45  # deviation of its parameter: most ranges need none, and a few a strong one
 
     # Noise: slopes of its log variance, and the part that grows with depth.
     noise_by_place: float = 7.0  # deviation of the change across the box

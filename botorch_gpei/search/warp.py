@@ -56,6 +56,11 @@ class Warp:
     def invert(self, z: Tensor) -> Tensor:
         return self.top + self.expand(z) * self.unit
 
+    def restore(self, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+        """A warped estimate and its error, in the results' own units."""
+        error = (self.expand(mean + deviation) - self.expand(mean - deviation)) / 2
+        return self.invert(mean), error * self.unit
+
     def linear(self) -> Warp:
         return replace(self, width=math.inf, strength=0)
 
@@ -69,6 +74,48 @@ class Warp:
         """Whether these new results are on a scale that this warp knows nothing of."""
         depth = self.depth(y)
         return bool((depth != 0).any() if self.flat else (depth < -_GAP).any())
+
+    def widths(self, y: Tensor, shares: Tensor) -> list[float]:
+        """The depths above which these shares of the results lie."""
+        return self.depth(y).quantile(shares).tolist()
+
+
+@dataclass(frozen=True)
+class LimitWarp(Warp):
+    """For a constraint, where only results near zero matter: both sides are compressed alike."""
+
+    def depth(self, y: Tensor) -> Tensor:
+        return (y / -self.unit).clamp(-1e100, 1e100)
+
+    def apply(self, y: Tensor) -> Tensor:
+        return (
+            self.width * (self.depth(y) / -self.width).asinh() if self.strength else -self.depth(y)
+        )
+
+    def slope(self, y: Tensor) -> Tensor:
+        return (self.depth(y) / self.width).square().add(1).rsqrt()
+
+    def expand(self, z: Tensor) -> Tensor:
+        return self.width * (z / self.width).clamp(-200, 200).sinh() if self.strength else z
+
+    def linear(self) -> Warp:
+        """It is linear at the limit already, and its far ends are of no more use to a local model."""
+        return self
+
+    def without_blunders(self, y: Tensor) -> Tensor:
+        return y
+
+    def outgrown_by(self, y: Tensor) -> bool:
+        return self.flat or (not self.strength and bool((self.depth(y).abs() > _GAP).any()))
+
+    def widths(self, y: Tensor, shares: Tensor) -> list[float]:
+        return self.depth(y).abs().quantile(shares).tolist()
+
+
+def around_limit(y: Tensor) -> Warp:
+    """The uncompressed warp for a constraint's results; NaN is passed over."""
+    y = y[~y.isnan()]
+    return LimitWarp(0.0, float(y.abs().max()) or 1.0, flat=bool((y == y[0]).all()))
 
 
 def clipping(y: Tensor, sem: Tensor) -> Warp:
@@ -91,7 +138,7 @@ def clipping(y: Tensor, sem: Tensor) -> Warp:
 def compressions(linear: Warp, y: Tensor, earlier: Warp | None, tuning: Tuning) -> list[Warp]:
     """The warps worth trying: all, or the earlier choice and then its neighbours in strength."""
     shares = y.new_tensor(tuning.warp_quantiles)
-    widths = linear.depth(y).quantile(shares).tolist() if len(shares) else []
+    widths = linear.widths(y, shares) if len(shares) else []
     warps = [linear]
     warps += [replace(linear, width=w, strength=i) for i, w in enumerate(widths, 1) if w > 0]
     if earlier is None:
