@@ -52,7 +52,7 @@ class Standing:
 
 
 def undominated(values: Tensor) -> Tensor:
-    """The places of the rows of `n x k` values that no other row beats; of equal ones, the first."""
+    """The places of the `n x k` rows that no other row beats; of equal ones, the first."""
     if values.shape[-1] == 1 and len(values):
         return values[:, 0].argmax(0, keepdim=True)
     return is_non_dominated(values).nonzero()[:, 0]

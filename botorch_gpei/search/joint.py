@@ -146,7 +146,7 @@ class JointStep:
         box: Tensor,
     ) -> tuple[Tensor, float]:
         request, tuning, chart = self.request, self.tuning, views[0].chart
-        # Only the objectives need to know: once their EI vanishes at a pending point, so does the score.
+        # Once the objectives' EI vanishes at a pending point, so does the whole score.
         factors = [
             view.model.factors(cell, self._pending(view) if i < self.objectives else None)
             for i, (view, cell) in enumerate(zip(views, cells, strict=True))

@@ -41,7 +41,7 @@ class Record:
         flags = list(maximize) if isinstance(maximize, list | tuple) else [maximize] * objectives
         if len(flags) != objectives or not all(isinstance(f, bool | np.bool_) for f in flags):
             raise TypeError(
-                f"maximize must be True or False, or one of those for each objective; got {maximize!r}"
+                f"maximize must be True or False, or one for each objective; got {maximize!r}"
             )
         self.signs = bounds.new_tensor([1.0 if flag else -1.0 for flag in flags])
         self._observed = self._empty(bounds, objectives)

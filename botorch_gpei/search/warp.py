@@ -99,7 +99,7 @@ class LimitWarp(Warp):
         return self.width * (z / self.width).clamp(-200, 200).sinh() if self.strength else z
 
     def linear(self) -> Warp:
-        """It is linear at the limit already, and its far ends are of no more use to a local model."""
+        """It is linear at the limit already, and a local model needs no more."""
         return self
 
     def without_blunders(self, y: Tensor) -> Tensor:
