@@ -99,10 +99,12 @@ def test_ctrl_c_while_the_model_changes_leaves_a_working_optimiser(monkeypatch):
 
 def test_ctrl_c_during_a_write_waits_for_it(tmp_path, monkeypatch):
     optimizer = make(storage=tmp_path / "run.db")
-    trial, write = optimizer.ask(), optimizer._file.write
+    trial, write = optimizer.ask(), optimizer._ledger.file.write
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(
-            optimizer._file, "write", lambda *a: write(*a) or signal.raise_signal(signal.SIGINT)
+            optimizer._ledger.file,
+            "write",
+            lambda *a: write(*a) or signal.raise_signal(signal.SIGINT),
         )
         optimizer.tell(trial, 1.0)
     assert states(optimizer) == states(Optimizer.load(tmp_path / "run.db")) == ["complete"]

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import math
 import sys
 
 import torch
 from torch import Tensor
 
 from ..search.search import Search
-from .setup import Setup
+from .ledger import Ledger
 from .space import Params
-from .trial import Best, Prediction, Trial
+from .trial import Best, Prediction
 
 
 class Advisor:
-    """Answers from the `finished` trials, which the search is given when it is next needed."""
+    """Answers from a ledger's trials, which the search is given when it is next needed."""
 
-    def __init__(self, setup: Setup, device: torch.device) -> None:
-        self.setup, self.device = setup, device
-        self.finished: list[Trial] = []
-        self._search: Search | None = None
+    def __init__(self, ledger: Ledger, device: torch.device) -> None:
+        self.ledger, self.setup, self.device = ledger, ledger.setup, device
+        self._search: Search | None = self._new_search()  # now, to refuse an empty region
         self._seen = 0
 
     def search(self) -> Search:
@@ -28,49 +26,93 @@ class Advisor:
         search, self._search = self._search, None
         if search is None:
             search, self._seen = self._new_search(), 0
-        if new := self.finished[self._seen :]:
-            rows = [[math.nan if v is None else v for v in (t.value, t.sem)] for t in new]
-            Y, sem = self._tensor(rows).split(1, -1)
+        if new := self.ledger.finished[self._seen :]:
+            Y, sem = self._tensor([*map(self.setup.outcomes.row, new)]).chunk(2, -1)
             Yvar = sem.square().clamp_max(sys.float_info.max)
             search.observe(self.points([trial.params for trial in new]), Y, Yvar)
-        self._seen, self._search = len(self.finished), search
+        self._seen, self._search = len(self.ledger.finished), search
         return search
 
     def best(self) -> Best:
-        search = self.search()
-        trial, (_, mean, sem) = self.finished[search.recommended_index()], search.recommend()
-        return Best(trial.params, float(mean), float(sem), trial.number)
+        search = self._informed("best")
+        _, mean, sem = search.recommend()
+        return self._best(search.recommended_index(), mean.tolist(), sem.tolist())
 
-    def predict(self, points: list[Params]) -> list[Prediction]:
-        return [
-            Prediction(*row)
-            for row in torch.cat(self.search().predict(self.points(points)), -1).tolist()
-        ]
+    def pareto(self) -> list[Best]:
+        search = self._informed("pareto")
+        _, mean, sem = search.pareto()
+        front = map(self._best, search.pareto_indices(), mean.tolist(), sem.tolist())
+        descending = next(iter(self.setup.outcomes.objectives.values())) == "maximize"
+        return sorted(front, key=lambda best: best.mean, reverse=descending)
+
+    def predict(self, points: list[Params], name: str | None) -> list[Prediction]:
+        outcomes = self.setup.outcomes
+        place = outcomes.place(name)
+        if not points:
+            return []
+        mean, sem = (t[:, place] for t in self._informed("predict").predict(self.points(points)))
+        if mean.isnan().all():
+            raise ValueError(f"outcome {outcomes.columns[place].name!r} has not been measured yet")
+        return [*map(Prediction, outcomes.value(place, mean).tolist(), sem.tolist())]
 
     def suggest(
-        self, numbers: range, pending: list[Params], candidates: list[Params] | None
+        self, numbers: range, candidates: list[Params] | None, fixed: Params
     ) -> list[Params]:
-        X = self.search().suggest(
-            len(numbers),
-            X_pending=self.points(pending) if pending else None,
-            choices=None if candidates is None else self.points(candidates),
-            step=numbers.start,
-        )
-        return [self.setup.space.decode(x) for x in X.tolist()]
+        space, constraints = self.setup.space, self.setup.constraints
+        if fixed and (broken := constraints.broken_by(space.active(fixed))):
+            raise ValueError(f"fixed={fixed} breaks the constraint {broken!r}")
+        pending, x = [trial.params for trial in self.ledger.waiting.values()], space.encode(fixed)
+        try:
+            X = self.search().suggest(
+                len(numbers),
+                X_pending=self.points(pending) if pending else None,
+                fixed_features={space.columns[name]: x[space.columns[name]] for name in fixed},
+                choices=None if candidates is None else self.points(candidates),
+                step=numbers.start,
+            )
+        except ValueError as error:
+            raise self._reworded(error, fixed) from None
+        return [space.decode(x) for x in X.tolist()]
 
     def points(self, points: list[Params]) -> Tensor:
         return self._tensor([self.setup.space.encode(params) for params in points])
 
+    def _informed(self, caller: str) -> Search:
+        if not any(trial.state == "complete" for trial in self.ledger.finished):
+            raise ValueError(f"there is no result yet: {caller}() needs one successful trial")
+        return self.search()
+
+    def _best(self, row: int, mean: list[float], sem: list[float]) -> Best:
+        trial, outcomes = self.ledger.finished[row], self.setup.outcomes
+        means = {name: outcomes.value(i, mean[i]) for name, i in outcomes.places.items()}
+        sems = {name: sem[i] for name, i in outcomes.places.items()}
+        feasible = all(entry <= 0 for entry in mean[len(outcomes.objectives) :])
+        return Best(trial.params, mean[0], sem[0], trial.number, means, sems, feasible)
+
     def _new_search(self) -> Search:
         setup = self.setup
-        return Search(
-            **setup.space.search_arguments(self.device),
-            maximize=setup.direction == "maximize",
-            algorithm=setup.algorithm,
-            budget=setup.budget,
-            seed=setup.seed,
-            **setup.settings,
-        )
+        signs = [word == "maximize" for word in setup.outcomes.objectives.values()]
+        several = {"maximize": signs, "num_objectives": len(signs)}
+        try:
+            return Search(
+                **setup.space.search_arguments(self.device),
+                **setup.constraints.search_arguments(self.device),
+                **(several if signs[1:] else {"maximize": signs[0]}),
+                algorithm=setup.algorithm,
+                budget=setup.budget,
+                seed=setup.seed,
+                **setup.settings,
+            )
+        except ValueError as error:
+            raise self._reworded(error, {}) from None
+
+    def _reworded(self, error: ValueError, fixed: Params) -> ValueError:
+        """A refusal of the search, in the words of the loop."""
+        message = str(error).replace("choices", "candidates")
+        message = message.replace("fixed_features", f"fixed={fixed}")
+        if "constraint" in message:
+            message += f" (parameter_constraints={list(self.setup.constraints.texts)})"
+        return error if message == str(error) else ValueError(message)
 
     def _tensor(self, rows: list[list[float]]) -> Tensor:
         return torch.tensor(rows, dtype=torch.float64, device=self.device)

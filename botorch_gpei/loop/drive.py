@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -35,6 +35,9 @@ def maximize(
     space: SpaceLike,
     budget: int,
     *,
+    objectives: Sequence[str] | Mapping[str, str] | None = None,
+    parameter_constraints: Sequence[str] | None = None,
+    outcome_constraints: Sequence[str] | None = None,
     executor: Executor | None = None,
     workers: int = 1,
     progress: bool = True,
@@ -52,9 +55,12 @@ def maximize(
     leaves this function carries the optimiser as `.optimizer`.
 
     Args:
-        f: Takes a dict of parameters and returns a value, or `(value, sem)`.
+        f: Takes a dict of parameters and returns a value, `(value, sem)`, or a dict of those.
         space: Names mapped to `Float`, `Int` or `Choice`; a `(low, high)` pair means `Float`.
         budget: The number of evaluations, with those already in `storage`.
+        objectives: The names of up to four outcomes to optimise, or names mapped to "maximize" or
+            "minimize". The default is one, called "value".
+        parameter_constraints, outcome_constraints: As for `Optimizer`.
         executor: Where `f` runs. It stays open. The default is this thread for one worker, and a
             pool of threads for more.
         workers: How many evaluations to keep running. With more than one, the order in which they
@@ -64,6 +70,11 @@ def maximize(
             trials are evaluated first.
     """
     settings |= {"algorithm": algorithm, "seed": seed, "device": device, "storage": storage}
+    settings |= {
+        "objectives": objectives,
+        "parameter_constraints": parameter_constraints,
+        "outcome_constraints": outcome_constraints,
+    }
     return _drive("maximize", f, space, budget, executor, workers, progress, settings)
 
 
@@ -101,7 +112,8 @@ def _drive(
     if _checks.whole("workers", workers) > MAX_PENDING:
         raise ValueError(f"workers is above the limit of {MAX_PENDING}")
     budget = _checks.whole("budget", budget)
-    optimizer = Optimizer(space, direction=direction, budget=budget, **options)
+    directions = _directions(direction, options.pop("objectives", None))
+    optimizer = Optimizer(space, direction=directions, budget=budget, **options)
     pool = ThreadPoolExecutor(workers) if executor is None and workers > 1 else None
     done = sum(trial.state != "pending" for trial in optimizer.trials)
     bar = tqdm(total=budget, initial=min(done, budget), unit="eval", disable=not progress)
@@ -121,6 +133,14 @@ def _drive(
         if pool is not None:
             pool.shutdown(wait=False, cancel_futures=True)
     return optimizer
+
+
+def _directions(word: str, objectives: Any) -> str | Mapping[str, str]:
+    if objectives is None or isinstance(objectives, Mapping):
+        return word if objectives is None else objectives
+    if isinstance(objectives, str) or not isinstance(objectives, Sequence):
+        raise TypeError(f"objectives must be a list of names or a dict, got {objectives!r}")
+    return dict.fromkeys(objectives, word)
 
 
 class _Run:
@@ -205,8 +225,9 @@ class _Run:
         if error is not None:
             self.optimizer.fail(trial, f"{type(error).__name__}: {error}")
             self.errors = [] if self.returned else [*self.errors, error]
-        if trial.value is not None:
-            pick = max if self.optimizer.direction == "maximize" else min
+        outcomes = self.optimizer._setup.outcomes
+        if trial.value is not None and not outcomes.breaks_a_limit(trial.outcomes):
+            pick = max if "maximize" in outcomes.objectives.values() else min
             self.luckiest = pick(
                 trial.value, trial.value if self.luckiest is None else self.luckiest
             )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +16,11 @@ from .. import _checks
 from ..search.axes import MAX_CATEGORIES
 
 Value = float | int | str | bool | None
+When = Mapping[str, Any] | None  # other parameters, each with the values that make this one active
 MAX_CHOICES = MAX_CATEGORIES
 _LARGEST_INT = 2**53  # beyond it, float64 cannot tell neighbours apart
+_FINEST_STEP = 1e-12  # as a share of the bounds' size
+_OFF_GRID = 1e-6  # the share of a step that is put down to rounding
 
 
 def plain(value: Any) -> Any:
@@ -49,51 +53,81 @@ def _check_inside(value: float, low: float, high: float) -> None:
 class Float:
     """A real number in [low, high], searched on a log scale if `log`.
 
+    With `step` it is one of low, low + step, ... up to high. With `when`, such as
+    `{"booster": ["gbtree", "dart"]}`, it exists only where other parameters have those values.
     Like the other kinds, it is checked when a space is built, so that errors can name it.
     """
 
     low: float
     high: float
     log: bool = False
+    step: float | None = None
+    when: When = field(default=None, hash=False)
 
     def _checked(self) -> Float:
         low, high = _checks.finite("low", plain(self.low)), _checks.finite("high", plain(self.high))
         _check_range(low, high, self.log)
-        return Float(low, high, bool(self.log))
+        step = None if self.step is None else _checks.positive("step", plain(self.step))
+        if step is not None and step < _FINEST_STEP * max(abs(low), abs(high)):
+            raise ValueError(f"step {step} is too fine for [{low}, {high}]; leave it out")
+        return Float(low, high, bool(self.log), step, self.when)
+
+    @cached_property
+    def _decimals(self) -> tuple[Fraction, Fraction]:
+        """`low` and `step` as they were typed, so that three steps of 0.05 make 0.15."""
+        return Fraction(repr(self.low)), Fraction(repr(self.step))
+
+    @cached_property
+    def _steps(self) -> int:
+        low, step = self._decimals
+        return math.floor((Fraction(repr(self.high)) - low) / step + Fraction(_OFF_GRID))
 
     @property
     def _columns(self) -> int:
-        return int(self.low < self.high)
+        return int(self._steps > 0 if self.step else self.low < self.high)
 
     def _accept(self, value: Any) -> float:
         value = _checks.finite("the value", plain(value))
+        nearest = self._decode(value)
+        if self.step and abs(value - nearest) <= max(_OFF_GRID * self.step, 4 * math.ulp(value)):
+            return nearest
         _check_inside(value, self.low, self.high)
+        if self.step:
+            raise ValueError(f"{value} is off the grid that starts at {self.low}, step {self.step}")
         return value
 
     @property
     def _bounds(self) -> tuple[float, float]:
-        return self.low, self.high
+        return self.low, self._encode(self.high)
 
     def _encode(self, value: Any) -> float:
-        return value
+        return self.low + self._index(value, self.step) * self.step if self.step else value
 
     def _decode(self, number: float) -> float:
-        return number
+        if not self.step:
+            return number
+        low, step = self._decimals
+        value = float(low + self._index(number, self.step) * step)
+        return self.high if self.high - value <= _OFF_GRID * self.step and self._steps else value
+
+    def _index(self, number: float, step: float) -> int:
+        return round(min(max((number - self.low) / step, 0), self._steps))
 
 
 @dataclass(frozen=True)
 class Int:
-    """One of low, low + step, ... up to high, searched on a log scale if `log`."""
+    """One of low, low + step, ... up to high, on a log scale if `log`. `when` is as in `Float`."""
 
     low: int
     high: int
     step: int = 1
     log: bool = False
+    when: When = field(default=None, hash=False)
 
     def _checked(self) -> Int:
         low, high = _integer("low", self.low), _integer("high", self.high)
         _check_range(low, high, self.log)
-        return Int(low, high, _checks.whole("step", plain(self.step)), bool(self.log))
+        return Int(low, high, _checks.whole("step", plain(self.step)), bool(self.log), self.when)
 
     @property
     def _steps(self) -> int:
@@ -129,12 +163,19 @@ def _identity(value: Value) -> tuple[type, Value]:
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """One of `choices` (str, int, float, bool or None). The model gives them no order."""
+    """One of `choices` (str, int, float, bool or None). `when` is as in `Float`.
+
+    The model gives them no order, unless `ordered`: then they are evenly spaced, as listed.
+    """
 
     choices: Sequence[Value]
+    ordered: bool = False
+    when: When = None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Choice) and self._identities == other._identities
+        if not isinstance(other, Choice) or self._identities != other._identities:
+            return False
+        return (self.ordered, self.when) == (other.ordered, other.when)
 
     def __hash__(self) -> int:
         return hash(self._identities)
@@ -150,7 +191,9 @@ class Choice:
             raise ValueError(f"choices must be a list or a tuple, got {self.choices!r}")
         if not 0 < len(self.choices) <= MAX_CHOICES:
             raise ValueError(f"give 1 to {MAX_CHOICES} choices, got {len(self.choices)}")
-        checked = Choice(tuple(map(plain, self.choices)))
+        if not isinstance(plain(self.ordered), bool):
+            raise ValueError(f"ordered must be True or False, got {self.ordered!r}")
+        checked = Choice(tuple(map(plain, self.choices)), bool(self.ordered), self.when)
         for choice in checked.choices:
             if type(choice) not in (str, int, float, bool, type(None)) or choice != choice:
                 raise ValueError(
@@ -162,8 +205,9 @@ class Choice:
 
     @property
     def _columns(self) -> int:
-        """One column for each choice. Two choices have no order anyway, and need only one."""
-        return len(self.choices) if len(self.choices) > 2 else len(self.choices) - 1
+        """One column for each choice. Ordered ones need only one, and so do two."""
+        count = len(self.choices)
+        return count if count > 2 and not self.ordered else int(count > 1)
 
     def _accept(self, value: Any) -> Value:
         value = plain(value)

@@ -1,10 +1,11 @@
-"""What defines a run: its space, direction, algorithm and seed, checked and ready to store."""
+"""What defines a run: its problem, algorithm and seed, checked and ready to store."""
 
 from __future__ import annotations
 
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ import torch
 from .. import _checks
 from ..models.splits import split_from_json, split_to_json
 from ..search.algorithms import Algorithm, configure
+from .constraints import Constraints
+from .outcomes import Direction, Outcomes
 from .parameters import plain
 from .space import Space
 
@@ -36,15 +39,20 @@ def resolve_device(device: torch.device | str | None) -> torch.device:
 @dataclass(frozen=True)
 class Setup:
     space: Space
-    direction: str
+    direction: Direction
     algorithm: str
     budget: int | None
     seed: int
     settings: Mapping[str, Any]
+    parameter_constraints: Any = ()
+    outcome_constraints: Any = ()
     id: str = field(default_factory=lambda: secrets.token_hex(16))
 
     def __post_init__(self) -> None:
-        _checks.one_of("direction", self.direction, ("maximize", "minimize"))
+        object.__setattr__(self, "parameter_constraints", self.constraints.texts)
+        object.__setattr__(self, "outcome_constraints", self.outcomes.texts)
+        if isinstance(self.direction, Mapping):
+            object.__setattr__(self, "direction", dict(self.direction))
         object.__setattr__(self, "seed", _checks.whole("seed", self.seed, 0))
         object.__setattr__(self, "settings", {k: plain(v) for k, v in self.settings.items()})
         if self.budget is not None:
@@ -55,15 +63,33 @@ class Setup:
                 f"budget {self.budget:,} is above the limit of {configured.limit:,} trials "
                 f"for {self.algorithm!r}"
             )
+        if len(self.outcomes.columns) > 1 and not configured.fitted:
+            raise ValueError(
+                f"{self.algorithm!r} takes one objective and no outcome constraints; use 'auto'"
+            )
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        return Constraints(self.parameter_constraints, self.space)
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        return Outcomes(self.direction, self.outcome_constraints, self.space.parameters)
 
     def configured(self) -> Algorithm:
         return configure(self.algorithm, self.budget, self.settings)
 
     def resuming(self, stored: Setup, seeded: bool) -> Setup:
         """This setup as the continuation of a stored run, which must be of the same problem."""
-        if self.direction != stored.direction:
+        differences = {
+            "direction": self.outcomes.objectives != stored.outcomes.objectives,
+            "outcome_constraints": self.outcomes.limits != stored.outcomes.limits,
+            "parameter_constraints": {*self.constraints.comparisons}
+            != {*stored.constraints.comparisons},
+        }
+        for key in filter(differences.get, differences):
             raise ValueError(
-                f"the stored run's direction is {stored.direction!r}, not {self.direction!r}"
+                f"the stored run has {key}={getattr(stored, key)!r}, not {getattr(self, key)!r}"
             )
         given, kept = self.space.parameters, stored.space.parameters
         for name in {**given, **kept}:
@@ -73,7 +99,9 @@ class Setup:
                     f"{kept.get(name, 'absent')} there and {given.get(name, 'absent')} here"
                 )
         seed, budget = self.seed if seeded else stored.seed, self.budget or stored.budget
-        return replace(self, space=stored.space, seed=seed, budget=budget, id=stored.id)
+        return replace(
+            stored, algorithm=self.algorithm, settings=self.settings, seed=seed, budget=budget
+        )
 
     def to_json(self) -> dict[str, Any]:
         settings = dict(self.settings)
@@ -81,7 +109,8 @@ class Setup:
             raise ValueError("a function cannot be stored: with storage, omega is a number or name")
         if "split" in settings:
             settings["split"] = split_to_json(settings["split"])
-        return vars(self) | {"space": self.space.to_json(), "settings": settings}
+        header = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return header | {"space": self.space.to_json(), "settings": settings}
 
     @classmethod
     def from_json(cls, header: dict[str, Any]) -> Setup:

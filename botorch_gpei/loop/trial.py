@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import sys
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from numbers import Real
+from dataclasses import dataclass
 from typing import Any, Literal
 
-from .. import _checks
-from .parameters import plain
 from .space import Params
 
-State = Literal["pending", "complete", "failed"]
+State = Literal["pending", "complete", "failed", "discarded"]
+VALUE = "value"  # the objective's name, where the direction is one word
 
 
 class _Copied:
@@ -28,7 +23,28 @@ class _Copied:
         record.__dict__["_params"] = dict(params)
 
 
-def _show(params: Params) -> str:
+class _Named:
+    """A copied dict of outcomes, which by default holds the field `single` under "value"."""
+
+    def __init__(self, single: str) -> None:
+        self.single, self.key = single, f"_named_{single}"
+
+    def __get__(self, record: Any, owner: Any = None) -> dict[str, float]:
+        if record is None:
+            return None  # type: ignore[return-value]  # the field's default
+        named = record.__dict__.get(self.key)
+        return self._default(record) if named is None else dict(named)
+
+    def __set__(self, record: Any, named: dict[str, float] | None) -> None:
+        if named is not None and named != self._default(record):
+            record.__dict__[self.key] = dict(named)
+
+    def _default(self, record: Any) -> dict[str, float]:
+        number = getattr(record, self.single)
+        return {} if number is None else {VALUE: number}
+
+
+def _show(params: dict[str, Any]) -> str:
     shown = (f"{k!r}: {f'{v:.6g}' if type(v) is float else repr(v)}" for k, v in params.items())
     return "{" + ", ".join(shown) + "}"
 
@@ -39,11 +55,13 @@ class Trial:
 
     Attributes:
         number: Its place in `Optimizer.trials`, from 0.
-        params: The parameters, by name.
+        params: The active parameters, by name.
         state: "pending", "complete" or "failed".
-        value: The result as it was told, or None unless the trial is complete.
-        sem: The standard error that came with the result, or None.
+        value: The objective as it was told; None if it was not, or if there are several.
+        sem: The standard error that came with that, or None.
         reason: Why it failed, or None.
+        outcomes: Every outcome that was measured, by name.
+        sems: The standard errors that came with those.
     """
 
     number: int
@@ -52,6 +70,8 @@ class Trial:
     value: float | None = None
     sem: float | None = None
     reason: str | None = None
+    outcomes: _Named = _Named("value")
+    sems: _Named = _Named("sem")
 
     def __hash__(self) -> int:
         return hash((self.number, self.state))
@@ -59,28 +79,38 @@ class Trial:
     def __repr__(self) -> str:
         outcome = self.state if self.value is None else f"value={self.value:.6g}"
         outcome += "" if self.sem is None else f", sem={self.sem:.3g}"
+        if self.outcomes.keys() - {VALUE}:
+            outcome = f"{self.state}, outcomes={_show(self.outcomes)}"
         outcome += f", reason={self.reason!r}" if self.reason else ""
         return f"Trial({self.number}, {outcome}, params={_show(self.params)})"
 
 
 @dataclass(frozen=True, repr=False)
 class Best:
-    """The evaluated point that the model recommends.
+    """An evaluated point that the model recommends.
 
     Attributes:
         params: Its parameters.
-        mean: The model's estimate of the true value there.
+        mean: The model's estimate of the objective there; of the first, if there are several.
         sem: The standard error of that estimate.
         number: The number of a trial that evaluated it.
+        outcomes: The estimate of every outcome, by name; NaN for one that was never measured.
+        sems: The standard errors of those.
+        feasible: False while the model thinks that no evaluated point meets the limits.
     """
 
     params: Params
     mean: float
     sem: float
     number: int
+    outcomes: _Named = _Named("mean")
+    sems: _Named = _Named("sem")
+    feasible: bool = True
 
     def __repr__(self) -> str:
         estimate = f"mean={self.mean:.6g}, sem={self.sem:.3g}"
+        estimate += f", outcomes={_show(self.outcomes)}" if self.outcomes.keys() - {VALUE} else ""
+        estimate = estimate if self.feasible else f"feasible=False, {estimate}"
         return f"Best({estimate}, number={self.number}, params={_show(self.params)})"
 
 
@@ -90,36 +120,3 @@ class Prediction:
 
     mean: float
     sem: float
-
-
-def finished(trial: Trial, value: Any, sem: Any) -> Trial:
-    """`trial` with a result. None, NaN and infinity make it failed; a NaN `sem` means unknown."""
-    value, sem = plain(value), plain(sem)
-    if value is not None and not isinstance(value, Real):
-        raise TypeError(f"a result must be one number or None, got {value!r}")
-    if value is None or not _finite(value):
-        return replace(trial, state="failed", reason=f"the result was {value}"[:200])
-    unknown = sem is None or (isinstance(sem, float) and math.isnan(sem))
-    sem = None if unknown else _checks.non_negative("sem", sem)
-    return replace(trial, state="complete", value=float(value), sem=sem)
-
-
-def _finite(value: Any) -> bool:
-    return abs(value) <= sys.float_info.max  # `math.isfinite` overflows on a huge int
-
-
-def to_records(trials: Iterable[Trial], names: Iterable[str]) -> list[dict[str, Any]]:
-    """One flat dict a trial. A parameter named like a field gets the prefix "params."."""
-    fields = ("number", "state", "value", "sem", "reason")
-    names = list(names)
-    columns, taken = {}, {*fields, *names}
-    for name in names:
-        column = name
-        while name in fields and column in taken:
-            column = f"params.{column}"
-        columns[name] = column
-    return [
-        {field: getattr(trial, field) for field in fields}
-        | {columns[name]: value for name, value in trial.params.items()}
-        for trial in trials
-    ]

@@ -1,0 +1,142 @@
+"""A run's named outcomes: its objectives and limits, and their columns in the search's Y."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+from .. import _checks
+from .expression import read_constraints, refusal
+from .parameters import plain
+from .trial import VALUE, Trial
+
+MAX_OBJECTIVES = 4
+Direction = str | Mapping[str, str]
+
+
+class Column(NamedTuple):
+    """A column of Y, which holds `sign * (outcome - bound)`."""
+
+    name: str
+    sign: float = 1.0
+    bound: float = 0.0
+
+
+class Outcomes:
+    """Attributes:
+    objectives: Names mapped to "maximize" or "minimize".
+    limits: Names mapped to the lowest and highest value allowed, which may be infinite.
+    columns: The objectives, and then one column for each finite limit.
+    places: Every outcome's name, mapped to its first column.
+    """
+
+    def __init__(self, direction: Direction, texts: Any, parameters: Collection[str]) -> None:
+        self.objectives = _objectives(direction)
+        self.texts, comparisons = read_constraints("outcome_constraints", texts)
+        self.limits: dict[str, tuple[float, float]] = {}
+        for comparison in comparisons:
+            text, linear = comparison.text, comparison.linear()
+            for name in comparison.names:
+                if name in parameters and name not in self.objectives:
+                    raise refusal(text, f"{name!r} is a parameter; use parameter_constraints")
+            if linear is None or len(linear.weights) != 1:
+                advice = "report a combination of outcomes under a name of its own"
+                raise refusal(text, f"compare one outcome with a number; {advice}")
+            if comparison.relation == "==":
+                raise refusal(text, "an outcome cannot be held equal; give a range: 1 <= y <= 2")
+            ((name, weight),) = linear.weights.items()
+            bound = 0.0 - linear.constant / weight
+            low, high = self.limits.get(name, (-math.inf, math.inf))
+            low, high = (max(low, bound), high) if weight > 0 else (low, min(high, bound))
+            if low >= high:
+                raise refusal(text, f"it leaves {name!r} no range, from {low:g} up to {high:g}")
+            self.limits[name] = low, high
+        self.columns = [Column(name) for name in self.objectives] + [
+            Column(name, sign, bound)
+            for name, ends in self.limits.items()
+            for sign, bound in zip((-1.0, 1.0), ends, strict=True)
+            if math.isfinite(bound)
+        ]
+        self.places: dict[str, int] = {}
+        for place, column in enumerate(self.columns):
+            self.places.setdefault(column.name, place)
+        self.sole = self.columns[0].name if len(self.objectives) == 1 else None
+
+    def place(self, name: str | None) -> int:
+        """The column of an outcome. None means the only objective."""
+        if name is None and self.sole is None:
+            raise ValueError(f"there are several objectives; name one of {list(self.places)}")
+        return 0 if name is None else self.places[_checks.one_of("outcome", name, self.places)]
+
+    def finished(self, trial: Trial, result: Any, sem: Any) -> Trial:
+        """`trial` with a result. It has failed if no outcome was measured, or one is infinite."""
+        values, sems, infinite = {}, {}, False
+        for name, (value, error) in self._named(result, sem).items():
+            value, error = plain(value), plain(error)
+            of = f" for {name!r}" if isinstance(result, Mapping) else ""
+            if value is not None and not isinstance(value, Real):
+                raise TypeError(f"a result{of} must be one number or None, got {value!r}")
+            if value is None or value != value:
+                continue
+            if abs(value) > sys.float_info.max:  # `math.isinf` overflows on a huge int
+                infinite = True
+                continue
+            values[name] = float(value)
+            if error is not None and not (isinstance(error, float) and math.isnan(error)):
+                sems[name] = _checks.non_negative(f"sem{of}", error)
+        if infinite or not values:
+            reason = f"the result was {plain(result)}"[:200]
+            return replace(trial, state="failed", reason=reason, outcomes=values, sems=sems)
+        value, sem = (
+            (None, None) if self.sole is None else (values.get(self.sole), sems.get(self.sole))
+        )
+        return Trial(trial.number, trial.params, "complete", value, sem, None, values, sems)
+
+    def row(self, trial: Trial) -> list[float]:
+        """A finished trial's row of Y, followed by its standard errors."""
+        values, sems = (trial.outcomes, trial.sems) if trial.state == "complete" else ({}, {})
+        return [
+            sign * (values.get(name, math.nan) - bound) for name, sign, bound in self.columns
+        ] + [sems.get(column.name, math.nan) for column in self.columns]
+
+    def value(self, place: int, entry: Any) -> Any:
+        """An entry of Y, in its outcome's own units."""
+        return self.columns[place].sign * entry + self.columns[place].bound
+
+    def breaks_a_limit(self, values: Mapping[str, float]) -> bool:
+        limits = self.limits.items()
+        return any(n in values and not low <= values[n] <= high for n, (low, high) in limits)
+
+    def _named(self, result: Any, sem: Any) -> dict[str, Any]:
+        """Names mapped to a value and its standard error."""
+        if not isinstance(result, Mapping):
+            result = plain(result)
+            failure = result is None or (isinstance(result, float) and not math.isfinite(result))
+            if self.sole is None and not failure:
+                raise TypeError(f"a result must be a dict of {list(self.places)}, got {result!r}")
+            return {self.columns[0].name: (result, sem)}
+        if sem is not None:
+            raise TypeError(
+                "with a dict of outcomes, give each sem in a pair: {name: (value, sem)}"
+            )
+        for name in result:
+            _checks.one_of("outcome", name, self.places)
+        return {
+            name: given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
+            for name, given in ((name, result[name]) for name in self.places if name in result)
+        }
+
+
+def _objectives(direction: Direction) -> dict[str, str]:
+    named = dict(direction) if isinstance(direction, Mapping) else {VALUE: direction}
+    if not 1 <= len(named) <= MAX_OBJECTIVES:
+        raise ValueError(f"give 1 to {MAX_OBJECTIVES} objectives, got {len(named)}")
+    for name, word in named.items():
+        if not isinstance(name, str):
+            raise ValueError(f"an objective's name must be a str, got {name!r}")
+        _checks.one_of("direction", word, ("maximize", "minimize"))
+    return named
