@@ -55,7 +55,8 @@ def legend_below(ax: Axes) -> None:
         "bbox_to_anchor": (0.5, 0),
         "borderaxespad": 4.5,
     }
-    ax.legend(fontsize="small", frameon=False, ncols=3, columnspacing=1, **place)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", frameon=False, ncols=3, columnspacing=1, **place)
 
 
 def literal(text: object) -> str:

@@ -1,11 +1,14 @@
 """Pictures of a run, in the user's names, units, sign and scales. Needs the `plot` extra.
 
 Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them.
+`outcome` names the outcome to show, and is by default the first objective.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,38 +18,62 @@ from ._extras import require
 from .loop.cover import estimates_and_cells
 from .loop.optimizer import Optimizer
 from .loop.parameters import Choice, Parameter, place, spread
+from .loop.space import Params
 from .loop.trial import Trial
 
 require("matplotlib", "plot")
 
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from ._figures import legend_below, literal, new_axes, scaled
+from ._marks import BEST, Marks, label_axis
 
-__all__ = ["plot_history", "plot_parameters", "plot_regret", "plot_slice"]
-
-_SEEN, _BEST, _FAILED = "#4c78a8", "#e4572e", "#555555"
+__all__ = ["plot_history", "plot_parameters", "plot_pareto", "plot_regret", "plot_slice"]
 
 
-def plot_history(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
+def plot_history(
+    optimizer: Optimizer, ax: Axes | None = None, *, outcome: str | None = None
+) -> Axes:
     """Every result in order, and the model's estimate of the recommended point's true value."""
+    marks = Marks(optimizer, outcome)
     ax = ax or new_axes(1)[0]
-    _draw_results(ax, optimizer, lambda trial: trial.number)
-    if any(trial.state == "complete" for trial in optimizer.trials):
-        best = optimizer.best()
-        label = f"estimate there, {best.mean:.4g} ± {2 * best.sem:.2g} (2 sem)"
-        ax.axhline(best.mean, color=_BEST, linewidth=1, label=label)
-        ax.axhspan(
-            best.mean - 2 * best.sem, best.mean + 2 * best.sem, color=_BEST, alpha=0.15, lw=0
-        )
+    marks.draw_against(ax, lambda trial: trial.number)
+    if len(marks.recommended) == 1:
+        (best,) = marks.recommended
+        mean, error = best.outcomes[marks.name], 2 * best.sems[marks.name]
+        label = f"estimate there, {mean:.4g} ± {error:.2g} (2 sem)"
+        ax.axhline(mean, color=BEST, linewidth=1, label=label)
+        ax.axhspan(mean - error, mean + error, color=BEST, alpha=0.15, lw=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="trial", ylabel=_result_label(optimizer))
-    if optimizer.trials:
-        legend_below(ax)
+    ax.set_xlabel("trial")
+    legend_below(ax)
     return ax
+
+
+def plot_pareto(optimizer: Optimizer, axes: Axes | Sequence[Axes] | None = None) -> list[Axes]:
+    """The results and the model's front, with two standard errors, for each pair of objectives."""
+    marks = Marks(optimizer, None)
+    if not (pairs := list(combinations(marks.outcomes.objectives, 2))):
+        raise ValueError("plot_pareto needs two or more objectives; this run has one")
+    panels, front = _panels(axes, len(pairs), "pair of objectives"), marks.recommended
+    for ax, (x, y) in zip(panels, pairs, strict=False):
+        both = [t for t in marks.trials if t.state == "complete" and {x, y} <= t.outcomes.keys()]
+        marks.draw_observed(ax, both, partial(_pair, x, y))
+        if front:
+            means = np.array([[best.outcomes[x], best.outcomes[y]] for best in front]).T
+            errors = 2 * np.array([[best.sems[x], best.sems[y]] for best in front]).T
+            ax.errorbar(*means, errors[1], errors[0], fmt="none", ecolor=BEST, alpha=0.35, lw=0.8)
+            if len(pairs) == 1:  # the edge of what the front dominates
+                ax.step(*means, where="post", color=BEST, lw=0.8)
+            ax.plot(*means, "D", color=BEST, ms=4.5, mec="w", mew=0.5, label="front ± 2 sem")
+        elif both:
+            ax.set_title("nothing is feasible yet, by the model", fontsize="small")
+        marks.draw_limits(ax.axvline, x)
+        marks.draw_limits(ax.axhline, y)
+        ax.set(xlabel=marks.label(x), ylabel=marks.label(y))
+    legend_below(panels[0])
+    return panels
 
 
 def plot_regret(
@@ -80,26 +107,32 @@ def plot_regret(
     return ax
 
 
-def plot_parameters(optimizer: Optimizer, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """Each parameter against the result, on one axes for each."""
-    space = optimizer.space
-    panels = new_axes(len(space)) if axes is None else list(np.ravel(np.array(axes, dtype=object)))
-    if len(panels) < len(space):
-        raise ValueError(f"give {len(space)} axes, one for each parameter; got {len(panels)}")
+def plot_parameters(
+    optimizer: Optimizer, axes: Sequence[Axes] | None = None, *, outcome: str | None = None
+) -> list[Axes]:
+    """Each parameter against the result, on one axes for each, in the trials that use it."""
+    space, marks = optimizer.space, Marks(optimizer, outcome)
+    panels = _panels(axes, len(space), "parameter")
     for ax, (name, parameter) in zip(panels, space.items(), strict=False):
-        _draw_results(ax, optimizer, lambda t, n=name, p=parameter: place(p, t.params[n]))
-        _label(ax.xaxis, name, parameter)
-        ax.set_ylabel(_result_label(optimizer))
-    if optimizer.trials:
-        legend_below(panels[0])
+        marks.draw_against(ax, partial(_position, name, parameter))
+        label_axis(ax.xaxis, name, parameter)
+    legend_below(panels[0])
     return panels
 
 
-def plot_slice(optimizer: Optimizer, names: str | Sequence[str], ax: Axes | None = None) -> Axes:
+def plot_slice(
+    optimizer: Optimizer,
+    names: str | Sequence[str],
+    ax: Axes | None = None,
+    *,
+    outcome: str | None = None,
+) -> Axes:
     """The model along one or two parameters, with the others as in `optimizer.best()`.
 
-    It shows the borders of the cells that the slice crosses, and every observation projected onto
-    it. In one dimension the band is two posterior standard deviations.
+    With several objectives they are as at the front's best point in `outcome`. If that point does
+    not use the parameters, they are as in the best trial that does. The plot shows every
+    observation projected onto the slice and, for the first objective, the borders of the cells.
+    In one dimension the band is two posterior standard deviations.
     """
     space = optimizer.space
     names = [names] if isinstance(names, str) else list(names)
@@ -109,7 +142,9 @@ def plot_slice(optimizer: Optimizer, names: str | Sequence[str], ax: Axes | None
         if len(spread(space[_checks.one_of("parameter", name, space)], 2)) < 2:
             raise ValueError(f"parameter {name!r} is fixed, so there is nothing to slice")
     grids = [spread(space[name], 400 if len(names) == 1 else 120) for name in names]
-    low, mean, high, homes = _predict(optimizer, names, grids)
+    marks = Marks(optimizer, outcome)
+    anchor, whose = _anchor(marks, names)
+    low, mean, high, homes = _predict(optimizer, marks.name, anchor, names, grids)
     places = [np.array([place(space[n], v) for v in g]) for n, g in zip(names, grids, strict=True)]
     edges = [_edges(x, space[name]) for name, x in zip(names, places, strict=True)]
     ax = ax or new_axes(1)[0]
@@ -123,87 +158,48 @@ def plot_slice(optimizer: Optimizer, names: str | Sequence[str], ax: Axes | None
             ax.fill_between(x, low, high, color="k", alpha=0.1, lw=0)
         for i, border in enumerate(edges[0][1:-1][homes[1:] != homes[:-1]]):
             ax.axvline(border, color="0.6", lw=0.7, ls=":", label=None if i else "cell border")
-        _draw_results(ax, optimizer, lambda trial: place(space[name], trial.params[name]))
-        ax.set_ylabel(_result_label(optimizer))
+        marks.draw_against(ax, partial(_position, name, space[name]))
     else:
-        _draw_map(ax, optimizer, names, edges, mean, homes)
-        _label(ax.yaxis, names[1], space[names[1]])
-    _label(ax.xaxis, names[0], space[names[0]])
+        marks.draw_map(ax, {name: space[name] for name in names}, edges, mean, homes)
+        label_axis(ax.yaxis, names[1], space[names[1]])
+    label_axis(ax.xaxis, names[0], space[names[0]])
     if len(space) > len(names):
-        ax.set_title("other parameters as recommended; points are projected", fontsize="small")
+        ax.set_title(f"other parameters as {whose}; points are projected", fontsize="small")
     legend_below(ax)
     return ax
 
 
-def _result_label(optimizer: Optimizer) -> str:
-    return f"result ({'higher' if optimizer.direction == 'maximize' else 'lower'} is better)"
+def _panels(axes: Any, count: int, subject: str) -> list[Axes]:
+    panels = new_axes(count) if axes is None else list(np.ravel(np.array(axes, dtype=object)))
+    if len(panels) < count:
+        raise ValueError(f"give {count} axes, one for each {subject}; got {len(panels)}")
+    return panels
 
 
-def _label(axis: Axis, name: str, parameter: Parameter) -> None:
-    axis.set_label_text(literal(name))
-    if isinstance(parameter, Choice):
-        axis.set_ticks(range(len(parameter.choices)), [literal(c) for c in parameter.choices])
-    elif parameter.log:
-        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
-    elif isinstance(parameter.low, int):
-        axis.set_major_locator(MaxNLocator(integer=True))
+def _position(name: str, parameter: Parameter, trial: Trial) -> float | None:
+    params = trial.params
+    return place(parameter, params[name]) if name in params else None
 
 
-def _draw_results(ax: Axes, optimizer: Optimizer, position: Any) -> None:
-    good, failed = _by_state(optimizer)
-    if good:
-        ax.plot(
-            [*map(position, good)],
-            np.array([t.value for t in good]),
-            ".",
-            color=_SEEN,
-            label="observed",
-        )
-        best = optimizer.best()
-        spot = position(optimizer.trials[best.number])
-        ax.plot(spot, best.mean, "*", color=_BEST, ms=13, mec="w", zorder=4, label="recommended")
-    if failed:
-        floor, bottom = [0.02] * len(failed), ax.get_xaxis_transform()
-        ax.plot(
-            [*map(position, failed)], floor, "x", color=_FAILED, transform=bottom, label="failed"
-        )
+def _pair(x: str, y: str, trial: Trial) -> tuple[float, float]:
+    return trial.outcomes[x], trial.outcomes[y]
 
 
-def _draw_map(
-    ax: Axes,
-    optimizer: Optimizer,
-    names: list[str],
-    edges: list[np.ndarray],
-    mean: np.ndarray,
-    homes: np.ndarray,
-) -> None:
-    (x, y), space = edges, optimizer.space
-    colours = "viridis" if optimizer.direction == "maximize" else "viridis_r"
-    mesh = ax.pcolormesh(x, y, mean.T, cmap=colours, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=f"model mean of the {_result_label(optimizer)}")
-    borders = [
-        [(x[i + 1], y[j]), (x[i + 1], y[j + 1])] for i, j in np.argwhere(np.diff(homes, 1, 0))
-    ]
-    borders += [
-        [(x[i], y[j + 1]), (x[i + 1], y[j + 1])] for i, j in np.argwhere(np.diff(homes, 1, 1))
-    ]
-    if borders:
-        ax.add_collection(LineCollection(borders, colors="0.15", lw=0.7, label="cell border"))
-    good, failed = _by_state(optimizer)
-    layers: list[tuple[Sequence[Any], str, dict[str, Any]]] = [
-        (good, "observed", {"marker": "o", "ms": 3.5, "color": "w", "mec": "k", "mew": 0.5}),
-        (failed, "failed", {"marker": "X", "color": "k", "mec": "w", "mew": 0.5}),
-        ([optimizer.best()], "recommended", {"marker": "*", "ms": 14, "color": _BEST, "mec": "w"}),
-    ]
-    for trials, label, style in layers:
-        if trials:
-            spots = [[place(space[name], t.params[name]) for t in trials] for name in names]
-            ax.plot(*spots, linestyle="", label=label, clip_on=False, **style)
+def _anchor(marks: Marks, names: list[str]) -> tuple[Params, str]:
+    """The point that a slice passes through, and a word for it.
 
-
-def _by_state(optimizer: Optimizer) -> tuple[list[Trial], list[Trial]]:
-    trials = optimizer.trials
-    return [t for t in trials if t.state == "complete"], [t for t in trials if t.state == "failed"]
+    Parameters that it does not use are as in the next best trials: the slice may make them active.
+    """
+    if not marks.measured:
+        raise ValueError(f"there is no result yet: a slice needs one of {marks.name!r}")
+    sign = 1 if marks.direction == "maximize" else -1
+    ranked: list[Any] = []
+    for points in (marks.measured, marks.recommended):
+        ranked += sorted(points, key=lambda point: sign * point.outcomes[marks.name])
+    if not (using := [point for point in ranked if point.params.keys() >= set(names)]):
+        raise ValueError(f"no trial with a result has used {' and '.join(map(repr, names))} yet")
+    anchor = {name: v for point in (*ranked, using[-1]) for name, v in point.params.items()}
+    return anchor, "recommended" if marks.recommended == using[-1:] else f"in trial {using[-1].number}"
 
 
 def _edges(places: np.ndarray, parameter: Parameter) -> np.ndarray:
@@ -215,12 +211,14 @@ def _edges(places: np.ndarray, parameter: Parameter) -> np.ndarray:
     return np.exp(middles) if log else middles
 
 
-def _predict(optimizer: Optimizer, names: list[str], grids: list[list[Any]]) -> list[np.ndarray]:
+def _predict(
+    optimizer: Optimizer, outcome: str, anchor: Params, names: list[str], grids: list[list[Any]]
+) -> list[np.ndarray]:
     """On the grid: the mean less two errors, the mean, the mean plus two, and the cell."""
-    best, shape = optimizer.best().params, [len(grid) for grid in grids]
+    shape = [len(grid) for grid in grids]
     points = [
-        best | {name: grid[i] for name, grid, i in zip(names, grids, index, strict=True)}
+        anchor | {name: grid[i] for name, grid, i in zip(names, grids, index, strict=True)}
         for index in np.ndindex(*shape)
     ]
-    mean, sem, cells = estimates_and_cells(optimizer, points)
+    mean, sem, cells = estimates_and_cells(optimizer, points, outcome)
     return [t.cpu().numpy().reshape(shape) for t in (mean - 2 * sem, mean, mean + 2 * sem, cells)]

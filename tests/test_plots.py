@@ -84,3 +84,47 @@ def test_bad_names_are_refused(run):
     for names, message in [("depth", "unknown parameter"), (["n", "n"], "two different")]:
         with pytest.raises(ValueError, match=message):
             plots.plot_slice(run, names)
+
+
+@pytest.fixture(scope="module")
+def trade():
+    space = {
+        "x": Float(0, 1, step=0.05),
+        "size": Choice([16, 64, 256], ordered=True),
+        "n": Int(1, 4, when={"size": 256}),
+    }
+    direction = {"yield": "maximize", NAME: "minimize"}
+    optimizer = Optimizer(space, direction=direction, outcome_constraints=["pH >= 6.1"], seed=0)
+    for i, x in enumerate(np.linspace(0, 1, 21)):
+        params = {"x": x, "size": space["size"].choices[i % 3], "n": 1 + i % 4}
+        optimizer.add(params, {"yield": x, NAME: x**2 + (i % 3 == 2), "pH": 10 - 5 * x})
+    optimizer.add(params, {"yield": 1.0})
+    return optimizer
+
+
+def test_the_front_and_the_results_behind_it(trade):
+    (ax,) = plots.plot_pareto(trade)
+    front = [[best.outcomes["yield"], best.outcomes[NAME]] for best in trade.pareto()]
+    told = [[trial.outcomes["yield"], trial.outcomes[NAME]] for trial in trade.trials[:21]]
+    assert drawn(ax, "front").tolist() == front and len(front) > 3
+    assert drawn(ax, "observed").tolist() == told[:16] and drawn(ax, "breaks").tolist() == told[16:]
+    assert "higher" in ax.get_xlabel() and "lower" in ax.get_ylabel()
+
+
+def test_a_front_needs_objectives_and_has_a_panel_for_each_pair(run):
+    three = Optimizer({"x": (0, 1)}, direction=dict.fromkeys("abc", "minimize"))
+    labels = [ax.get_xlabel()[0] + ax.get_ylabel()[0] for ax in plots.plot_pareto(three)]
+    assert labels == ["ab", "ac", "bc"]
+    with pytest.raises(ValueError, match="two or more objectives"):
+        plots.plot_pareto(run)
+
+
+def test_the_other_plots_show_a_named_outcome_on_a_conditional_space(trade):
+    history = plots.plot_history(trade, outcome="pH")
+    assert history.get_ylabel() == "pH" and drawn(history, "limit")[0, 1] == 6.1
+    x, mean = drawn(plots.plot_slice(trade, "x", outcome="pH"), "model").T
+    assert len(x) == 21 and mean == pytest.approx(10 - 5 * x, abs=0.2)
+    assert len(drawn(plots.plot_parameters(trade, outcome=NAME)[2], "observed")) == 5
+    assert len(drawn(plots.plot_slice(trade, ["n", "size"]), "observed")) == 8
+    with pytest.raises(ValueError, match="unknown outcome"):
+        plots.plot_history(trade, outcome="speed")

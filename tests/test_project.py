@@ -23,7 +23,7 @@ FLOORS = [
     {"search"},
     {"loop"},
     {"problems"},
-    {"cli", "plots", "_figures", "integrations", "__init__"},
+    {"cli", "plots", "_figures", "_marks", "integrations", "__init__"},
 ]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()

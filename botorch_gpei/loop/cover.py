@@ -1,4 +1,4 @@
-"""Where a run's points lie in its model, for the plots."""
+"""What the plots need of a run beyond its public face: its outcomes, and its model's cells."""
 
 from __future__ import annotations
 
@@ -7,16 +7,25 @@ from torch import Tensor
 from ..models.unit import UnitModel
 from ..search.domain import Domain
 from .optimizer import Optimizer
+from .outcomes import Outcomes
 from .space import Params
 
 
+def outcomes_of(optimizer: Optimizer) -> Outcomes:
+    return optimizer._setup.outcomes
+
+
 def estimates_and_cells(
-    optimizer: Optimizer, points: list[Params]
+    optimizer: Optimizer, points: list[Params], outcome: str
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The estimate at each point, its standard error, and the number of the point's cell."""
-    advisor, model = optimizer._advisor, optimizer.model
-    X = advisor.points(points)
-    mean, sem = advisor.search().predict(X)
-    assert model is not None
+    """An outcome's estimate at each point, its standard error, and the number of the point's cell.
+
+    Only the first objective's cells are known; for another outcome all points share one.
+    """
+    advisor, outcomes = optimizer._advisor, outcomes_of(optimizer)
+    X, place = advisor.points(points), outcomes.place(outcome)
+    mean, sem = (estimates[:, place] for estimates in advisor.search().predict(X))
+    if place or (model := optimizer.model) is None:
+        return outcomes.value(place, mean), sem, X.new_zeros(len(X)).long()
     U = Domain(**advisor.setup.space.search_arguments(advisor.device)).encode(X)
-    return mean[:, 0], sem[:, 0], UnitModel(model).locate(U)
+    return mean, sem, UnitModel(model).locate(U)

@@ -72,6 +72,8 @@ class RunFile:
         replaced stays on file.
         """
         revision, text = self.revision + 1, json.dumps(header)
+        if self.path.exists() and not os.access(self.path, os.W_OK):
+            raise StorageError(f"{self.path} is read-only")  # SQLite would leave its log behind
         with self._connection("mode=rw" if self.revision else "mode=rwc") as db:
             db.execute("PRAGMA synchronous = EXTRA")
             db.execute("BEGIN IMMEDIATE")
