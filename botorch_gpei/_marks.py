@@ -107,7 +107,9 @@ class Marks:
         ]
         for trials, style in layers:
             if points := [t.params for t in trials if t.params.keys() >= parameters.keys()]:
-                spots = [[place(kind, p[name]) for p in points] for name, kind in parameters.items()]
+                spots = [
+                    [place(kind, p[name]) for p in points] for name, kind in parameters.items()
+                ]
                 ax.plot(*spots, linestyle="", clip_on=False, **style)
 
     def _star(self) -> dict[str, Any]:

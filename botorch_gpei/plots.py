@@ -63,7 +63,16 @@ def plot_pareto(optimizer: Optimizer, axes: Axes | Sequence[Axes] | None = None)
         if front:
             means = np.array([[best.outcomes[x], best.outcomes[y]] for best in front]).T
             errors = 2 * np.array([[best.sems[x], best.sems[y]] for best in front]).T
-            ax.errorbar(*means, errors[1], errors[0], fmt="none", ecolor=BEST, alpha=0.35, lw=0.8)
+            ax.errorbar(
+                means[0],
+                means[1],
+                errors[1],
+                errors[0],
+                fmt="none",
+                ecolor=BEST,
+                alpha=0.35,
+                lw=0.8,
+            )
             if len(pairs) == 1:  # the edge of what the front dominates
                 ax.step(*means, where="post", color=BEST, lw=0.8)
             ax.plot(*means, "D", color=BEST, ms=4.5, mec="w", mew=0.5, label="front ± 2 sem")
@@ -199,7 +208,9 @@ def _anchor(marks: Marks, names: list[str]) -> tuple[Params, str]:
     if not (using := [point for point in ranked if point.params.keys() >= set(names)]):
         raise ValueError(f"no trial with a result has used {' and '.join(map(repr, names))} yet")
     anchor = {name: v for point in (*ranked, using[-1]) for name, v in point.params.items()}
-    return anchor, "recommended" if marks.recommended == using[-1:] else f"in trial {using[-1].number}"
+    return anchor, "recommended" if marks.recommended == using[
+        -1:
+    ] else f"in trial {using[-1].number}"
 
 
 def _edges(places: np.ndarray, parameter: Parameter) -> np.ndarray:

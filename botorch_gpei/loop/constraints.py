@@ -55,7 +55,7 @@ class Constraints:
             if comparison.relation == "==" and self._linear(comparison) is None:
                 raise refusal(comparison.text, "an equality must be linear, in Floats and Ints")
 
-    def search_arguments(self, device: torch.device) -> dict[str, list[Any]]:
+    def search_arguments(self, device: torch.device) -> dict[str, Any]:
         found: dict[str, list[Any]] = {}
         for comparison in self.comparisons:
             if (linear := self._linear(comparison)) is None:

@@ -13,10 +13,12 @@ from .trial import Trial
 
 
 class Ledger:
-    """Attributes:
-    trials: Every trial, in order of number.
-    waiting: The pending trials inside the space, by number.
-    finished: The complete and failed trials inside the space, in the order of their arrival.
+    """Trials reach the file, if there is one, before they are kept here.
+
+    Attributes:
+        trials: Every trial, in order of number.
+        waiting: The pending trials inside the space, by number.
+        finished: The complete and failed trials inside the space, in the order of their arrival.
     """
 
     def __init__(self, setup: Setup, file: RunFile | None, stored: Sequence[Trial] = ()) -> None:

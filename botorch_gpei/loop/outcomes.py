@@ -27,11 +27,13 @@ class Column(NamedTuple):
 
 
 class Outcomes:
-    """Attributes:
-    objectives: Names mapped to "maximize" or "minimize".
-    limits: Names mapped to the lowest and highest value allowed, which may be infinite.
-    columns: The objectives, and then one column for each finite limit.
-    places: Every outcome's name, mapped to its first column.
+    """What a run measures.
+
+    Attributes:
+        objectives: Names mapped to "maximize" or "minimize".
+        limits: Names mapped to the lowest and highest value allowed, which may be infinite.
+        columns: The objectives, and then one column for each finite limit.
+        places: Every outcome's name, mapped to its first column.
     """
 
     def __init__(self, direction: Direction, texts: Any, parameters: Collection[str]) -> None:
@@ -82,7 +84,7 @@ class Outcomes:
                 raise TypeError(f"a result{of} must be one number or None, got {value!r}")
             if value is None or value != value:
                 continue
-            if abs(value) > sys.float_info.max:  # `math.isinf` overflows on a huge int
+            if _infinite(value):
                 infinite = True
                 continue
             values[name] = float(value)
@@ -129,6 +131,10 @@ class Outcomes:
             name: given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
             for name, given in ((name, result[name]) for name in self.places if name in result)
         }
+
+
+def _infinite(value: Any) -> bool:
+    return abs(value) > sys.float_info.max  # `math.isinf` overflows on a huge int
 
 
 def _objectives(direction: Direction) -> dict[str, str]:

@@ -117,7 +117,7 @@ class Space:
         """This space as `Search` takes it, with one column for each parameter."""
         kinds = list(self.parameters.values())
         discrete: dict[int, range | Steps] = {}
-        categorical = {}
+        categorical: dict[int, Any] = {}
         for i, kind in enumerate(kinds):
             if isinstance(kind, Choice):
                 (discrete if kind.ordered else categorical)[i] = range(len(kind.choices))
