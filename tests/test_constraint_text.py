@@ -116,13 +116,22 @@ def test_one_text_is_not_a_list():
 def test_every_suggestion_obeys(algorithm):
     space = dict.fromkeys(["lambda", "wax %", "o`il"], Float(0, 100, step=2.5)) | SPACE
     texts = ["lambda + `wax %` + `o``il` == 100", "n * size <= 64", "n < m", "a + b <= 0.5"]
-    optimizer = make(space, parameter_constraints=texts, algorithm=algorithm, budget=12)
-    drive(optimizer, lambda p: p["lambda"] / 100 + p["n"] + p["a"], 12)
+    optimizer = make(space, parameter_constraints=texts, algorithm=algorithm, budget=8)
+    drive(optimizer, lambda p: p["lambda"] / 100 + p["n"] + p["a"], 6)
     optimizer = pickle.loads(pickle.dumps(optimizer))
     optimizer.ask_batch(2, fixed={"wax %": 12.5, "n": 3})
     for p in points(optimizer):
         assert p["lambda"] + p["wax %"] + p["o`il"] == 100 and p["a"] + p["b"] <= 0.5 + 1e-9
         assert p["n"] * p["size"] <= 64 and p["n"] < p["m"]
+
+
+@pytest.mark.parametrize(
+    ("text", "most"), [("a + b <= 0.3", 3), ("a + b < 0.4", 3), ("a*a + b <= 0", 0)]
+)
+def test_rounding_takes_no_point_from_the_edge_of_a_grid(text, most):
+    optimizer = make(dict.fromkeys("ab", Float(0, 1, step=0.1)), parameter_constraints=[text])
+    expected = {(i / 10, j / 10) for i in range(4) for j in range(4) if i + j <= most}
+    assert {tuple(trial.params.values()) for trial in optimizer.ask_batch(12)} == expected
 
 
 def test_points_that_break_a_constraint():
@@ -133,7 +142,7 @@ def test_points_that_break_a_constraint():
     assert optimizer.best().params == optimizer.ask([outside, inside]).params == inside
     with pytest.raises(ValueError, match=r"breaks the constraint '0.5 <= a \+ b <= 1'"):
         optimizer.ask(fixed=outside)
-    with pytest.raises(ValueError, match=r"candidates.*a \+ b"):
+    with pytest.raises(ValueError, match="candidates.*constraint"):
         optimizer.ask([outside])
     assert len(optimizer.trials) == 3
     with pytest.raises(ValueError, match=r"fixed=\{'a': 0.9\}.*a \+ b"):

@@ -7,10 +7,11 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import drive
 from test_optimizer import PAPER, make, points
 
-from botorch_gpei import Choice, Float, Int
+from botorch_gpei import Choice, Float, Int, Search
 
 NESTED = {
     "rate": Float(0, 0.5, step=0.05, when={"drop": True}),
@@ -60,7 +61,7 @@ def test_an_ordered_choice_learns_from_its_neighbours():
 
 @pytest.mark.parametrize("algorithm", ["auto", *PAPER])
 def test_a_parameter_is_present_just_when_it_is_active(algorithm):
-    optimizer = drive(make(NESTED, algorithm=algorithm, budget=14), score, 14)
+    optimizer = drive(make(NESTED, algorithm=algorithm, budget=14), lambda p: score(p) - 3, 14)
     for p in points(optimizer):
         assert ("depth" in p) == (p["booster"] != "linear")
         assert ("drop" in p) == (p["booster"] == "dart")
@@ -80,14 +81,17 @@ def test_inactive_values_are_dropped_and_tables_round_trip():
         optimizer.add({"booster": "tree", "eta": 0.1}, 0.0)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_rest_is_optimised_for_the_fixed_value(seed):
-    optimizer = make({"humidity": Float(0, 100), "heat": Float(0, 1)}, seed=seed)
-    for humidity, heat in np.random.default_rng(seed).random((40, 2)):
-        optimizer.add({"humidity": 100 * humidity, "heat": heat}, -((heat - humidity) ** 2), 0)
-    for humidity in (20, 80):
-        params = optimizer.ask(fixed={"humidity": humidity}).params
-        assert params == {"humidity": humidity, "heat": pytest.approx(humidity / 100, abs=0.15)}
+def test_fixed_is_the_searchs_fixed_features():
+    optimizer = make({"heat": Float(0, 1), "humidity": Float(0, 100)})
+    search = Search(torch.tensor([[0, 0], [1, 100]], dtype=torch.float64), seed=0)
+    X = torch.from_numpy(np.random.default_rng(0).random((20, 2)) * [1, 100])
+    Y = -((X[:, :1] - X[:, 1:] / 100) ** 2)
+    search.observe(X, Y)
+    for (heat, humidity), y in zip(X.tolist(), Y, strict=True):
+        optimizer.add({"heat": heat, "humidity": humidity}, y)
+    batch = optimizer.ask_batch(3, fixed={"humidity": 20})
+    expected = search.suggest(3, fixed_features={1: 20}).tolist()
+    assert [list(trial.params.values()) for trial in batch] == expected
 
 
 def test_every_kind_can_be_fixed():

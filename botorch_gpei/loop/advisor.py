@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 
 import torch
@@ -109,9 +110,8 @@ class Advisor:
     def _reworded(self, error: ValueError, fixed: Params) -> ValueError:
         """A refusal of the search, in the words of the loop."""
         message = str(error).replace("choices", "candidates")
-        message = message.replace("fixed_features", f"fixed={fixed}")
-        if "constraint" in message:
-            message += f" (parameter_constraints={list(self.setup.constraints.texts)})"
+        message = re.sub(r"fixed_features( \{.*?\})?", lambda _: f"fixed={fixed}", message)
+        message = self.setup.constraints.in_words(message)
         return error if message == str(error) else ValueError(message)
 
     def _tensor(self, rows: list[list[float]]) -> Tensor:

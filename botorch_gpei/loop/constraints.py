@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .expression import Comparison, Linear, read_constraints, refusal
+from .expression import Comparison, Linear, quoted, read_constraints, refusal
 from .parameters import Choice, Parameter
 from .space import Params, Space
 
@@ -58,16 +59,25 @@ class Constraints:
     def search_arguments(self, device: torch.device) -> dict[str, Any]:
         found: dict[str, list[Any]] = {}
         for comparison in self.comparisons:
-            if (linear := self._linear(comparison)) is None:
-                slack = Slack(comparison, self.space)
-                found.setdefault("nonlinear_inequality_constraints", []).append(slack)
-                continue
-            indices = torch.tensor([self.space.columns[n] for n in linear.weights], device=device)
-            weights = torch.tensor([*linear.weights.values()], dtype=torch.float64, device=device)
-            rhs = self._above(linear) if comparison.relation == ">" else -linear.constant
-            kind = "equality" if comparison.relation == "==" else "inequality"
-            found.setdefault(f"{kind}_constraints", []).append((indices, weights, rhs))
+            given: Any = Slack(comparison, self.space)
+            if (linear := self._linear(comparison)) is not None:
+                columns = [self.space.columns[name] for name in linear.weights]
+                weights = torch.tensor(
+                    [*linear.weights.values()], dtype=torch.float64, device=device
+                )
+                rhs = self._rhs(linear, comparison.relation)
+                given = torch.tensor(columns, device=device), weights, rhs
+            found.setdefault(self._argument(comparison), []).append(given)
         return found
+
+    def in_words(self, message: str) -> str:
+        """A message of the search, with the user's text for each constraint that it numbers."""
+
+        def text(match: re.Match[str]) -> str:
+            alike = [c for c in self.comparisons if self._argument(c) == match[1]]
+            return f"the constraint {quoted(alike[int(match[2])].text)}"
+
+        return re.sub(r"(\w*equality_constraints)\[(\d+)\]", text, message)
 
     def broken_by(self, params: Params) -> str | None:
         """The first constraint that these values break, whatever the other parameters are."""
@@ -77,25 +87,37 @@ class Constraints:
                 return comparison.text
         return None
 
+    def _argument(self, comparison: Comparison) -> str:
+        if self._linear(comparison) is None:
+            return "nonlinear_inequality_constraints"
+        return "equality_constraints" if comparison.relation == "==" else "inequality_constraints"
+
     def _linear(self, comparison: Comparison) -> Linear | None:
         """The search sees a choice as its place in the list, so no sum with one is linear."""
         listed = any(isinstance(self.space.parameters[n], Choice) for n in comparison.names)
         return None if listed else comparison.linear()
 
-    def _above(self, linear: Linear) -> float:
-        """The least that the weighted sum may be if `linear` is to exceed zero."""
+    def _rhs(self, linear: Linear, relation: str) -> float:
+        """The bound on the weighted sum, if `linear` is to stand in this relation to zero."""
         terms: list[tuple[float, Any]] = [
             (weight, self.space.parameters[name]) for name, weight in linear.weights.items()
         ]
         varying = [(weight, kind) for weight, kind in terms if kind._columns]
-        if not varying or any(kind.step is None for _, kind in varying):
+        gridded = varying and all(kind.step for _, kind in varying)
+        if relation == "==" or (relation == ">=" and not gridded):
+            return -linear.constant
+        if relation == ">=":  # steps of 0.1 and 0.2 reach a bound of 0.3, and do not pass it
+            size = sum(abs(weight) * max(abs(kind.low), abs(kind.high)) for weight, kind in terms)
+            finest = min(abs(weight) * kind.step for weight, kind in varying)
+            return -linear.constant - min(_ROUNDING * size, finest / 1000)
+        if not gridded:
             span = sum(abs(weight) * (kind.high - kind.low) for weight, kind in varying)
             return _CLEARANCE * (span or 1.0) - linear.constant
         # On grids the sum moves in multiples of the steps' greatest common divisor.
         steps = [Fraction(f"{weight * kind.step:.14g}") for weight, kind in varying]
         gap = math.gcd(*(s.numerator for s in steps)) / math.lcm(*(s.denominator for s in steps))
         start = sum(weight * kind.low for weight, kind in terms)
-        return start + gap * (math.floor((-linear.constant - start) / gap + 1e-6) + 1)
+        return start + gap * (math.floor((-linear.constant - start) / gap + 1e-6) + 0.999)
 
 
 def _fault(name: str, parameters: Mapping[str, Parameter]) -> str | None:

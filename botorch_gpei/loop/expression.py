@@ -90,7 +90,11 @@ def read_constraints(argument: str, texts: Any) -> tuple[tuple[str, ...], list[C
 
 
 def refusal(text: str, cause: str) -> ValueError:
-    return ValueError(f"constraint {text if len(text) < 100 else text[:80] + '...'!r}: {cause}")
+    return ValueError(f"constraint {quoted(text)}: {cause}")
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) < 100 else text[:80] + "...")
 
 
 class _Parser:
