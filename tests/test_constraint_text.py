@@ -142,7 +142,7 @@ def test_points_that_break_a_constraint():
     assert optimizer.best().params == optimizer.ask([outside, inside]).params == inside
     with pytest.raises(ValueError, match=r"breaks the constraint '0.5 <= a \+ b <= 1'"):
         optimizer.ask(fixed=outside)
-    with pytest.raises(ValueError, match="candidates.*constraint"):
+    with pytest.raises(ValueError, match=r"candidates.*constraint"):
         optimizer.ask([outside])
     assert len(optimizer.trials) == 3
     with pytest.raises(ValueError, match=r"fixed=\{'a': 0.9\}.*a \+ b"):
