@@ -93,12 +93,12 @@ class Advisor:
     def _new_search(self) -> Search:
         setup = self.setup
         signs = [word == "maximize" for word in setup.outcomes.objectives.values()]
-        several = {"maximize": signs, "num_objectives": len(signs)}
         try:
             return Search(
                 **setup.space.search_arguments(self.device),
                 **setup.constraints.search_arguments(self.device),
-                **(several if signs[1:] else {"maximize": signs[0]}),
+                maximize=signs,
+                num_objectives=len(signs),
                 algorithm=setup.algorithm,
                 budget=setup.budget,
                 seed=setup.seed,
