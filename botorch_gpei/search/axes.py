@@ -100,7 +100,7 @@ class Grid:
 
 
 class EvenGrids:
-    """Any number of evenly spaced grids, snapped at the cost of one."""
+    """Any number of evenly spaced grids, converted at the cost of one."""
 
     def __init__(self, grids: Sequence[Grid]) -> None:
         low, high = (torch.stack([getattr(g.scale, end) for g in grids]) for end in ("low", "high"))
@@ -110,12 +110,21 @@ class EvenGrids:
         denominators = [grid.denominator for grid in grids]
         self._denominator = low.new_tensor(denominators) if any(denominators) else None
 
-    def snap(self, U: Tensor) -> Tensor:
-        index = self._scale.rough(U).sub_(self._start).div_(self._step).round_().clamp_min_(0)
+    def nearest(self, X: Tensor) -> Tensor:
+        index = (X - self._start).div_(self._step).round_().clamp_min_(0)
         X = index.clamp_max_(self._last).mul_(self._step).add_(self._start)
         if (denominator := self._denominator) is not None:
             X = torch.where(denominator > 0, (X * denominator).round_().div_(denominator), X)
-        return self._scale.encode(X)
+        return X
+
+    def encode(self, X: Tensor) -> Tensor:
+        return self._scale.encode(self.nearest(X))
+
+    def decode(self, U: Tensor) -> Tensor:
+        return self.nearest(self._scale.rough(U))
+
+    def snap(self, U: Tensor) -> Tensor:
+        return self._scale.encode(self.decode(U))
 
 
 class Categories(Grid):

@@ -61,12 +61,15 @@ class Conditions:
         return bool(self.rules)
 
     def active(self, X: Tensor) -> Tensor:
-        active = torch.ones_like(X, dtype=torch.bool)
-        index = {j: self._grids[j].index(X[..., j].double()) for j in self.parents}
+        columns = [torch.ones_like(X[..., 0], dtype=torch.bool)] * X.shape[-1]
+        index = {j: self._grids[j].index(X[..., j : j + 1].double()) for j in self.parents}
         for rule, children in self._groups.items():
-            met = [active[..., j] & torch.isin(index[j], self._places[j, at]) for j, at in rule]
-            active[..., children] = torch.stack(met, -1).all(-1, keepdim=True)
-        return active
+            met = columns[children[0]]
+            for j, at in rule:
+                met = met & columns[j] & (index[j] == self._places[j, at]).any(-1)
+            for i in children:
+                columns[i] = met
+        return torch.stack(columns, -1)
 
 
 def _places(name: str, given: Any, grid: Grid, precision: float) -> tuple[int, ...]:

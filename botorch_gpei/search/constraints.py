@@ -44,7 +44,7 @@ class Nonlinear:
             values = (self.function if self.batched else torch.vmap(self.function))(points)
             values = torch.as_tensor(values, device=X.device)
         else:
-            values = torch.stack([_tensor(self.function(x)) for x in points])
+            values = torch.stack([_tensor(self.function(x), X) for x in points])
         if values.dtype == torch.bool or values.numel() != len(X):
             raise ValueError(f"{self.name} must give one number for each point, >= 0 if allowed")
         return values.detach().to(X).reshape(-1)
@@ -133,6 +133,7 @@ class Constraints:
         slack, k = self.slack(X), self.linear
         slack = torch.where(self.equal, -slack.abs(), slack)
         room = torch.minimum(X.abs(), self._bounds[1] - self._bounds[0]) * _TOLERANCE
+        room *= self._axes.sum(0)  # a value on a grid is exact
         met = slack >= 0
         met[:, :k] = slack[:, :k] >= -(self.margin(X) + room @ self.A.abs().T)
         doubtful = (~met[:, k:]).any(-1).nonzero()[:, 0]
@@ -145,8 +146,9 @@ class Constraints:
         return met | self.waived(X) if self.conditional else met
 
 
-def _tensor(value: Any) -> Tensor:
-    return torch.as_tensor(value, dtype=torch.float64 if isinstance(value, float) else None)
+def _tensor(value: Any, like: Tensor) -> Tensor:
+    dtype = like.dtype if isinstance(value, float) else None
+    return torch.as_tensor(value, dtype=dtype, device=like.device)
 
 
 def _named(name: str, given: Any) -> dict[str, Any]:

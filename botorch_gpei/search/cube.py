@@ -75,12 +75,15 @@ class Cube:
             for i, g in self._varying.items()
             if type(g) is Grid and isinstance(g.values, Steps)
         }
-        self._snappers: list[tuple[Tensor | slice, Grid | EvenGrids]] = [
-            (self.slices[i], grid) for i, grid in self._varying.items() if i not in even
+        # Columns of X, their columns of U, and what converts them.
+        self._coders: list[tuple[Tensor | slice, Tensor | slice, Grid | EvenGrids]] = [
+            (slice(i, i + 1), self.slices[i], grid)
+            for i, grid in self._varying.items()
+            if i not in even
         ]
         if even:
             columns = self._index([self.slices[i].start for i in even])
-            self._snappers.append((columns, EvenGrids(list(even.values()))))
+            self._coders.append((self._index(list(even)), columns, EvenGrids(list(even.values()))))
         self.ends = self.bounds.clone()  # the least and the greatest value of each column
         for i, grid in self.grids.items():
             self.ends[:, i] = grid.ends
@@ -126,16 +129,18 @@ class Cube:
 
     def encode(self, X: Tensor) -> Tensor:
         U = X.new_full((*X.shape[:-1], self.dim), 0.5)
-        U[..., self._reals[1]] = self._scale.encode(X[..., self._reals[0]])
-        for i, grid in self._varying.items():
-            U[..., self.slices[i]] = grid.encode(X[..., i : i + 1])
+        if len(self._reals[0]):
+            U[..., self._reals[1]] = self._scale.encode(X[..., self._reals[0]])
+        for source, columns, grid in self._coders:
+            U[..., columns] = grid.encode(X[..., source])
         return self._blanked(U, X) if self.conditions else U
 
     def decode(self, U: Tensor) -> Tensor:
         X = self.ends[0].expand(*U.shape[:-1], -1).clone()
-        X[..., self._reals[0]] = self._scale.decode(U[..., self._reals[1]])
-        for i, grid in self._varying.items():
-            X[..., i : i + 1] = grid.decode(U[..., self.slices[i]])
+        if len(self._reals[0]):
+            X[..., self._reals[0]] = self._scale.decode(U[..., self._reals[1]])
+        for source, columns, grid in self._coders:
+            X[..., source] = grid.decode(U[..., columns])
         for i, value in self.fixed.items():
             X[..., i] = value
         return X
@@ -145,7 +150,7 @@ class Cube:
         if not self.free:
             return torch.full_like(U, 0.5)
         U = U.clone() if self.box is None else U.clamp(*self._held)
-        for columns, grid in self._snappers:
+        for _, columns, grid in self._coders:
             U[..., columns] = grid.snap(U[..., columns])
         if not self.conditions:
             return U

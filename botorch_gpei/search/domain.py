@@ -57,10 +57,9 @@ class Domain(Cube):
 
     def allows(self, X: Tensor) -> Tensor:
         """Which of `... x d` points obey the constraints and have the fixed values, or nearly."""
-        points = X.detach().double().reshape(-1, self.d)
-        allowed = self.constraints.nearly_met(points).all(-1)
+        U = self.encode(X.detach().double().reshape(-1, self.d))
+        allowed = self.constraints.nearly_met(self.decode(U)).all(-1)
         if self.fixed:
-            U = self.encode(points)
             allowed &= (U - self.round(U)).abs().amax(-1) < 1e-6
         return allowed.view(X.shape[:-1])
 
@@ -129,7 +128,10 @@ class Domain(Cube):
         columns = listing.deciding(self, self.constraints)
         table = listing.listed(self, self.constraints, columns)
         if self.constraints:
-            self._pool = Pool(Projection(self, self.constraints), table, self._pool)
+            known = None if table is None else self.encode(table)
+            if self._pool is not None and self.fixed.keys().isdisjoint(columns):
+                known = self.round(self._pool.U)
+            self._pool = Pool(Projection(self, self.constraints), known)
         self.size = listing.count(self, table, columns)
         self._everything = None
 

@@ -53,11 +53,12 @@ class Polytope:
         centre = ball.x[:-1]
         faces, room = torch.from_numpy(G @ basis), torch.from_numpy(h - G @ centre)[:, None]
         start = faces.new_zeros(faces.shape[-1], 1)
+        thinning = min(1 + n // 2, 8)
         # BoTorch seeds the generators of all devices, and restores only the CPU's.
         devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
         with torch.random.fork_rng(devices):
             torch.default_generator.manual_seed(0)
-            steps = sample_polytope(faces, room.clamp_min(0), start, count, n0=32, seed=0)
+            steps = sample_polytope(faces, room.clamp_min(0), start, count, 32, thinning, seed=0)
         return self._values(centre + steps.numpy() @ basis.T)
 
     def solve(self) -> Tensor | bool:
@@ -93,7 +94,7 @@ class Polytope:
         return found.status != 2 if found.x is None else self._values(E @ found.x)
 
     def _values(self, z: np.ndarray) -> Tensor:
-        return self.low + self.span * torch.as_tensor(z).to(self.low).clamp(0, 1)
+        return self.low + self.span * torch.from_numpy(z).to(self.low).clamp(0, 1)
 
 
 def descend(cube: Cube, constraints: Constraints, x: Tensor) -> Tensor:
@@ -104,7 +105,7 @@ def descend(cube: Cube, constraints: Constraints, x: Tensor) -> Tensor:
 
     def point(z: np.ndarray) -> Tensor:
         X = x.clone()
-        X[columns] = torch.lerp(low, high, torch.as_tensor(z[:-1]).to(x).clamp(0, 1))
+        X[columns] = torch.lerp(low, high, torch.from_numpy(z[:-1]).to(x).clamp(0, 1))
         return X
 
     def slack(z: np.ndarray) -> np.ndarray:

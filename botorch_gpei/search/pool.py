@@ -11,9 +11,9 @@ from .listing import deciding
 from .projection import Projection
 
 _SIZE = 512
-_ROUNDS = 48  # of the random walk that evens the points out
+_ROUNDS = 24, 6, 160  # of the walk that evens them out: at least, more for each column, at most
 _DRAWS = 2**15  # random points, where nothing else finds the region
-_JITTER = 0.15  # the most that a drawn point moves towards another, so as to be new
+_JITTER = 0.06  # the most that a drawn point moves towards another, so as to be new
 
 
 class Pool:
@@ -23,23 +23,20 @@ class Pool:
         U: The codes of the points, sorted by the branch of the conditions that they are in.
     """
 
-    def __init__(self, project: Projection, table: Tensor | None, earlier: Pool | None) -> None:
-        """`table` lists all the allowed points, if it can; `earlier` is a wider domain's pool."""
+    def __init__(self, project: Projection, known: Tensor | None) -> None:
+        """`known` has the codes of all allowed points or an even share of them, if at hand."""
         self.project, cube, rules = project, project.cube, project.constraints
         self.cube, self.rules = cube, rules
         generator = torch.Generator(cube.bounds.device).manual_seed(0)
         columns = cube.sources.new_tensor(deciding(cube, rules))
         self._deciding = torch.isin(cube.sources, columns)
         self._weights = cube.bounds.new_empty(cube.d).uniform_(generator=generator)
-        if table is not None:
-            order = torch.randperm(len(table), generator=generator, device=table.device)
-            U = cube.encode(table[order[: 8 * _SIZE]])
-        else:
-            U = self._first(generator, earlier)
+        U = self._first(generator) if known is None else known
         if not len(U):
-            raise ValueError(self._fault(table is not None, generator))
-        if table is None:
-            U = self._mixed(U, generator, _ROUNDS if earlier is None else _ROUNDS // 4)
+            raise ValueError(self._fault(known is not None, generator))
+        if known is None:
+            U = self._mixed(U, generator)
+        U = U[torch.randperm(len(U), generator=generator, device=U.device)[: 8 * _SIZE]]
         self._keys, order = self._branch(cube.decode(U)).sort(stable=True)
         self.U = U[order]
         self._extent = (U.amax(0) - U.amin(0)).clamp_min(1e-12)
@@ -60,8 +57,6 @@ class Pool:
         shares = U.new_empty(3, len(U)).uniform_(generator=generator)
         one, other = self.U[first + (shares[:2] * count).long()]
         moved = torch.lerp(one, other, _JITTER * shares[2, :, None])
-        grids = self.cube.sources.new_tensor(list(self.cube.grids))
-        moved = torch.where(torch.isin(self.cube.sources, grids), one, moved)
         return torch.where(self._deciding, moved, U)
 
     def farthest(self, candidates: Tensor, others: Tensor) -> Tensor:
@@ -79,7 +74,7 @@ class Pool:
         U = self.cube.bounds.new_empty(count, self.cube.dim).uniform_(generator=generator)
         return self.cube.decode(self.cube.round(U))
 
-    def _first(self, generator: torch.Generator, earlier: Pool | None) -> Tensor:
+    def _first(self, generator: torch.Generator) -> Tensor:
         """Some allowed points, by the cheapest means that finds any."""
         cube, rules, project = self.cube, self.rules, self.project
         X = self._random(_SIZE, generator)
@@ -87,10 +82,13 @@ class Pool:
         waived = rules.waived(X)[:, : rules.linear]
         kinds = waived.unique(dim=0)[:16] if rules.linear else waived[:0]
         branches = [(Polytope(cube, rules, ~kind), (waived == kind).all(-1)) for kind in kinds]
-        for polytope, members in branches if earlier is None else ():
-            rows = (members & outside).nonzero()
+        edge = cube.decode(project(X)[0])
+        for polytope, members in branches:
+            rows, columns = (members & outside).nonzero(), polytope.columns
             if len(rows) and (values := polytope.sample(len(rows))) is not None:
-                X[rows, polytope.columns] = values
+                # A short chain stays near the centre: draw it towards random points of the edge.
+                shares = X.new_empty(len(rows), 1).uniform_(0.2, 0.9, generator=generator)
+                X[rows, columns] = torch.lerp(values, edge[rows, columns], shares)
         U, allowed = project(X)
         found = [U[allowed]]
         for polytope, members in branches:
@@ -110,13 +108,14 @@ class Pool:
                     found.append(U[allowed])
         return torch.cat(found)
 
-    def _mixed(self, U: Tensor, generator: torch.Generator, rounds: int) -> Tensor:
+    def _mixed(self, U: Tensor, generator: torch.Generator) -> Tensor:
         """A Metropolis walk along the differences between points of a branch.
 
         Such steps keep equalities, and take the shape of a thin or curved region, which a
         polytope's sampler does not. The walk leaves a uniform spread on the cube as it is.
         """
         cube, rules = self.cube, self.rules
+        rounds = min(_ROUNDS[0] + _ROUNDS[1] * len(rules.columns), _ROUNDS[2])
         few = len(U) < _SIZE // 8
         U = U[torch.arange(_SIZE, device=U.device) % len(U)]
         X, logs = cube.decode(U), sorted(cube.logs.intersection(rules.columns))
@@ -134,13 +133,11 @@ class Pool:
                 near = (U + noise * 1e-4 ** shares[2, :, None]).clamp(0, 1)
                 new, allowed = self.project(torch.where(moving, cube.decode(near), X))
             else:
-                if logs and turn % 2 == 0:
-                    step = X + length * (X[one] - X[other]) * moving
-                    ratio = (X[one][:, logs] / X[other][:, logs]) ** length
-                    step[:, logs] = X[:, logs] * ratio
-                else:
-                    step = X + length * (X[one] - X[other]) * moving
+                step = X + length * (X[one] - X[other]) * moving
+                if turn % 2:
                     odds = (X[:, logs] / step[:, logs]).prod(-1)
+                else:
+                    step[:, logs] = X[:, logs] * (X[one][:, logs] / X[other][:, logs]) ** length
                 inside = step.clamp(*cube.ends)
                 new, allowed = self.project.checked(inside)
                 allowed &= self._within(step) & (shares[3] < odds)
