@@ -1,3 +1,7 @@
+from unittest.mock import patch
+
+import torch
+from ax.adapter.registry import Generators
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
@@ -31,6 +35,23 @@ def run(client, report, rounds, batch=1):
             client.complete_trial(index, report(parameters))
             asked.append(parameters)
     return asked
+
+
+def spy(owner, name):
+    return patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+
+
+def told(observe):
+    """Every row of X, Y and Yvar that a spy on `Search.observe` has seen."""
+    return torch.cat([torch.cat(call.args[1:], -1) for call in observe.call_args_list]).numpy()
+
+
+def without_search(client):
+    """The strategy as the first release saved it."""
+    spec = client._generation_strategy.nodes_by_name["ScaledEI"].generator_spec
+    spec.generator_enum = Generators.BOTORCH_MODULAR
+    del spec.generator_kwargs["search_settings"]
+    return client
 
 
 def generator(client):

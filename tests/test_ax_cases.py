@@ -12,7 +12,7 @@ from ax.api.configs import RangeParameterConfig
 from ax.exceptions.core import UnsupportedError
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
-from ax_helpers import GRID, PLANE, bowl, loss, make, on_grid, run
+from ax_helpers import GRID, PLANE, bowl, loss, make, on_grid, run, without_search
 from botorch.models.transforms import Log, Warp
 from gpytorch.kernels import RBFKernel
 from gpytorch.likelihoods import GaussianLikelihood
@@ -49,9 +49,7 @@ def distinct(points):
 def test_a_batch_on_a_grid_has_distinct_trials(seed, searching):
     client = make(GRID, seed=seed, initial_trials=8)
     if not searching:
-        spec = client._generation_strategy.nodes_by_name["ScaledEI"].generator_spec
-        spec.generator_enum = Generators.BOTORCH_MODULAR
-        del spec.generator_kwargs["search_settings"]
+        without_search(client)
     run(client, on_grid, 10)
     assert distinct(client.get_next_trials(6).values()) == 6
 
@@ -86,11 +84,13 @@ def test_one_generator_run_holds_three_points_of_a_mixed_space(route):
 
 @pytest.mark.parametrize("fixed", [{"a": 0.5, "b": 0.5}, {"a": 3.0}, {"a": 0.7, "b": 0.3}])
 @pytest.mark.parametrize("free", [0, 1])
-def test_parameters_may_be_fixed_on_the_edge_of_a_constraint(fixed, free):
+@pytest.mark.parametrize("searching", [True, False], ids=["search", "first release"])
+def test_parameters_may_be_fixed_on_the_edge_of_a_constraint(fixed, free, searching):
     other = RangeParameterConfig(name="c", bounds=(0, 1), parameter_type="float")
     client = make(PLANE + [other] * free, where=["a + b <= 1"])
     run(client, loss, 5)
-    hurried(client)
+    if not searching:
+        hurried(without_search(client))
     (p,) = client.get_next_trials(1, fixed_parameters=fixed).values()
     assert fixed.items() <= p.items() and p["a"] + p["b"] == pytest.approx(1, abs=1e-8)
 

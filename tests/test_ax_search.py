@@ -1,7 +1,6 @@
 """The `Search` behind the Ax strategy: what it is told, and what Ax reports of it."""
 
 import math
-from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,18 +9,9 @@ from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
 from ax.exceptions.core import UserInputError
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
-from ax_helpers import GRID, PLANE, bowl, loss, make, on_grid, run
+from ax_helpers import GRID, PLANE, bowl, loss, make, on_grid, run, spy, told
 
 from botorch_gpei import CapacitySplit, Search
-
-
-def spy(owner, name):
-    return patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
-
-
-def told(observe):
-    """Every row of X, Y and Yvar that a spy on `Search.observe` has seen."""
-    return torch.cat([torch.cat(call.args[1:], -1) for call in observe.call_args_list]).numpy()
 
 
 @pytest.mark.parametrize("seed", range(2))

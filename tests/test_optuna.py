@@ -14,7 +14,7 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 class TestConformance(
     pytest_samplers.BasicSamplerTestCase,
     pytest_samplers.RelativeSamplerTestCase,
-    pytest_samplers.SingleOnlySamplerTestCase,
+    pytest_samplers.MultiObjectiveSamplerTestCase,
 ):
     @pytest.fixture
     def sampler(self):
@@ -135,8 +135,11 @@ def test_a_sampler_moves_to_another_study_and_a_seed_fixes_a_study():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="one objective"):
-        make(directions=["minimize"] * 2).optimize(lambda trial: (toy(trial), 0), 1)
+    with pytest.raises(ValueError, match="at most 4 objectives"):
+        make(directions=["minimize"] * 5).optimize(lambda trial: [toy(trial)] * 5, 1)
+    with pytest.raises(ValueError, match="'gp-ei' takes one objective"):
+        sampler = GPEISampler(algorithm="gp-ei")
+        optuna.create_study(sampler=sampler, directions=["minimize"] * 2).optimize(toy, 1)
     with pytest.raises(ValueError, match="unknown algorithm"):
         GPEISampler(algorithm="tpe")
     with pytest.raises(ValueError, match="no result yet"):

@@ -23,6 +23,11 @@ from ..optim.cellwise import optimize_in_box, search_box
 
 Linear = tuple[Tensor, Tensor, float]  # columns, weights, and the least that their sum may be
 
+SEVERAL_OBJECTIVES = (
+    "without the search, botorch-gpei optimises one objective, and this experiment has several; "
+    "use a new generation_strategy() with the default surrogate, and no logit-scaled, fidelity or "
+    "task parameter, constraint on a dependent parameter, or model_gen_options"
+)
 _EFFORT = Effort(restarts=9, raw_samples=512, iterations=10)
 _MARGIN = 1e-8  # kept from a linear constraint, as a share of the range of its sum
 _TOLERANCE = 1e-8  # by which Ax lets a point break one
@@ -47,10 +52,7 @@ class ScaledImprovementAcquisition(Acquisition):
 
     def __init__(self, *, torch_opt_config: Any, botorch_acqf_class: type, **options: Any) -> None:
         if torch_opt_config.is_moo:
-            raise UnsupportedError(
-                "botorch-gpei optimises one objective, and this experiment has several; weigh them "
-                "into one, make the others outcome constraints, or use Ax's default strategy"
-            )
+            raise UnsupportedError(SEVERAL_OBJECTIVES)
         if torch_opt_config.outcome_constraints is not None:
             botorch_acqf_class = qLogScaledExpectedImprovement
         with seeded(0, options["surrogate"].Xs[0].device):

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from ax.adapter.base import gen_arms
+from ax.adapter.observation_utils import unwrap_observation_data
 from ax.adapter.torch import TorchAdapter
 from ax.core.arm import Arm
 from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun, extract_arm_predictions
-from ax.core.observation import ObservationFeatures
+from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.optimization_config import OptimizationConfig
+from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.search_space import SearchSpace
 from ax.core.types import TModelPredictArm
+from ax.utils.common.sympy import build_constraint_expression_str
+from botorch.utils.multi_objective.hypervolume import infer_reference_point
 
 from ._ax_acquisition import seeded
-from ._ax_search import Goal, KeptSearch
+from ._ax_goal import Goal
+from ._ax_search import KeptSearch, Metrics, Trials
 from ._ax_space import decode, encode_fixed
 
 
@@ -97,12 +103,20 @@ class SearchAdapter(TorchAdapter):
         if search_space is not None:
             super()._fit_if_implemented(search_space, experiment_data, time_so_far)
 
-    def _search_for(self, space: SearchSpace, config: OptimizationConfig) -> KeptSearch | None:
-        if self._settings is None or (goal := Goal.of(space, config)) is None:
+    def _search_for(
+        self, space: SearchSpace | None = None, config: OptimizationConfig | None = None
+    ) -> KeptSearch | None:
+        experiment = self._experiment
+        config = config or experiment.optimization_config
+        if self._settings is None or config is None:
+            return None
+        trials = Trials.read(experiment, self._data)
+        baseline = trials.means_of(experiment.status_quo)
+        if (goal := Goal.of(space or experiment.search_space, config, baseline)) is None:
             return None
         if self._kept is None or self._kept.goal != goal:
             self._kept = KeptSearch(goal, self._settings, self._device)
-        self._kept.catch_up(self._experiment, self._data)
+        self._kept.catch_up(trials)
         return self._kept
 
     def gen(
@@ -159,28 +173,75 @@ class SearchAdapter(TorchAdapter):
         fixed_features: ObservationFeatures | None = None,
         model_gen_options: dict[str, Any] | None = None,
     ) -> tuple[Arm, TModelPredictArm | None] | None:
-        space = search_space or self._experiment.search_space
-        config = optimization_config or self._experiment.optimization_config
-        if fixed_features is None and (kept := self._search_for(space, config)) is not None:
-            return self._best(kept, config)
-        return super().model_best_point(
-            search_space,
-            optimization_config,
-            pending_observations,
-            fixed_features,
-            model_gen_options,
-        )
-
-    def _best(
-        self, kept: KeptSearch, config: OptimizationConfig
-    ) -> tuple[Arm, TModelPredictArm] | None:
-        """The search estimates a lone objective, and the surrogate any other metric."""
-        if (best := kept.recommend()) is None:
+        kept = None if fixed_features else self._search_for(search_space, optimization_config)
+        if kept is None:
+            return super().model_best_point(
+                search_space,
+                optimization_config,
+                pending_observations,
+                fixed_features,
+                model_gen_options,
+            )
+        if not kept.informed or len(kept.goal.objectives) > 1:
             return None
-        arm, mean, sem = best
-        predicted = self.predict([ObservationFeatures.from_arm(arm)])
-        means, covariance = extract_arm_predictions(predicted, 0)
-        if len(kept.goal.weights) == 1:
-            name, weight = config.objective.metric_names[0], kept.goal.weights[0][1]
-            means[name], covariance[name][name] = mean / weight, (sem / weight) ** 2
-        return arm, (means, covariance)
+        arm, estimates, feasible = kept.recommend()
+        if not feasible:
+            warnings.warn(
+                "no trial is feasible yet, by the model; this is the likeliest", stacklevel=2
+            )
+        (found,) = super()._predict_observation_data([ObservationFeatures.from_arm(arm)])
+        return arm, extract_arm_predictions(unwrap_observation_data([_with(found, estimates)]), 0)
+
+    def _predict_observation_data(
+        self, observation_features: list[ObservationFeatures], **options: bool
+    ) -> list[ObservationData]:
+        """The search's estimates where it has them.
+
+        Ax has no hook for a Pareto front: it sifts what this gives for its trials, and only that
+        call has no options. So there a trial that is off the search's front gets no estimate.
+        """
+        found = super()._predict_observation_data(observation_features, **options)
+        latent = options.get("untransform", True) and not options.get("use_posterior_predictive")
+        if not latent or (kept := self._search_for()) is None or not kept.informed:
+            return found
+        if options or any(point.trial_index is None for point in observation_features):
+            estimates = kept.predict(point.parameters for point in observation_features)
+        else:
+            estimates = kept.on_front((p.trial_index, p.parameters) for p in observation_features)
+        return [_with(*pair) for pair in zip(found, estimates, strict=True)]
+
+    def infer_objective_thresholds(
+        self,
+        search_space: SearchSpace | None = None,
+        optimization_config: OptimizationConfig | None = None,
+        fixed_features: ObservationFeatures | None = None,
+    ) -> list[OutcomeConstraint]:
+        """Just behind the search's front, so that they cut none of it off."""
+        kept = None if fixed_features else self._search_for(search_space, optimization_config)
+        if (
+            kept is None
+            or not kept.informed
+            or any(len(o.weights) > 1 for o in kept.goal.objectives)
+        ):
+            return super().infer_objective_thresholds(
+                search_space, optimization_config, fixed_features
+            )
+        if not len(front := kept.search.pareto()[1][:, : len(kept.goal.objectives)]):
+            return []
+        thresholds = []
+        for objective, least in zip(
+            kept.goal.objectives, infer_reference_point(front).tolist(), strict=True
+        ):
+            ((signature, weight),) = objective.weights
+            name = self._experiment.signature_to_metric[signature].name
+            side = ">=" if weight > 0 else "<="
+            text = build_constraint_expression_str([(name, 1.0)], side, least / weight, False)
+            thresholds.append(OutcomeConstraint(text, metric_name_to_signature={name: signature}))
+        return thresholds
+
+
+def _with(data: ObservationData, estimates: Metrics) -> ObservationData:
+    for i, metric in enumerate(data.metric_signatures):
+        if metric in estimates:
+            data.means[i], data.covariance[i, i] = estimates[metric]
+    return data

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from ax.adapter.registry import GENERATOR_KEY_TO_GENERATOR_SETUP, GeneratorRegistryBase, Generators
+from ax.core.experiment import Experiment
 from ax.core.search_space import SearchSpaceDigest
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
@@ -32,8 +33,10 @@ from ..loop.setup import resolve_device
 from ..models.fitting import fit_partitioned_gp
 from ..models.partitioned import PartitionedGP
 from ..models.splits import split_from_json
-from ._ax_acquisition import ScaledImprovementAcquisition
+from ._ax_acquisition import SEVERAL_OBJECTIVES, ScaledImprovementAcquisition
 from ._ax_adapter import SearchAdapter
+from ._ax_goal import objectives_of
+from ._ax_space import searchable
 
 _KEY = "GPEISearch"
 _KERNEL = 'pass a kernel as model_options={"covar_module": kernel}'
@@ -61,7 +64,25 @@ class GPEIGenerators(GeneratorRegistryBase):
     SEARCH = _KEY
 
 
-class SearchNode(GenerationNode):
+class CheckedNode(GenerationNode):
+    """Refuses objectives that the strategy could not go on with, before a trial is spent."""
+
+    def gen(self, *, experiment: Experiment, **options: Any) -> Any:
+        if (config := experiment.optimization_config) and len(objectives_of(config)) > 1:
+            specs = [s for node in self.generation_strategy._nodes for s in node.generator_specs]
+            searching = any("search_settings" in spec.generator_kwargs for spec in specs)
+            if not (searching and searchable(experiment.search_space)):
+                raise UnsupportedError(SEVERAL_OBJECTIVES)
+        return super().gen(experiment=experiment, **options)
+
+    @classmethod
+    def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
+        node = vars(generation_node_from_json(args, **registries))
+        names = inspect.signature(GenerationNode).parameters
+        return {name: node[name if name in node else f"_{name}"] for name in names}
+
+
+class SearchNode(CheckedNode):
     """Has an adapter even just after loading, when Ax would report a raw result as the best."""
 
     @property
@@ -70,12 +91,6 @@ class SearchNode(GenerationNode):
         if super()._fitted_adapter is None and experiment is not None:
             self._fit(experiment)  # costs nothing until the adapter is used
         return super()._fitted_adapter
-
-    @classmethod
-    def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
-        node = vars(generation_node_from_json(args, **registries))
-        names = inspect.signature(GenerationNode).parameters
-        return {name: node[name if name in node else f"_{name}"] for name in names}
 
 
 @submodel_input_constructor.register(PartitionedGP)
@@ -126,9 +141,12 @@ class _SpecDecoder(SerializationMixin):
 GENERATOR_KEY_TO_GENERATOR_SETUP[_KEY] = GENERATOR_KEY_TO_GENERATOR_SETUP[
     Generators.BOTORCH_MODULAR.value
 ]._replace(adapter_class=SearchAdapter)
-CORE_ENCODER_REGISTRY[SearchNode] = generation_node_to_dict
+CORE_ENCODER_REGISTRY[CheckedNode] = CORE_ENCODER_REGISTRY[SearchNode] = generation_node_to_dict
 CORE_DECODER_REGISTRY.update(
-    GPEIGenerators=GPEIGenerators, SearchNode=SearchNode, GeneratorSpec=_SpecDecoder
+    GPEIGenerators=GPEIGenerators,
+    CheckedNode=CheckedNode,
+    SearchNode=SearchNode,
+    GeneratorSpec=_SpecDecoder,
 )
 registry.register_model(PartitionedGP)
 registry.register_acquisition(ScaledImprovementAcquisition)

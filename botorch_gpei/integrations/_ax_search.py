@@ -7,36 +7,21 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from ax.core.arm import Arm
 from ax.core.data import Data
 from ax.core.experiment import Experiment
-from ax.core.optimization_config import OptimizationConfig
-from ax.core.search_space import SearchSpace
 from torch import Tensor
 
 from ..models.splits import split_from_json
 from ..search.search import Search
-from ._ax_space import Column, Row, columns_of, domain_arguments, encode, searchable
+from ._ax_goal import Goal, Outcome
+from ._ax_space import Linear, Row, domain_arguments, encode
 
 Key = tuple[int, str]  # a trial's index and an arm's name
-Result = tuple[float | None, float | None]  # mean and variance; None is a failure, or unknown
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What is searched, and the weighted sum of metrics to maximise. A `Search` serves one goal."""
-
-    columns: tuple[Column, ...]
-    weights: tuple[tuple[str, float], ...]  # by the metric's signature
-
-    @classmethod
-    def of(cls, space: SearchSpace, config: OptimizationConfig | None) -> Goal | None:
-        """None if a `Search` cannot pursue it."""
-        if config is None or config.is_moo_problem or config.outcome_constraints:
-            return None
-        weights = tuple(config.objective.metric_weights)
-        return cls(columns_of(space), weights) if searchable(space) else None
+Metrics = dict[str, tuple[float, float]]  # mean and variance, by signature
+Result = tuple[tuple[float | None, float | None], ...]  # the same by outcome; None is unknown
 
 
 @dataclass
@@ -44,13 +29,14 @@ class Trials:
     """An experiment's arms, and how far each has come."""
 
     arms: dict[Key, Arm] = field(default_factory=dict)
-    results: dict[Key, Result] = field(default_factory=dict)
+    metrics: dict[Key, Metrics] = field(default_factory=dict)
+    failed: set[Key] = field(default_factory=set)
+    running: set[Key] = field(default_factory=set)
     under_way: list[Key] = field(default_factory=list)  # with a part of a learning curve
 
     @classmethod
-    def read(cls, experiment: Experiment, data: Data | None, goal: Goal) -> Trials:
-        data = experiment.lookup_data() if data is None else data
-        sums, curves = _weighted_sums(data, dict(goal.weights))
+    def read(cls, experiment: Experiment, data: Data | None) -> Trials:
+        metrics, curves = _latest(experiment.lookup_data() if data is None else data)
         trials = cls()
         for index, trial in experiment.trials.items():
             status = trial.status
@@ -58,39 +44,61 @@ class Trials:
             for arm in trial.arms:
                 trials.arms[key := (index, arm.name)] = arm
                 if status.is_failed:
-                    trials.results[key] = (None, None)
+                    trials.failed.add(key)
                 elif status.is_running and key in curves:
                     trials.under_way.append(key)
-                elif status.expecting_data and key in sums and arm not in abandoned:
-                    trials.results[key] = sums[key]
+                elif status.expecting_data and key in metrics and arm not in abandoned:
+                    trials.metrics[key] = metrics[key]
+                    if status.is_running:
+                        trials.running.add(key)
         return trials
 
+    def means_of(self, arm: Arm | None) -> dict[str, float]:
+        """The mean of each metric over the trials of one arm."""
+        values: dict[str, list[float]] = {}
+        for key in [key for key in self.metrics if arm is not None and key[1] == arm.name]:
+            for metric, (mean, _) in self.metrics[key].items():
+                values.setdefault(metric, []).append(mean)
+        return {metric: sum(found) / len(found) for metric, found in values.items()}
 
-def _weighted_sums(data: Data, weights: Mapping[str, float]) -> tuple[dict[Key, Result], set[Key]]:
-    """The objective of each arm that has all of its metrics, and the arms whose data have steps."""
-    last: dict[tuple[int, str, str], tuple[float, Any]] = {}
+    def results(self, goal: Goal) -> dict[Key, Result]:
+        """A finished arm may lack some outcomes. An objective that is not finite is a failure."""
+        outcomes, results = goal.outcomes, {}
+        failure: Result = ((None, None),) * len(outcomes)
+        for key in self.arms:
+            sums = [_weighted_sum(outcome, self.metrics.get(key, {})) for outcome in outcomes]
+            if key in self.failed or (None, None) in sums[: len(goal.objectives)]:
+                results[key] = failure
+            elif all(sums) if key in self.running else any(sums):
+                results[key] = tuple(found or (None, None) for found in sums)
+        return results
+
+
+def _latest(data: Data) -> tuple[dict[Key, Metrics], set[Key]]:
+    """The last value of each metric of each arm, and the arms whose data have steps."""
+    steps: dict[tuple[Key, str], float] = {}
+    metrics: dict[Key, Metrics] = {}
     for row in data._data_rows:  # `data.df` would be built anew at each step
-        if row.metric_signature in weights:
-            step = math.inf if row.step is None or math.isnan(row.step) else row.step
-            name = row.trial_index, row.arm_name, row.metric_signature
-            if name not in last or step >= last[name][0]:
-                last[name] = step, row
-    totals: dict[Key, tuple[int, float, float]] = {}
-    for (index, arm, metric), (_, row) in last.items():
-        count, mean, variance = totals.get((index, arm), (0, 0.0, 0.0))
-        weight = weights[metric]
-        sem = math.nan if row.se is None else weight * row.se
-        totals[index, arm] = count + 1, mean + weight * row.mean, variance + sem * sem
-    sums = {
-        key: (_finite(mean), _finite(variance))
-        for key, (count, mean, variance) in totals.items()
-        if count == len(weights)
-    }
-    return sums, {name[:2] for name, (step, _) in last.items() if step < math.inf}
+        step = math.inf if row.step is None or math.isnan(row.step) else row.step
+        key, metric = (row.trial_index, row.arm_name), row.metric_signature
+        if step >= steps.get((key, metric), step):
+            steps[key, metric] = step
+            variance = math.nan if row.se is None else row.se * row.se
+            metrics.setdefault(key, {})[metric] = row.mean, variance
+    return metrics, {key for (key, _), step in steps.items() if step < math.inf}
 
 
-def _finite(x: float) -> float | None:
-    return x if math.isfinite(x) else None
+def _weighted_sum(outcome: Outcome, metrics: Metrics) -> tuple[float | None, float | None] | None:
+    """None if a metric is missing."""
+    mean, variance = -outcome.offset, 0.0
+    for metric, weight in outcome.weights:
+        if metric not in metrics:
+            return None
+        mean += weight * metrics[metric][0]
+        variance += weight * weight * metrics[metric][1]
+    if not math.isfinite(mean):
+        return None, None
+    return mean, variance if math.isfinite(variance) else None
 
 
 class KeptSearch:
@@ -103,30 +111,42 @@ class KeptSearch:
         self._restart()
 
     def _restart(self) -> None:
-        columns = self.goal.columns
+        goal, columns = self.goal, self.goal.columns
         bounds = self._tensor([[c.low for c in columns], [c.high for c in columns]])
-        self.search = Search(bounds, **domain_arguments(columns), **self.settings)
+        thresholds = [math.nan if x is None else x for x in goal.thresholds]
+        self.search = Search(
+            bounds,
+            num_objectives=len(goal.objectives),
+            ref_point=thresholds if len(thresholds) > 1 else None,
+            inequality_constraints=[self._linear(c) for c in goal.inequalities],
+            equality_constraints=[self._linear(c) for c in goal.equalities],
+            **domain_arguments(columns),
+            **self.settings,
+        )
         self._seen: dict[Key, Result] = {}
         self._observed: list[Key] = []  # those of `_seen` inside the space, in the search's order
 
     def _tensor(self, rows: Any) -> Tensor:
         return torch.tensor(rows, dtype=torch.float64, device=self.device)
 
-    def catch_up(self, experiment: Experiment, data: Data | None) -> None:
-        self.trials = trials = Trials.read(experiment, data, self.goal)
-        if not self._seen.items() <= trials.results.items():
+    def _linear(self, constraint: Linear) -> tuple[Tensor, Tensor, float]:
+        columns, weights, least = constraint
+        return torch.tensor(columns, device=self.device), self._tensor(weights), least
+
+    def catch_up(self, trials: Trials) -> None:
+        self.trials, results = trials, trials.results(self.goal)
+        if not self._seen.items() <= results.items():
             self._restart()
         rows = {
             key: row
-            for key in trials.results
+            for key in results
             if key not in self._seen
             and (row := encode(self.goal.columns, trials.arms[key].parameters)) is not None
         }
         if rows:
-            results = [[math.nan if x is None else x for x in trials.results[key]] for key in rows]
-            Y, Yvar = self._tensor(results).split(1, -1)
-            self.search.observe(self._tensor(list(rows.values())), Y, Yvar)
-        self._seen = trials.results
+            told = np.array([results[key] for key in rows], dtype=float)  # None becomes NaN
+            self.search.observe(self._tensor(list(rows.values())), *self._tensor(told).unbind(-1))
+        self._seen = results
         self._observed += rows
 
     def suggest(
@@ -143,10 +163,36 @@ class KeptSearch:
         )
         return [tuple(row) for row in X.tolist()]
 
-    def recommend(self) -> tuple[Arm, float, float] | None:
-        """The best arm, and the mean and the standard error of the weighted sum there."""
-        if all(self._seen[key][0] is None for key in self._observed):
-            return None
+    @property
+    def informed(self) -> bool:
+        """Whether every objective has a result."""
+        return all(
+            any(self._seen[key][i][0] is not None for key in self._observed)
+            for i in range(len(self.goal.objectives))
+        )
+
+    def recommend(self) -> tuple[Arm, Metrics, bool]:
+        """The best arm, the estimates there, and whether they meet the constraints."""
         _, mean, sem = self.search.recommend()
         arm = self.trials.arms[self._observed[self.search.recommended_index()]]
-        return arm, float(mean[0]), float(sem[0])
+        return arm, self.goal.estimates(mean.tolist(), sem.tolist()), bool((mean[1:] <= 0).all())
+
+    def on_front(self, trials: Iterable[tuple[int, Mapping[str, Any]]]) -> list[Metrics]:
+        """For each trial's index and point, the estimates if it is on the front, and else NaN."""
+        goal, (_, means, sems) = self.goal, self.search.pareto()
+        keys = [self._observed[row] for row in self.search.pareto_indices()]
+        front = {
+            (key[0], encode(goal.columns, self.trials.arms[key].parameters)): goal.estimates(*found)
+            for key, *found in zip(keys, means.tolist(), sems.tolist(), strict=True)
+        }
+        off = {metric: (math.nan, math.nan) for o in goal.objectives for metric, _ in o.weights}
+        return [front.get((index, encode(goal.columns, point)), off) for index, point in trials]
+
+    def predict(self, points: Iterable[Mapping[str, Any]]) -> list[Metrics]:
+        """The estimates at each point; none for a point outside the space."""
+        rows = [encode(self.goal.columns, point) for point in points]
+        if not (inside := [row for row in rows if row is not None]):
+            return [{} for _ in rows]
+        means, sems = self.search.predict(self._tensor(inside))
+        found = map(self.goal.estimates, means.tolist(), sems.tolist())
+        return [{} if row is None else next(found) for row in rows]

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from ax.core.observation import ObservationFeatures
 from ax.core.parameter import (
     ChoiceParameter,
     DerivedParameter,
@@ -17,6 +18,7 @@ from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UserInputError
 
 Row = tuple[float, ...]
+Linear = tuple[tuple[int, ...], tuple[float, ...], float]  # columns, weights and their least sum
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Column:
     labels: tuple[Any, ...] | None = None
     ordered: bool = True
     backfill: Any = None  # the value in trials that are older than the parameter
+    when: tuple[int, tuple[float, ...]] | None = None  # a parent column, and its values that use it
 
     @classmethod
     def of(cls, p: RangeParameter | ChoiceParameter) -> Column:
@@ -63,17 +66,49 @@ class Column:
 def searchable(space: SearchSpace) -> bool:
     """Whether a `Search` can express everything that this space says."""
     special = ("is_fidelity", "is_task", "logit_scale")
+    columns = columns_of(space)
+    constrained = {name for c in space.parameter_constraints for name in c.constraint_dict}
     return (
-        bool(columns_of(space))
-        and not space.parameter_constraints
-        and not space.is_hierarchical
+        bool(columns)
+        and constrained <= {column.name for column in columns if column.when is None}
         and not any(getattr(p, flag, False) for p in space.parameters.values() for flag in special)
     )
 
 
 def columns_of(space: SearchSpace) -> tuple[Column, ...]:
     kinds = RangeParameter | ChoiceParameter
-    return tuple(Column.of(p) for p in space.parameters.values() if isinstance(p, kinds))
+    columns = {n: Column.of(p) for n, p in space.parameters.items() if isinstance(p, kinds)}
+    parents: dict[str, tuple[str, list[Any]]] = {}
+    for name, p in space.parameters.items():
+        for value, children in p.dependents.items() if p.is_hierarchical else ():
+            for child in children:
+                parents.setdefault(child, (name, []))[1].append(value)
+
+    def when(name: str) -> Any:
+        if name not in parents:
+            return None
+        parent, values = parents[name]
+        if parent not in columns:  # it is fixed, so only its own condition counts
+            return when(parent)
+        return list(columns).index(parent), tuple(map(columns[parent].encode, values))
+
+    return tuple(replace(column, when=when(name)) for name, column in columns.items())
+
+
+def linear_constraints(
+    space: SearchSpace, columns: Sequence[Column], equality: bool
+) -> tuple[Linear, ...]:
+    """Ax bounds its sums from above, and BoTorch from below."""
+    place = [column.name for column in columns].index
+    return tuple(
+        (
+            tuple(map(place, c.constraint_dict)),
+            tuple(-float(w) for w in c.constraint_dict.values()),
+            -float(c.bound),
+        )
+        for c in space.parameter_constraints
+        if c.is_equality == equality
+    )
 
 
 def domain_arguments(columns: Sequence[Column]) -> dict[str, Any]:
@@ -83,12 +118,19 @@ def domain_arguments(columns: Sequence[Column]) -> dict[str, Any]:
         "discrete_dims": {i: c.levels for i, c in stepped.items() if c.ordered},
         "cat_dims": {i: c.levels for i, c in stepped.items() if not c.ordered},
         "log_dims": [i for i, column in enumerate(columns) if column.log],
+        "conditions": {i: dict([c.when]) for i, c in enumerate(columns) if c.when is not None},
     }
 
 
 def encode(columns: Sequence[Column], parameters: Mapping[str, Any]) -> Row | None:
     """None for a point outside the space."""
     row = [column.encode(parameters.get(column.name)) for column in columns]
+
+    def active(i: int) -> bool:
+        when = columns[i].when
+        return when is None or (row[when[0]] in when[1] and active(when[0]))
+
+    row = [x if active(i) else float(columns[i].low) for i, x in enumerate(row)]
     return None if None in row else tuple(x for x in row if x is not None)
 
 
@@ -103,10 +145,13 @@ def encode_fixed(columns: Sequence[Column], parameters: Mapping[str, Any]) -> di
 
 
 def decode(space: SearchSpace, columns: Sequence[Column], row: Sequence[float]) -> dict[str, Any]:
-    """Every parameter of `space`, with its own type."""
+    """Every parameter of `space` that applies, with its own type."""
     values = {c.name: space[c.name].cast(c.decode(x)) for c, x in zip(columns, row, strict=True)}
     values |= {n: p.value for n, p in space.parameters.items() if isinstance(p, FixedParameter)}
-    return {
+    values = {
         name: p.compute(values) if isinstance(p, DerivedParameter) else values[name]
         for name, p in space.parameters.items()
     }
+    if space.is_hierarchical:
+        return dict(space.cast_observation_features(ObservationFeatures(values)).parameters)
+    return values

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 from optuna.distributions import (
@@ -146,7 +147,11 @@ def _index(distribution: Any, value: Any) -> int:
 def _indexed(distribution: Any, index: int) -> Any:
     if isinstance(distribution, CategoricalDistribution):
         return distribution.choices[index]
-    return min(distribution.low + index * distribution.step, distribution.high)
+    if isinstance(distribution, IntDistribution):
+        return distribution.low + index * distribution.step
+    # In decimals, so that three steps of 0.05 make 0.15.
+    value = Decimal(str(distribution.low)) + index * Decimal(str(distribution.step))
+    return min(float(value), distribution.high)
 
 
 def _ends(distribution: Numeric) -> tuple[float, float]:

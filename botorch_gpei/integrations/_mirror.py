@@ -6,28 +6,29 @@ import copy
 import math
 from typing import Any
 
-import numpy as np
 import torch
-from optuna.pruners import WilcoxonPruner
-from optuna.study import Study, StudyDirection
+from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from ..loop.trial import Best
 from ..search.search import MAX_PENDING, Search
+from ._conditions import Conditions, Usage
 from ._distributions import Column, contains, is_modelled, value_at
-from ._pruned import Curves
+from ._outcomes import Outcomes, completed, constraints_of
 from ._ranges import Ranges, Space
 from ._suggestions import suggested
 
 Row = list[float]
 
+_UNUSED = 0.5  # the position of a parameter that a trial did without
 _REESTIMATE = 2  # pruned trials are estimated anew when the evidence has grown by this factor
 
 
 class Mirror:
     """Turns one study's trials into rows, and feeds each to the search once.
 
-    The search is built anew when the space changes, or old estimates of pruned trials are due.
+    The search is built anew when the space, its conditions or the constraints change, or old
+    estimates of pruned trials are due.
 
     Attributes:
         space: The ranges that the search keeps to.
@@ -35,24 +36,30 @@ class Mirror:
     """
 
     def __init__(self, study: Study, seed: int, device: torch.device, algorithm: str) -> None:
-        maximize = study.direction == StudyDirection.MAXIMIZE
-        self._options: dict[str, Any] = {"maximize": maximize, "algorithm": algorithm, "seed": seed}
+        self._outcomes = Outcomes(study, model_constraints=algorithm == "auto")
+        self._options: dict[str, Any] = {"algorithm": algorithm, "seed": seed}
         self._device = device
-        self._curves = Curves(1 if maximize else -1, isinstance(study.pruner, WilcoxonPruner))
         self._ranges = Ranges()
         self._finished: list[FrozenTrial] = []  # in the order in which they were read
         self._numbers: set[int] = set()
         self._running: list[FrozenTrial] = []
-        self._restart({})
+        self._move_to({})
 
-    def _restart(self, space: Space) -> None:
-        columns = {
+    def _move_to(self, space: Space) -> None:
+        self.space = space
+        self.columns = {
             name: Column(found)
             for name, found in space.items()
             if found is None or is_modelled(found)
         }
-        self._search = _new_search(columns, self._device, self._options) if columns else None
-        self.space, self.columns = space, columns
+        self._conditions = Conditions(self.columns)
+        self._noted = 0  # how many of the finished trials the conditions have seen
+        self._restart()
+
+    def _restart(self) -> None:
+        self._constraints = self._outcomes.modelled
+        self._stated = self._known_conditions()
+        self._search: Search | None = None
         self._fed = 0  # how many of the finished trials
         self._observed: list[tuple[FrozenTrial, Row]] = []
         self._evidence: tuple[int, int] | None = None  # behind the oldest estimate
@@ -67,10 +74,7 @@ class Mirror:
             elif trial.state.is_finished():
                 self._finished.append(trial)
                 self._numbers.add(trial.number)
-                if trial.state == TrialState.PRUNED:
-                    self._curves.note_pruned(trial)
-                elif math.isfinite(value := _result(trial)):
-                    self._curves.note_completed(trial, value)
+                self._outcomes.note(trial)
             self._ranges.note(trial)
 
     def ranges(self) -> Space:
@@ -78,15 +82,24 @@ class Mirror:
 
     def update(self, space: Space) -> None:
         """Bring the search up to date with the trials read, on this space."""
-        evidence = self._curves.evidence
+        if space != self.space:
+            self._move_to(space)
+        self._conditions.note(
+            [self._usage(t) for t in self._finished[self._noted :] if self._inside(t)]
+        )
+        self._noted = len(self._finished)
+        evidence = self._outcomes.curves.evidence
         due = self._evidence is not None and any(
             now > 0 and now >= _REESTIMATE * then
             for now, then in zip(evidence, self._evidence, strict=True)
         )
-        if due or space != self.space:
-            self._restart(space)
-        if self._search is None:
+        changed = self._stated != self._known_conditions()
+        if due or changed or self._constraints != self._outcomes.modelled:
+            self._restart()
+        if not self.columns:
             return
+        if self._search is None:
+            self._search = self._new_search()
         rows = [(trial, self._row(trial)) for trial in self._finished[self._fed :]]
         new = [(trial, row) for trial, row in rows if row is not None]
         self._observe(self._search, new)
@@ -105,76 +118,107 @@ class Mirror:
         X_pending = self._tensor(pending) if pending else None
         return self._search.suggest(X_pending=X_pending, step=number)[0].tolist()
 
-    def best(self) -> Best:
-        completed = [seen for seen in self._observed if math.isfinite(_result(seen[0]))]
-        if self._search is None or not completed:
+    def answer(self) -> list[Best]:
+        """The completed trials that the model thinks best and feasible: one, or a front."""
+        results = [seen for seen in self._observed if self._succeeded(*seen)]
+        if self._search is None or not results:
             raise ValueError("there is no result yet in the current ranges, or nothing to choose")
-        search = self._search
-        trial = self._observed[search.recommended_index()][0]
-        if trial.state == TrialState.PRUNED:  # an estimate is no answer
-            search = _new_search(self.columns, self._device, self._options)
-            self._observe(search, completed)
-            trial = completed[search.recommended_index()][0]
-        _, mean, sem = search.recommend()
-        return Best(dict(trial.params), mean.item(), sem.item(), trial.number)
+        found = self._chosen(self._search, self._observed)
+        if {best.number for best in found} - {
+            trial.number for trial, _ in results
+        }:  # an estimate is no answer
+            self._observe(search := self._new_search(), results)
+            found = self._chosen(search, results)
+        return found
+
+    def _chosen(self, search: Search, rows: list[tuple[FrozenTrial, Row]]) -> list[Best]:
+        if (count := len(self._outcomes.maximize)) == 1:
+            indices, names = [search.recommended_index()], ["value"]
+            means, sems = (tensor[None] for tensor in search.recommend()[1:])
+        else:
+            indices, names = search.pareto_indices(), [f"values_{i}" for i in range(count)]
+            _, means, sems = search.pareto()
+        names += [f"constraints_{name}" for name in self._constraints]
+        front = []
+        for i, mean, sem in zip(indices, means.tolist(), sems.tolist(), strict=True):
+            if not any(value > 0 for value in mean[count:]):
+                outcomes, errors = (dict(zip(names, x, strict=True)) for x in (mean, sem))
+                params, number = dict(rows[i][0].params), rows[i][0].number
+                front.append(Best(params, mean[0], sem[0], number, outcomes, errors))
+        return front
+
+    def _known_conditions(self) -> dict[Any, Any]:
+        return {name: found for name, found in self._conditions.found.items() if found}
+
+    def _new_search(self) -> Search:
+        listed, place = list(enumerate(self.columns.values())), list(self.columns).index
+        grids = {i: grid for i, column in listed if (grid := column.grid) is not None}
+        return Search(
+            self._tensor([list(column.bounds) for _, column in listed]).T,
+            maximize=self._outcomes.maximize,
+            num_objectives=len(self._outcomes.maximize),
+            discrete_dims={i: grids[i] for i, c in listed if i in grids and not c.categorical},
+            cat_dims={i: grids[i] for i, c in listed if c.categorical},
+            log_dims=[i for i, c in listed if c.log],
+            conditions={
+                place(name): {place(parent): allowed for parent, allowed in found.items()}
+                for name, found in self._stated.items()
+                if name in self.columns
+            },
+            **self._options,
+        )
 
     def _observe(self, search: Search, rows: list[tuple[FrozenTrial, Row]]) -> None:
         if rows:
             X = self._tensor([row for _, row in rows])
-            search.observe(X, self._tensor([self._outcomes(trial) for trial, _ in rows]))
+            search.observe(X, self._tensor([self._results(*seen) for seen in rows]))
 
-    def _outcomes(self, trial: FrozenTrial) -> Row:
-        estimated = trial.state == TrialState.PRUNED and _feasible(trial)
-        value = self._curves.estimate(trial) if estimated else _result(trial)
-        return [value if math.isfinite(value) else math.nan]
+    def _results(self, trial: FrozenTrial, row: Row) -> Row:
+        entries, active = dict(zip(self.columns, row, strict=True)), self._conditions.active
+        idle = [name for name in self._constraints if not active(("constraint", name), entries)]
+        return self._outcomes.row(trial, self._constraints, idle)
+
+    def _succeeded(self, trial: FrozenTrial, row: Row) -> bool:
+        return completed(trial) and math.isfinite(self._results(trial, row)[0])
+
+    def _usage(self, trial: FrozenTrial) -> Usage:
+        asked = {name: found for name, found in trial.distributions.items() if name in self.columns}
+        entries = {n: self.columns[n].encode(trial.params[n], found) for n, found in asked.items()}
+        names = [*asked, *(("constraint", name) for name in constraints_of(trial))]
+        return Usage(names, entries, whole=trial.state == TrialState.COMPLETE)
+
+    def _inside(self, trial: FrozenTrial) -> bool:
+        params, asked = trial.params, trial.distributions
+        return all(
+            contains(self.space[n] or asked[n], params[n]) for n in self.space & params.keys()
+        )
 
     def _row(self, trial: FrozenTrial) -> Row | None:
         """Where the trial lies, or None if outside the space or nowhere yet.
 
-        A parameter that it did not use keeps the position suggested for it, or gets a random one;
-        the model then learns that it makes no difference there.
+        One that is running, or stopped early, lies at its suggestion in the parameters that it has
+        not asked for.
         """
-        params, asked = trial.params, trial.distributions
-        if not all(
-            contains(self.space[n] or asked[n], params[n]) for n in self.space & params.keys()
-        ):
+        params, asked, positions = trial.params, trial.distributions, suggested(trial.system_attrs)
+        if not (self._inside(trial) and any(n in params or n in positions for n in self.columns)):
             return None
-        positions = suggested(trial.system_attrs)
-        if not any(name in params or name in positions for name in self.columns):
-            return None
-        spare = np.random.default_rng([self._options["seed"], trial.number]).random(
-            len(self.columns)
-        )
         row = []
-        for (name, column), fallback in zip(self.columns.items(), spare.tolist(), strict=True):
-            position = positions.get(name, fallback)
+        for name, column in self.columns.items():
+            position = positions.get(name, _UNUSED)
+            if name not in params:
+                row.append(
+                    column.entry_at(_UNUSED if trial.state == TrialState.COMPLETE else position)
+                )
             # On a grid of its own, many positions give one value: the search hears of the one it
             # chose, or it would keep trying the others.
-            if name not in params or (
-                column.distribution is None and value_at(asked[name], position) == params[name]
-            ):
-                row.append(column.entry_at(position))
+            elif column.distribution is None and value_at(asked[name], position) == params[name]:
+                row.append(position)
             else:
                 row.append(column.encode(params[name], asked[name]))
         return row
 
     def _tensor(self, rows: list[Row]) -> torch.Tensor:
         return torch.tensor(rows, dtype=torch.float64, device=self._device)
-
-
-def _new_search(
-    columns: dict[str, Column], device: torch.device, options: dict[str, Any]
-) -> Search:
-    listed = list(enumerate(columns.values()))
-    bounds = torch.tensor([c.bounds for _, c in listed], dtype=torch.float64, device=device).T
-    grids = {i: grid for i, column in listed if (grid := column.grid) is not None}
-    return Search(
-        bounds,
-        discrete_dims={i: grids[i] for i, c in listed if i in grids and not c.categorical},
-        cat_dims={i: grids[i] for i, c in listed if c.categorical},
-        log_dims=[i for i, c in listed if c.log],
-        **options,
-    )
 
 
 def _snapshot(trial: FrozenTrial) -> FrozenTrial:
@@ -184,13 +228,3 @@ def _snapshot(trial: FrozenTrial) -> FrozenTrial:
     trial.distributions = {name: found for name, found in asked.items() if name in params}
     trial.params = {name: params[name] for name in trial.distributions}
     return trial
-
-
-def _feasible(trial: FrozenTrial) -> bool:
-    return all(value <= 0 for value in (getattr(trial, "constraints", None) or {}).values())
-
-
-def _result(trial: FrozenTrial) -> float:
-    """The value of a trial that completed within its constraints, and otherwise NaN."""
-    succeeded = trial.state == TrialState.COMPLETE and _feasible(trial)
-    return trial.value if succeeded and trial.value is not None else math.nan

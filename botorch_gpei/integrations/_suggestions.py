@@ -1,7 +1,7 @@
 """Suggestions, kept with their trials in Optuna's storage for every worker to see.
 
 A suggestion maps names to positions. It says where a running trial is headed before that has asked
-for its parameters, and what a finished one would have used for those that it never asked for.
+for its parameters, and where one was headed that stopped before it had asked for them all.
 """
 
 from __future__ import annotations

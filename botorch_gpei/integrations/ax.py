@@ -23,7 +23,6 @@ require("ax", "ax")
 
 from ax.adapter.registry import Generators
 from ax.core.trial_status import TrialStatus
-from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generation_strategy.transition_criterion import MinTrials
@@ -31,7 +30,7 @@ from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 
 from ._ax_acquisition import ScaledImprovementAcquisition
-from ._ax_registry import GPEIGenerators, SearchNode
+from ._ax_registry import CheckedNode, GPEIGenerators, SearchNode
 
 __all__ = ["generation_strategy"]
 
@@ -90,7 +89,7 @@ def generation_strategy(
     elif incumbent != "global" or split != CapacitySplit():
         raise ValueError('incumbent and split need surrogate="partitioned": Ax\'s has no cells')
     enough = partial(MinTrials, transition_to="ScaledEI", use_all_trials_in_exp=True)
-    sobol = GenerationNode(
+    sobol = CheckedNode(
         name="Sobol",
         generator_specs=[GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})],
         transition_criteria=[

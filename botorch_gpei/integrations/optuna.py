@@ -29,6 +29,7 @@ from ._suggestions import publish, suggested
 
 __all__ = ["GPEISampler"]
 
+_MAX_OBJECTIVES = 4
 _ATTEMPTS = 4  # at a point that no other worker took in the meantime
 _SAME_POINT = 1e-3  # as a share of each range
 
@@ -36,9 +37,9 @@ _SAME_POINT = 1e-3  # as a share of each range
 class GPEISampler(BaseSampler):
     """Samples with `Search`, over every parameter that the study has used so far.
 
-    A conditional parameter is one that some trials ignore. A pruned trial counts with the final
-    value that its intermediate values point to. Failed trials, and those that break a constraint,
-    are failures, which the search steers away from.
+    It takes up to four objectives, models the constraints of `trial.set_constraint`, and infers
+    the conditions of parameters from the trials. A pruned trial counts with the final value that
+    its intermediate values point to. The search steers away from failed trials.
 
     Args:
         seed: Fixes a sequential study. Without one, each copy of the sampler draws its own.
@@ -61,12 +62,24 @@ class GPEISampler(BaseSampler):
     def best(self, study: Study) -> Best:
         """The model's recommendation; `study.best_trial` is only the luckiest observation.
 
-        It is a completed trial within the current ranges, and `.number` is that trial's.
+        It is a completed trial within the current ranges and feasible by the model, and `.number`
+        is that trial's.
+        """
+        if len(study.directions) > 1:
+            raise ValueError("this study has several objectives: use sampler.pareto(study)")
+        if not (found := self.pareto(study)):
+            raise ValueError("no trial is feasible yet, by the model's estimates")
+        return found[0]
+
+    def pareto(self, study: Study) -> list[Best]:
+        """The feasible front by the model's estimates, which may be empty.
+
+        `study.best_trials` is the front of the raw values.
         """
         with self._locked():
             mirror = self._read(study)
             mirror.update(mirror.ranges())
-            return mirror.best()
+            return mirror.answer()
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial | None
@@ -105,7 +118,7 @@ class GPEISampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         """The suggested position, in a range that was not known beforehand; else a random one."""
-        _check_one_objective(study)
+        self._check_objectives(study)
         if too_many_choices(param_distribution):
             warnings.warn(f"{param_name!r} has too many choices: sampled at random", stacklevel=2)
         position = suggested(trial.system_attrs).get(param_name)
@@ -140,11 +153,20 @@ class GPEISampler(BaseSampler):
             self._start()
         return self._lock
 
+    def _check_objectives(self, study: Study) -> None:
+        count, algorithm = len(study.directions), self._options["algorithm"]
+        if count > 1 and algorithm != "auto":
+            raise ValueError(f"algorithm {algorithm!r} takes one objective; this study has {count}")
+        if count > _MAX_OBJECTIVES:
+            raise ValueError(
+                f"GPEISampler takes at most {_MAX_OBJECTIVES} objectives; this study has {count}"
+            )
+
     def _read(self, study: Study) -> Mirror:
-        _check_one_objective(study)
+        self._check_objectives(study)
         # A pruner's view of a study may hide trials; the storage has them all.
         trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
-        identity = study.study_name, study.direction, trials[0].datetime_start if trials else None
+        identity = study.study_name, study.directions, trials[0].datetime_start if trials else None
         if self._followed is None or self._followed[0] != identity:
             device = resolve_device(self._options["device"])
             self._followed = identity, Mirror(study, self._seed, device, self._options["algorithm"])
@@ -158,8 +180,3 @@ def _positions(columns: dict[str, Column], row: Row) -> dict[str, float]:
 
 def _same_point(first: dict[str, float], second: dict[str, float]) -> bool:
     return all(abs(first[name] - second[name]) < _SAME_POINT for name in first)
-
-
-def _check_one_objective(study: Study) -> None:
-    if len(study.directions) > 1:
-        raise ValueError(f"GPEISampler takes one objective; this study has {len(study.directions)}")
