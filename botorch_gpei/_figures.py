@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from ._text import printable, shortened
 
 REGRET_FLOOR = 1e-5
 
@@ -61,4 +64,12 @@ def legend_below(ax: Axes) -> None:
 
 def literal(text: object) -> str:
     """Matplotlib reads what lies between dollar signs as a formula."""
-    return str(text).replace("$", r"\$")
+    return printable(text).replace("$", r"\$")
+
+
+def wrapped(text: object, width: int) -> str:
+    """A literal label on one line or two, of `width` characters at most."""
+    text = shortened(printable(text), 2 * width)
+    if len(lines := textwrap.wrap(text, width)) > 2:
+        lines = [text[:width], text[width:]]
+    return "\n".join(map(literal, lines))

@@ -15,21 +15,30 @@ import numpy as np
 
 from . import _checks
 from ._extras import require
-from .loop.cover import estimates_and_cells
+from .loop.cover import estimates_and_cells, outcomes_of
 from .loop.optimizer import Optimizer
 from .loop.parameters import Choice, Parameter, place, spread
 from .loop.space import Params
-from .loop.trial import Trial
+from .loop.trial import VALUE, Trial
 
 require("matplotlib", "plot")
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ._figures import legend_below, literal, new_axes, scaled
-from ._marks import BEST, Marks, label_axis
+from ._figures import legend_below, literal, new_axes, scaled, wrapped
+from ._marks import BEST, SEEN, Marks, label_axis
 
-__all__ = ["plot_history", "plot_parameters", "plot_pareto", "plot_regret", "plot_slice"]
+__all__ = [
+    "plot_history",
+    "plot_importances",
+    "plot_parameters",
+    "plot_pareto",
+    "plot_regret",
+    "plot_slice",
+]
+
+_MOST_BARS = 15
 
 
 def plot_history(
@@ -48,6 +57,27 @@ def plot_history(
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("trial")
     legend_below(ax)
+    return ax
+
+
+def plot_importances(
+    optimizer: Optimizer, ax: Axes | None = None, *, outcome: str | None = None
+) -> Axes:
+    """A bar for each of `optimizer.importances()`, largest first. Past 15, the rest share one."""
+    outcome = next(iter(outcomes_of(optimizer).objectives)) if outcome is None else outcome
+    bars = [(wrapped(name, 36), share) for name, share in optimizer.importances(outcome).items()]
+    if len(rest := bars[_MOST_BARS - 1 :]) > 1:
+        bars[_MOST_BARS - 1 :] = [(f"{len(rest)} others", sum(share for _, share in rest))]
+    labels, shares = zip(*bars, strict=True)
+    ax = ax or new_axes(1)[0]
+    drawn = ax.barh(range(len(bars)), shares, height=0.7, color=SEEN)
+    ax.bar_label(drawn, [f"{share:.1%}" for share in shares], padding=3, fontsize="small")
+    ax.set_yticks(range(len(bars)), labels, fontsize="small", linespacing=0.9)
+    ax.set(xlim=(0, 1.18 * max(shares)), ylim=(len(bars) - 0.4, -0.6))
+    ax.set_xticks([tick for tick in ax.get_xticks() if tick <= min(1, ax.get_xlim()[1])])
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    subject = "the result" if outcome == VALUE else outcome
+    ax.set_xlabel(wrapped(f"importance for {subject}", 50))
     return ax
 
 

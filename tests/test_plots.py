@@ -128,3 +128,15 @@ def test_the_other_plots_show_a_named_outcome_on_a_conditional_space(trade):
     assert len(drawn(plots.plot_slice(trade, ["n", "size"]), "observed")) == 8
     with pytest.raises(ValueError, match="unknown outcome"):
         plots.plot_history(trade, outcome="speed")
+
+
+def test_importances_are_bars_and_the_least_share_one(trade):
+    ax = plots.plot_importances(trade, outcome=NAME)
+    shares = trade.importances(NAME)
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(shares)
+    assert [bar.get_width() for bar in ax.patches] == list(shares.values())
+    wide = Optimizer({f"x{i}": (0, 1) for i in range(20)}, direction="maximize")
+    wide.add(dict.fromkeys(wide.space, 0.5), 1.0)
+    ax = plots.plot_importances(wide)
+    assert ax.get_yticklabels()[-1].get_text() == "6 others"
+    assert ax.patches[-1].get_width() == pytest.approx(6 / 20)

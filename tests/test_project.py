@@ -16,7 +16,7 @@ import botorch_gpei
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "botorch_gpei"
 FLOORS = [
-    {"_checks", "_extras"},
+    {"_checks", "_extras", "_text"},
     {"models"},
     {"acquisition"},
     {"optim"},

@@ -56,6 +56,15 @@ class Advisor:
             raise ValueError(f"outcome {outcomes.columns[place].name!r} has not been measured yet")
         return [*map(Prediction, outcomes.value(place, mean).tolist(), sem.tolist())]
 
+    def importances(self, name: str | None) -> dict[str, float]:
+        outcomes = self.setup.outcomes
+        place = outcomes.place(name)
+        shares = self._informed("importances").importances()[place]
+        if shares.isnan().any():
+            raise ValueError(f"outcome {outcomes.columns[place].name!r} has not been measured yet")
+        pairs = zip(self.setup.space.parameters, shares.tolist(), strict=True)
+        return dict(sorted(pairs, key=lambda pair: -pair[1]))
+
     def suggest(
         self, numbers: range, candidates: list[Params] | None, fixed: Params
     ) -> list[Params]:

@@ -194,6 +194,10 @@ class Optimizer:
             points = points[columns].to_dict("records")
         return self._advisor.predict(self._accepted(points, "point"), name)
 
+    def importances(self, outcome: str | None = None) -> dict[str, float]:
+        """Each parameter's share of the variation of an outcome, by the model, largest first."""
+        return self._advisor.importances(outcome)
+
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
         setup = self._setup

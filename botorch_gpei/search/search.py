@@ -16,6 +16,7 @@ from .. import _checks
 from ..models.partitioned import PartitionedGP
 from .algorithms import configure
 from .domain import Domain
+from .importances import importances
 from .outcomes import Outcomes
 from .policy import CyclingPolicy, Policy
 from .recommendation import Estimates, Report
@@ -195,6 +196,12 @@ class Search:
         with self._mode():
             mean, sem = self._reported("predict").predict(U)
         return (self._record.signs * mean).to(self._dtype), sem.to(self._dtype, copy=True)
+
+    def importances(self) -> Tensor:
+        """`m x d` shares: how much each column of X moves each outcome, by the model."""
+        with self._mode():
+            shares = importances(self._current(), self._domain)
+        return shares.to(self._dtype, copy=True)
 
     def _mode(self) -> AbstractContextManager[Any]:
         """Inference mode takes a fifth off a step, but the paper's other kernels need autograd."""
