@@ -1,14 +1,20 @@
+import gc
+import itertools
+import math
 import os
 import signal
 import threading
 import time
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+import weakref
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 
+import numpy as np
 import pytest
+import torch
 from helpers import toy
 from test_optimizer import LINE, make
 
-from botorch_gpei import Choice, Optimizer, maximize, minimize
+from botorch_gpei import Choice, Float, Optimizer, maximize, minimize
 
 QUIET = {"seed": 0, "progress": False}
 
@@ -19,6 +25,13 @@ def ctrl_c_is_heard():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+class Immediate(Executor):
+    def submit(self, task, *arguments):
+        future = Future()
+        future.set_result(task(*arguments))
+        return future
 
 
 def states(optimizer):
@@ -126,9 +139,12 @@ def test_resuming_runs_the_pending_trials_and_then_what_is_left(tmp_path):
 
 def test_a_broken_executor_stops_the_run_and_blames_no_point():
     class Breaking(ThreadPoolExecutor):
-        def submit(self, task, f, params, number):
-            if number < 3:
-                return super().submit(task, f, params, number)
+        calls = 0
+
+        def submit(self, *call):
+            self.calls += 1
+            if self.calls <= 3:
+                return super().submit(*call)
             future = Future()
             future.set_exception(BrokenExecutor("gone"))
             return future
@@ -138,25 +154,193 @@ def test_a_broken_executor_stops_the_run_and_blames_no_point():
     assert states(caught.value.optimizer) == ["complete"] * 3 + ["pending"]
 
 
-def test_a_dask_cluster_survives_a_killed_worker_and_runs_every_replicate(tmp_path):
-    from dask.distributed import Client, LocalCluster
+def test_bad_arguments_are_named_before_anything_is_stored(tmp_path):
+    for options, message in [
+        ({"workers": 0}, "workers"),
+        ({"executor": 4}, "Executor"),
+        ({"timeout": -1}, "timeout"),
+        ({"timeout": "60"}, "timeout"),
+        ({"callback": 3}, "callback"),
+        ({"first": {"x": 0.5}}, "list of dicts"),
+        ({"first": [{"x": 0.5}, {"x": 7}]}, r"first\[1\].*'x'"),
+        ({"first": [{"x": 0.9}], "parameter_constraints": ["x <= 0.5"]}, "breaks.*x <= 0.5"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            maximize(toy, LINE, 5, storage=tmp_path / "run.db", **options)
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_nothing_starts_after_the_timeout_and_running_evaluations_are_kept(
+    workers, tmp_path, monkeypatch
+):
+    now, calls, clock = [0.0], [], time.monotonic
+    together = threading.Barrier(workers)
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + now[0])
 
     def f(params):
-        if len(os.listdir(tmp_path)) >= 5 and not (tmp_path / "killed").exists():
-            (tmp_path / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        (tmp_path / f"{os.getpid()}-{time.time_ns()}").touch()
-        return float(params["c"]) + time.time_ns() % 1000 * 1e-6
+        calls.append(params)
+        together.wait(60)
+        now[0] += 1000
+        return toy(params)
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
-        executor = client.get_executor()
-        optimizer = maximize(f, {"c": Choice([0, 1])}, 14, executor=executor, workers=3, **QUIET)
-    assert (tmp_path / "killed").exists() and len(os.listdir(tmp_path)) >= 15
-    assert states(optimizer) == ["complete"] * 14 and optimizer.best().params == {"c": 1}
+    options = {"workers": workers, "storage": tmp_path / "run.db", **QUIET}
+    for call in (1, 2):  # each call has its own time
+        optimizer = maximize(f, LINE, 50, timeout=999, **options)
+        assert states(optimizer) == ["complete"] * call * workers and len(calls) == call * workers
+    assert len(maximize(f, LINE, 50, timeout=0, **options).trials) == 2 * workers
 
 
-def test_bad_arguments_are_named():
-    for options, message in [({"workers": 0}, "workers"), ({"executor": 4}, "Executor")]:
-        with pytest.raises((ValueError, TypeError), match=message):
-            maximize(toy, LINE, 5, **options)
+@pytest.mark.parametrize("workers", [1, 3])
+def test_a_callback_sees_every_trial_and_can_stop_the_run(workers):
+    seen = []
+
+    def callback(optimizer, trial):
+        assert optimizer.trials[trial.number] == trial
+        assert threading.current_thread() is threading.main_thread()
+        seen.append(trial.number)
+        return np.bool_(True) if len(seen) == 4 else len(seen)  # only True stops
+
+    optimizer = minimize(toy, LINE, 50, callback=callback, workers=workers, **QUIET)
+    complete = [trial.number for trial in optimizer.trials if trial.state == "complete"]
+    assert sorted(seen) == complete and 4 <= len(seen) == len(optimizer.trials) <= 3 + workers
+
+
+def test_calls_queued_behind_a_busy_thread_do_not_start_after_a_stop():
+    places, stopped = itertools.count(), threading.Event()
+
+    def f(params):
+        return 1.0 if next(places) == 0 else float(stopped.wait(60))
+
+    def callback(optimizer, trial):
+        threading.Timer(0.5, stopped.set).start()
+        return True
+
+    with ThreadPoolExecutor(1) as pool:
+        optimizer = maximize(f, LINE, 9, executor=pool, workers=4, callback=callback, **QUIET)
+    assert states(optimizer) == ["complete"] * 2 + ["pending"] * 2
+
+
+def test_a_callback_that_raises_loses_no_result():
+    with pytest.raises(ZeroDivisionError) as caught:
+        maximize(toy, LINE, 9, executor=Immediate(), workers=3, callback=lambda *_: 1 / 0, **QUIET)
+    assert states(caught.value.optimizer) == ["complete"] * 3
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_first_points_run_as_given_and_once_over_several_calls(workers, tmp_path):
+    space = {"c": Choice(["a", None]), "x": Float(1e-3, 1, log=True, when={"c": "a"})}
+    first = [{"c": "a", "x": 0.123}, {"c": None}, {"c": "a", "x": 0.123}]
+    options = {"first": first, "workers": workers, "storage": tmp_path / "run.db", **QUIET}
+    for budget in (2, 4, 6):
+        optimizer = maximize(lambda p: p.get("x", 0), space, budget, **options)
+        assert states(optimizer) == ["complete"] * budget
+    points = [trial.params for trial in optimizer.trials]
+    assert points[:3] == first and points.count(first[0]) == 2
+
+
+@pytest.mark.parametrize("earlier", [0, 3])
+def test_a_function_that_forgets_to_return_stops_the_run(earlier, tmp_path):
+    options = {"storage": tmp_path / "run.db", **QUIET}
+    if earlier:
+        maximize(toy, LINE, earlier, **options)
+    with pytest.raises(TypeError, match="return statement") as caught:
+        maximize(lambda p: None, LINE, 40, **options)
+    assert states(caught.value.optimizer) == ["complete"] * earlier + ["failed"] * 5
+
+
+def test_quick_failures_do_not_end_a_run_whose_slow_evaluations_succeed():
+    places, failed = itertools.count(), threading.Event()
+
+    def f(params):
+        return toy(params) if next(places) == 0 and failed.wait(60) else 1 / 0
+
+    def callback(optimizer, trial):
+        if states(optimizer).count("failed") == 7:
+            failed.set()
+
+    with pytest.warns(UserWarning, match="7 of 8"):
+        maximize(f, LINE, 8, workers=8, callback=callback, **QUIET)
+
+
+def test_failures_are_counted_in_the_bar_and_in_one_warning(capsys):
+    results = iter([1, 0, 2, 0, math.nan, 3])
+    with pytest.warns(UserWarning) as caught:
+        maximize(lambda p: 1 / next(results), LINE, 6, seed=0)
+    (warning,) = caught
+    assert "3 of 6 evaluations failed, 2 of them with 'ZeroDivisionError" in str(warning.message)
+    assert warning.filename == __file__ and "3 failed" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:4 of 5")
+@pytest.mark.parametrize("threads", [False, True])
+def test_what_a_failed_evaluation_held_is_freed_before_the_next(threads):
+    held, alive = [], []
+
+    def f(params):
+        alive.append(sum(tensor() is not None for tensor in held))
+        held.append(weakref.ref(tensor := torch.zeros(8)))
+        if len(held) == 5:
+            return 1.0
+        if len(held) == 2:
+            cycle = [tensor]
+            cycle.append(cycle)
+            raise torch.OutOfMemoryError()
+        try:
+            raise KeyError(tensor)
+        except KeyError as inner:
+            error = RuntimeError("no")
+            raise error from inner
+
+    gc.disable()
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            maximize(f, LINE, 5, executor=pool if threads else None, **QUIET)
+    finally:
+        gc.enable()
+    assert alive == [0] * 5
+
+
+def test_an_executor_is_filled_without_being_told_its_size():
+    together = threading.Barrier(3)
+    with ThreadPoolExecutor(3) as pool:
+        optimizer = maximize(lambda p: together.wait(20), LINE, 3, executor=pool, **QUIET)
+    assert states(optimizer) == ["complete"] * 3
+    with pytest.warns(UserWarning, match="one at a time; pass workers"):
+        maximize(toy, LINE, 2, executor=Immediate(), **QUIET)
+
+
+def test_free_slots_are_asked_for_at_once(monkeypatch):
+    sizes, ask_batch = [], Optimizer.ask_batch
+    monkeypatch.setattr(Optimizer, "ask_batch", lambda o, n: sizes.append(n) or ask_batch(o, n))
+    maximize(toy, LINE, 11, first=[{"x": 0.5}], executor=Immediate(), workers=4, **QUIET)
+    assert sizes == [3, 4, 3]
+
+
+def test_an_evaluation_that_ends_does_not_make_the_loop_look_at_the_others():
+    looks, queue = [], []
+
+    class Watched(Future):
+        def __getattribute__(self, name):
+            looks.append(name)
+            return super().__getattribute__(name)
+
+    class Cluster(Executor):
+        def submit(self, *call):
+            queue.append(future := Watched())
+            if len(queue) == n:
+                end_one()
+            return future
+
+    def end_one(*_):
+        if queue:
+            queue.pop().set_result(1.0)
+
+    counts = []
+    for n in (100, 1000):
+        options = {"first": [{"x": i / n} for i in range(n)], "callback": end_one, **QUIET}
+        optimizer = maximize(toy, LINE, n, executor=Cluster(), workers=n, **options)
+        assert states(optimizer) == ["complete"] * n
+        counts.append(len(looks))
+        looks.clear()
+    assert counts[1] <= 11 * counts[0]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 
 @contextmanager
@@ -15,8 +17,15 @@ def uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
-    arrived = []
-    signal.signal(signal.SIGINT, lambda *event: arrived.append(event))
+    arrived, process = [], os.getpid()
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        if os.getpid() == process:
+            arrived.append((number, frame))
+        else:  # a worker that was forked inside the block, and never leaves it
+            handler(number, frame)
+
+    signal.signal(signal.SIGINT, hold)
     try:
         yield
     finally:
