@@ -140,8 +140,8 @@ def test_another_problem_is_refused_but_another_order_is_not(path):
     before = path.read_bytes()
     for options, message in [
         ({"space": SPACE, "direction": "minimize"}, "direction"),
-        ({"space": SPACE | {"n": Int(0, 8, step=2)}}, "parameter 'n'"),
-        ({"space": SPACE | {"c": Choice(["a", True, 1.0, 1, None])}}, "parameter 'c'"),
+        ({"space": SPACE | {"n": Float(0, 8)}}, "parameter 'n'"),
+        ({"space": SPACE | {"c": Int(0, 4)}}, "parameter 'c'"),
         ({"space": SPACE | {"z": (0, 1)}}, "parameter 'z' is absent"),
         ({"space": SPACE, "omega": lambda n: 1}, "cannot be stored"),
     ]:

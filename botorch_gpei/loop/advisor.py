@@ -10,27 +10,39 @@ from torch import Tensor
 
 from ..search.search import Search
 from .ledger import Ledger
+from .outside import cleared, walls, widened
 from .space import Params
-from .trial import Best, Prediction
+from .trial import Best, Prediction, Trial
 
 
 class Advisor:
-    """Answers from a ledger's trials, which the search is given when it is next needed."""
+    """Answers from a ledger's trials, which the search is given when it is next needed.
+
+    Attributes:
+        space: That of the search: the run's own, widened to the results that lie near it.
+    """
 
     def __init__(self, ledger: Ledger, device: torch.device) -> None:
         self.ledger, self.setup, self.device = ledger, ledger.setup, device
+        self.space = self.setup.space
         self._search: Search | None = self._new_search()  # now, to refuse an empty region
-        self._seen = 0
+        self._seen, self._edition = 0, ledger.edition
+        self._offered: tuple[list[Params], Tensor] | None = None
 
     def search(self) -> Search:
         # Detached while it changes: after an interruption it is rebuilt, not fed twice.
-        search, self._search = self._search, None
-        if search is None:
-            search, self._seen = self._new_search(), 0
-        if new := self.ledger.finished[self._seen :]:
+        search, self._search, ledger = self._search, None, self.ledger
+        if search is None or self._edition != ledger.edition:
+            search, self._seen, self.space = None, 0, self.setup.space
+        near = (self._point(t) for t in ledger.finished[self._seen :] if t.number in ledger.outside)
+        space = widened(self.space, near)
+        if search is None or space is not self.space:
+            self.space, self._seen, self._edition, self._offered = space, 0, ledger.edition, None
+            search = self._new_search()
+        if new := ledger.finished[self._seen :]:
             Y, sem = self._tensor([*map(self.setup.outcomes.row, new)]).chunk(2, -1)
             Yvar = sem.square().clamp_max(sys.float_info.max)
-            search.observe(self.points([trial.params for trial in new]), Y, Yvar)
+            search.observe(self.points([*map(self._point, new)]), Y, Yvar)
         self._seen, self._search = len(self.ledger.finished), search
         return search
 
@@ -72,12 +84,15 @@ class Advisor:
         if fixed and (broken := constraints.broken_by(space.active(fixed))):
             raise ValueError(f"fixed={fixed} breaks the constraint {broken!r}")
         pending, x = [trial.params for trial in self.ledger.waiting.values()], space.encode(fixed)
+        search = self.search()
+        if candidates is not None and (not self._offered or self._offered[0] is not candidates):
+            self._offered = candidates, self.points(candidates)
         try:
-            X = self.search().suggest(
+            X = search.suggest(
                 len(numbers),
                 X_pending=self.points(pending) if pending else None,
                 fixed_features={space.columns[name]: x[space.columns[name]] for name in fixed},
-                choices=None if candidates is None else self.points(candidates),
+                choices=self._offered[1] if candidates and self._offered else None,
                 step=numbers.start,
             )
         except ValueError as error:
@@ -85,11 +100,18 @@ class Advisor:
         return [space.decode(x) for x in X.tolist()]
 
     def points(self, points: list[Params]) -> Tensor:
-        return self._tensor([self.setup.space.encode(params) for params in points])
+        return self._tensor([*map(self.space.encode, points)])
+
+    def _point(self, trial: Trial) -> Params:
+        outside = trial.number in self.ledger.outside
+        return cleared(self.setup.space, trial.params) if outside else trial.params
 
     def _informed(self, caller: str) -> Search:
-        if not any(trial.state == "complete" for trial in self.ledger.finished):
-            raise ValueError(f"there is no result yet: {caller}() needs one successful trial")
+        outside = self.ledger.outside
+        complete = (t.number for t in self.ledger.finished if t.state == "complete")
+        if not any(caller == "predict" or number not in outside for number in complete):
+            need = "one successful trial" + (" inside the space" if outside else "")
+            raise ValueError(f"there is no result yet: {caller}() needs {need}")
         return self.search()
 
     def _best(self, row: int, mean: list[float], sem: list[float]) -> Best:
@@ -102,10 +124,15 @@ class Advisor:
     def _new_search(self) -> Search:
         setup = self.setup
         signs = [word == "maximize" for word in setup.outcomes.objectives.values()]
+        constraints = setup.constraints.search_arguments(self.device)
+        if self.space is not setup.space:
+            constraints.setdefault("inequality_constraints", []).extend(
+                walls(setup.space, self.space)
+            )
         try:
             return Search(
-                **setup.space.search_arguments(self.device),
-                **setup.constraints.search_arguments(self.device),
+                **self.space.search_arguments(self.device),
+                **constraints,
                 maximize=signs,
                 num_objectives=len(signs),
                 algorithm=setup.algorithm,

@@ -7,7 +7,8 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from .parameters import Float, Parameter, Value, plain
+from .parameters import Float, Parameter, Value
+from .values import plain
 
 _MAX_VALUES = 10_000  # in one condition
 

@@ -75,6 +75,8 @@ class Constraints:
 
         def text(match: re.Match[str]) -> str:
             alike = [c for c in self.comparisons if self._argument(c) == match[1]]
+            if int(match[2]) >= len(alike):  # the advisor's own, around results outside
+                return "the ranges"
             return f"the constraint {quoted(alike[int(match[2])].text)}"
 
         return re.sub(r"(\w*equality_constraints)\[(\d+)\]", text, message)

@@ -27,5 +27,5 @@ def estimates_and_cells(
     mean, sem = (estimates[:, place] for estimates in advisor.search().predict(X))
     if place or (model := optimizer.model) is None:
         return outcomes.value(place, mean), sem, X.new_zeros(len(X)).long()
-    U = Domain(**advisor.setup.space.search_arguments(advisor.device)).encode(X)
+    U = Domain(**advisor.space.search_arguments(advisor.device)).encode(X)
     return mean, sem, UnitModel(model).locate(U)

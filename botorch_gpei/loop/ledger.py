@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from .interrupts import uninterrupted
+from .outside import is_near
 from .setup import Setup
 from .storage import RunFile, StorageError
 from .trial import Trial
@@ -18,7 +19,9 @@ class Ledger:
     Attributes:
         trials: Every trial, in order of number.
         waiting: The pending trials inside the space, by number.
-        finished: The complete and failed trials inside the space, in the order of their arrival.
+        finished: The complete and failed trials inside the space or near it, in order of arrival.
+        outside: The numbers of the trials outside the space, mapped to whether they are near it.
+        edition: How often a trial has been taken out of `finished`, or changed there.
     """
 
     def __init__(self, setup: Setup, file: RunFile | None, stored: Sequence[Trial] = ()) -> None:
@@ -26,14 +29,16 @@ class Ledger:
         self.trials: list[Trial] = []
         self.waiting: dict[int, Trial] = {}
         self.finished: list[Trial] = []
-        self._outside: set[int] = set()
+        self.outside: dict[int, bool] = {}
+        self.edition = 0
         for trial in stored:
             try:
-                self._check_stored(trial)
+                for name in trial.outcomes.keys() - setup.outcomes.places.keys():
+                    setup.outcomes.place(name)
+                self._keep(trial)
             except (ValueError, TypeError) as error:
                 path = file and file.path
                 raise StorageError(f"{path} is damaged: trial {trial.number}: {error}") from error
-            self._keep(trial)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle or a copy is detached from the file."""
@@ -46,6 +51,14 @@ class Ledger:
 
     def pending(self, trial: Trial | int) -> Trial:
         """Our record of a trial that must still be pending."""
+        if (ours := self.find(trial)).state != "pending":
+            raise ValueError(
+                f"trial {ours.number} was already told: it is {ours.state}; amend() corrects it"
+            )
+        return ours
+
+    def find(self, trial: Trial | int) -> Trial:
+        """Our record of a trial."""
         number = trial.number if isinstance(trial, Trial) else trial
         if isinstance(number, bool) or not isinstance(number, Integral):
             raise TypeError(f"give a Trial or its number, got {trial!r}")
@@ -56,12 +69,10 @@ class Ledger:
                 raise ValueError(f"trial {number} belongs to another optimiser")
         if ours is None:
             raise ValueError(f"there is no trial {number}; {len(self.trials)} have been started")
-        if ours.state != "pending":
-            raise ValueError(f"trial {number} was already told: it is {ours.state}")
         return ours
 
     def record(self, *trials: Trial) -> list[Trial]:
-        """Keep new trials, or new states of pending ones: all of them or none."""
+        """Keep new trials, or new states of known ones: all of them or none."""
         with uninterrupted():
             if self.file is not None:
                 self.file.write(self.setup.to_json(), trials)
@@ -70,18 +81,24 @@ class Ledger:
         return list(trials)
 
     def _keep(self, trial: Trial) -> None:
+        number, space = trial.number, self.setup.space
         vars(trial)["_run"] = self.setup.id
-        self.trials[trial.number : trial.number + 1] = [trial]
-        self.waiting.pop(trial.number, None)
-        if trial.number in self._outside or trial.state == "discarded":
-            return
-        if trial.state == "pending":
-            self.waiting[trial.number] = trial
+        if number == len(self.trials):
+            if not space.holds(params := trial.params):
+                self.outside[number] = is_near(space, params)
+            self.trials.append(trial)
         else:
+            old, self.trials[number] = self.trials[number], trial
+            self.waiting.pop(number, None)
+            if self._informs(old):
+                place = next(i for i, kept in enumerate(self.finished) if kept is old)
+                self.finished[place : place + 1] = [trial] if self._informs(trial) else []
+                self.edition += 1
+                return
+        if self._informs(trial):
             self.finished.append(trial)
+        elif trial.state == "pending" and number not in self.outside:
+            self.waiting[number] = trial
 
-    def _check_stored(self, trial: Trial) -> None:
-        for name in trial.outcomes:
-            self.setup.outcomes.place(name)
-        if not self.setup.space.holds(trial.params):
-            self._outside.add(trial.number)
+    def _informs(self, trial: Trial) -> bool:
+        return trial.state in ("complete", "failed") and self.outside.get(trial.number, True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import secrets
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
@@ -17,13 +18,18 @@ from ..models.partitioned import PartitionedGP
 from ..search.search import MAX_PENDING
 from .advisor import Advisor
 from .ledger import Ledger
+from .opening import read_run, resuming
 from .outcomes import Direction
+from .outside import notice
 from .parameters import Parameter
-from .records import to_records
+from .points import Shortlist, read_point, read_points
+from .records import Headers, from_records, to_records
 from .setup import Setup, resolve_device
-from .space import Params, Space, SpaceLike
+from .space import Space, SpaceLike
 from .storage import RunFile, StorageError
+from .table import Table
 from .trial import Best, Prediction, Trial
+from .values import is_series
 
 Candidates = Iterable[Mapping[str, Any]]
 
@@ -44,7 +50,8 @@ class Optimizer:
             shortens the initial design of "auto". Asking for more is allowed.
         seed: Fixes the run.
         device: Where the model lives. None means CUDA where there is one.
-        storage: A SQLite file that keeps the run. If it holds one, that run is resumed.
+        storage: A SQLite file that keeps the run. If it holds one, that run is resumed, even
+            with other ranges or choices.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:
@@ -71,13 +78,17 @@ class Optimizer:
         chosen = secrets.randbits(63) if seed is None else seed
         constraints = parameter_constraints, outcome_constraints
         setup = Setup(Space(space), direction, algorithm, budget, chosen, settings, *constraints)
-        file, trials = None, []
+        file, trials, changes = None, [], list[str]()
         if storage is not None:
             setup.to_json()
             file = RunFile(storage)
-            if stored := _read(file):
-                setup, trials = setup.resuming(stored[0], seed is not None), stored[1]
+            if stored := read_run(file):
+                (setup, changes), trials = resuming(setup, stored[0], seed is not None), stored[1]
         self._start(Ledger(setup, file, trials), device)
+        if changes:
+            notes = "; ".join(changes + notice(setup.space, trials))
+            warnings.warn(f"the stored run's space has changed: {notes}", stacklevel=2)
+            self._ledger.record()
 
     @classmethod
     def load(
@@ -87,7 +98,7 @@ class Optimizer:
         if not os.path.exists(os.path.expanduser(path)):
             raise FileNotFoundError(f"there is no run file at {os.fspath(path)}")
         file = RunFile(path)
-        if (stored := _read(file)) is None:
+        if (stored := read_run(file)) is None:
             raise StorageError(f"{file.path} holds no run")
         optimizer = cls.__new__(cls)
         optimizer._start(Ledger(stored[0], file, stored[1]), device)
@@ -121,7 +132,8 @@ class Optimizer:
     ) -> Trial:
         """Start a trial, away from those still pending.
 
-        With `candidates` it is at one of them. `fixed` gives the values of some parameters.
+        With `candidates`, dicts or a DataFrame, it is at one of them.
+        `fixed` gives the values of some parameters.
         """
         return self.ask_batch(1, candidates, fixed=fixed)[0]
 
@@ -133,14 +145,9 @@ class Optimizer:
         fixed: Mapping[str, Any] | None = None,
     ) -> list[Trial]:
         """Start `n` trials to be evaluated side by side. Tell their results in any order."""
-        n, waiting = _checks.whole("n", n), len(self._ledger.waiting)
-        if n + waiting > MAX_PENDING:
-            raise ValueError(
-                f"{n} new and {waiting} pending trials exceed the limit of "
-                f"{MAX_PENDING} pending; tell or fail some first"
-            )
+        self._check_room(n := _checks.whole("n", n))
         numbers = self._ledger.next_numbers(n)
-        designs = None if candidates is None else self._designs(candidates)
+        designs = None if candidates is None else self._shortlist.read(candidates)
         given = {} if fixed is None else self._setup.space.accept_fixed(fixed)
         suggestions = self._advisor.suggest(numbers, designs, given)
         return self._ledger.record(*map(Trial, numbers, suggestions))
@@ -161,7 +168,35 @@ class Optimizer:
     def add(self, params: Mapping[str, Any], value: Any, sem: Any = None) -> Trial:
         """Record a result that was obtained elsewhere. Its point may break a constraint."""
         (number,) = self._ledger.next_numbers(1)
-        return self._finish(Trial(number, self._setup.space.accept(params)), value, sem)
+        return self._finish(Trial(number, read_point(self._setup, params)), value, sem)
+
+    def add_table(
+        self, rows: Any, *, value: Headers = "value", sem: Headers = "sem"
+    ) -> list[Trial]:
+        """Record a DataFrame or a list of dicts, such as `records()`: all the rows or none.
+
+        `value` and `sem` name the objective's columns, or map outcomes to theirs. By default a
+        named outcome is under `<name>` and `<name>_sem`. Rows outside the space are kept too.
+        """
+        ledger = self._ledger
+        trials, notes = from_records(Table(rows), self._setup, len(ledger.trials), value, sem)
+        ledger.next_numbers(len(trials))
+        self._check_room(sum(trial.state == "pending" for trial in trials))
+        if notes := notes + notice(self._setup.space, trials):
+            warnings.warn(f"of {len(trials)} rows, " + "; ".join(notes), stacklevel=2)
+        return ledger.record(*trials) if trials else []
+
+    def amend(self, trial: Trial | int, value: Any, sem: Any = None) -> Trial:
+        """Correct a finished or discarded trial. Outcomes that are not named stay as they were."""
+        if (old := self._ledger.find(trial)).state == "pending":
+            raise ValueError(f"trial {old.number} is pending, with no result to amend; use tell()")
+        return self._ledger.record(self._setup.outcomes.amended(old, value, sem))[0]
+
+    def discard(self, trial: Trial | int) -> Trial:
+        """Set a trial aside. It stays on record, and is neither a result nor a failure."""
+        if (old := self._ledger.find(trial)).state == "discarded":
+            return old
+        return self._ledger.record(replace(old, state="discarded"))[0]
 
     def best(self) -> Best:
         """The evaluated point that the model thinks best, which need not be the luckiest."""
@@ -187,16 +222,9 @@ class Optimizer:
 
         `name` is the outcome, and by default the only objective.
         """
-        if isinstance(points, Mapping):
-            return self._advisor.predict([self._setup.space.accept(points)], name)[0]
-        if hasattr(points, "columns"):
-            columns = [key for key in self._setup.space.parameters if key in points.columns]
-            points = points[columns].to_dict("records")
-        return self._advisor.predict(self._accepted(points, "point"), name)
-
-    def importances(self, outcome: str | None = None) -> dict[str, float]:
-        """Each parameter's share of the variation of an outcome, by the model, largest first."""
-        return self._advisor.importances(outcome)
+        if isinstance(points, Mapping) or is_series(points):
+            return self._advisor.predict([read_point(self._setup, points)], name)[0]
+        return self._advisor.predict(read_points(self._setup, points, "point"), name)
 
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
@@ -207,6 +235,7 @@ class Optimizer:
         setup, file = self._setup, self._ledger.file
         states = Counter(trial.state for trial in self._ledger.trials)
         counts = ", ".join(f"{states[s]} {s}" for s in ("complete", "failed", "pending"))
+        counts += f", {states['discarded']} discarded" if states["discarded"] else ""
         stored = f", storage={str(file.path)!r}" if file else ""
         names = list(setup.space.parameters)
         return f"Optimizer({setup.direction} over {names}, {setup.algorithm!r}: {counts}{stored})"
@@ -218,31 +247,14 @@ class Optimizer:
     def _start(self, ledger: Ledger, device: torch.device | str | None) -> None:
         self._setup, self._ledger = ledger.setup, ledger
         self._advisor = Advisor(ledger, resolve_device(device))
+        self._shortlist = Shortlist(ledger.setup)
+
+    def _check_room(self, new: int) -> None:
+        if new + (waiting := len(self._ledger.waiting)) > MAX_PENDING:
+            raise ValueError(
+                f"{new} new and {waiting} pending trials exceed the limit of "
+                f"{MAX_PENDING} pending; tell or fail some first"
+            )
 
     def _finish(self, trial: Trial, result: Any, sem: Any) -> Trial:
         return self._ledger.record(self._setup.outcomes.finished(trial, result, sem))[0]
-
-    def _designs(self, candidates: Candidates) -> list[Params]:
-        if isinstance(candidates, Mapping) or hasattr(candidates, "columns"):
-            raise TypeError('candidates must be a list of dicts, such as df.to_dict("records")')
-        if not (designs := self._accepted(candidates, "candidate")):
-            raise ValueError("candidates is empty")
-        return designs
-
-    def _accepted(self, points: Candidates, word: str) -> list[Params]:
-        designs = []
-        for place, point in enumerate(points):
-            try:
-                designs.append(self._setup.space.accept(point))
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"{word} {place}: {error}") from None
-        return designs
-
-
-def _read(file: RunFile) -> tuple[Setup, list[Trial]] | None:
-    if (stored := file.read()) is None:
-        return None
-    try:
-        return Setup.from_json(stored[0]), stored[1]
-    except (ValueError, TypeError, KeyError) as error:
-        raise StorageError(f"{file.path} is damaged: {error}") from error

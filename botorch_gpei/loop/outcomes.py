@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
 from .. import _checks
 from .expression import read_constraints, refusal
-from .parameters import plain
+from .space import Params
 from .trial import VALUE, Trial
+from .values import is_series, plain
 
 MAX_OBJECTIVES = 4
 Direction = str | Mapping[str, str]
@@ -76,7 +76,7 @@ class Outcomes:
 
     def finished(self, trial: Trial, result: Any, sem: Any) -> Trial:
         """`trial` with a result. It has failed if no outcome was measured, or one is infinite."""
-        values, sems, infinite = {}, {}, False
+        values, sems, result = {}, {}, _unpacked(result)
         for name, (value, error) in self._named(result, sem).items():
             value, error = plain(value), plain(error)
             of = f" for {name!r}" if isinstance(result, Mapping) else ""
@@ -85,18 +85,39 @@ class Outcomes:
             if value is None or value != value:
                 continue
             if _infinite(value):
-                infinite = True
+                values[name] = -math.inf if value < 0 else math.inf
                 continue
             values[name] = float(value)
             if error is not None and not (isinstance(error, float) and math.isnan(error)):
                 sems[name] = _checks.non_negative(f"sem{of}", error)
-        if infinite or not values:
-            reason = f"the result was {plain(result)}"[:200]
-            return replace(trial, state="failed", reason=reason, outcomes=values, sems=sems)
-        value, sem = (
-            (None, None) if self.sole is None else (values.get(self.sole), sems.get(self.sole))
-        )
-        return Trial(trial.number, trial.params, "complete", value, sem, None, values, sems)
+        return self.measured(trial.number, trial.params, values, sems, result)
+
+    def amended(self, trial: Trial, result: Any, sem: Any) -> Trial:
+        """`trial` with a corrected result. Outcomes that the correction does not name stay."""
+        result = _unpacked(result)
+        named, new = self._named(result, sem), self.finished(trial, result, sem)
+        if new.state == "failed" and not isinstance(result, Mapping):
+            return new
+        kept = {name: (value, trial.sems.get(name)) for name, value in trial.outcomes.items()}
+        return self.finished(trial, kept | named, None)
+
+    def measured(
+        self,
+        number: int,
+        params: Params,
+        values: dict[str, float],
+        sems: dict[str, float],
+        told: Any = None,
+    ) -> Trial:
+        """A finished trial, from checked numbers and the result as it was `told`."""
+        if values and not any(map(math.isinf, values.values())):
+            sole: Any = self.sole
+            value, sem = values.get(sole), sems.get(sole)
+            return Trial(number, params, "complete", value, sem, None, values, sems)
+        reason = f"the result was {plain((values or None) if told is None else told)}"[:200]
+        values = {name: value for name, value in values.items() if math.isfinite(value)}
+        sems = {name: sem for name, sem in sems.items() if name in values}
+        return Trial(number, params, "failed", None, None, reason, values, sems)
 
     def row(self, trial: Trial) -> list[float]:
         """A finished trial's row of Y, followed by its standard errors."""
@@ -131,6 +152,12 @@ class Outcomes:
             name: given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
             for name, given in ((name, result[name]) for name in self.places if name in result)
         }
+
+
+def _unpacked(result: Any) -> Any:
+    """A Series of named outcomes as a dict."""
+    named = is_series(result) and all(isinstance(name, str) for name in result.index)
+    return dict(result) if named else result
 
 
 def _infinite(value: Any) -> bool:

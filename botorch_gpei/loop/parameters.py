@@ -10,10 +10,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from .. import _checks
 from ..search.axes import MAX_CATEGORIES
+from .values import plain, stands_for
 
 Value = float | int | str | bool | None
 When = Mapping[str, Any] | None  # other parameters, each with the values that make this one active
@@ -21,13 +21,6 @@ MAX_CHOICES = MAX_CATEGORIES
 _LARGEST_INT = 2**53  # beyond it, float64 cannot tell neighbours apart
 _FINEST_STEP = 1e-12  # as a share of the bounds' size
 _OFF_GRID = 1e-6  # the share of a step that is put down to rounding
-
-
-def plain(value: Any) -> Any:
-    """NumPy scalars, and arrays and tensors of one element, as Python values."""
-    if isinstance(value, np.generic | np.ndarray | Tensor) and math.prod(value.shape) == 1:
-        return value.item()
-    return value
 
 
 def _integer(name: str, value: Any) -> int:
@@ -44,9 +37,12 @@ def _check_range(low: float, high: float, log: bool) -> None:
         raise ValueError(f"log=True needs low > 0, got {low}")
 
 
-def _check_inside(value: float, low: float, high: float) -> None:
-    if not low <= value <= high:
-        raise ValueError(f"{value!r} is out of range [{low}, {high}]")
+def _allowed(kind: Float | Int, value: Any) -> Any:
+    if not kind.low <= value <= kind.high:
+        raise ValueError(f"{value!r} is out of range [{kind.low}, {kind.high}]")
+    if not kind._on_grid(value):
+        raise ValueError(f"{value} is off the grid that starts at {kind.low}, step {kind.step}")
+    return value
 
 
 @dataclass(frozen=True)
@@ -86,15 +82,33 @@ class Float:
     def _columns(self) -> int:
         return int(self._steps > 0 if self.step else self.low < self.high)
 
-    def _accept(self, value: Any) -> float:
+    def _meant(self, value: Any) -> float:
+        """A number, put on the bound or the grid point from which rounding has moved it."""
         value = _checks.finite("the value", plain(value))
-        nearest = self._decode(value)
-        if self.step and abs(value - nearest) <= max(_OFF_GRID * self.step, 4 * math.ulp(value)):
-            return nearest
-        _check_inside(value, self.low, self.high)
-        if self.step:
-            raise ValueError(f"{value} is off the grid that starts at {self.low}, step {self.step}")
+        if self.step and abs(steps := (value - self.low) / self.step) < _LARGEST_INT:
+            index, (low, step) = round(steps), self._decimals
+            near = self._decode(value) if 0 <= index <= self._steps else float(low + index * step)
+            if abs(value - near) <= _OFF_GRID * self.step or stands_for(value, near, 0):
+                return near
+        elif not self.low <= value <= self.high:
+            end = min(max(value, self.low), self.high)
+            if stands_for(value, end, end if self.log else self.high / 2 - self.low / 2):
+                return end
         return value
+
+    def _on_grid(self, value: float) -> bool:
+        if not self.step:
+            return True
+        rounding = 4 * math.ulp(max(abs(value), abs(self.low)))
+        off = abs(math.remainder(value - self.low, self.step))
+        return off <= max(2 * _OFF_GRID * self.step, rounding)
+
+    def _holds(self, value: Any) -> bool:
+        inside = isinstance(value, float | int) and self.low <= value <= self.high
+        return inside and (not self.step or self._on_grid(value))
+
+    def _accept(self, value: Any) -> float:
+        return _allowed(self, self._meant(value))
 
     @property
     def _bounds(self) -> tuple[float, float]:
@@ -105,7 +119,7 @@ class Float:
 
     def _decode(self, number: float) -> float:
         if not self.step:
-            return number
+            return min(max(number, self.low), self.high)
         low, step = self._decimals
         value = float(low + self._index(number, self.step) * step)
         return self.high if self.high - value <= _OFF_GRID * self.step and self._steps else value
@@ -141,12 +155,21 @@ class Int:
     def _bounds(self) -> tuple[float, float]:
         return self.low, self.low + self._steps * self.step
 
+    def _meant(self, value: Any) -> int:
+        whole = round(number := _checks.finite("the value", plain(value)))
+        rounded = (
+            number != whole and abs(number - whole) <= _OFF_GRID**2 * max(abs(whole), 1) < 1e-3
+        )
+        return _integer("the value", whole if rounded else value)
+
+    def _on_grid(self, value: int) -> bool:
+        return not (value - self.low) % self.step
+
+    def _holds(self, value: Any) -> bool:
+        return isinstance(value, int) and self.low <= value <= self.high and self._on_grid(value)
+
     def _accept(self, value: Any) -> int:
-        value = _integer("the value", value)
-        _check_inside(value, self.low, self.high)
-        if (value - self.low) % self.step:
-            raise ValueError(f"{value} is off the grid that starts at {self.low}, step {self.step}")
-        return value
+        return _allowed(self, self._meant(value))
 
     def _encode(self, value: Any) -> float:
         return float(value)
@@ -209,12 +232,21 @@ class Choice:
         count = len(self.choices)
         return count if count > 2 and not self.ordered else int(count > 1)
 
+    def _holds(self, value: Any) -> bool:
+        return _identity(value) in self._identities
+
     def _accept(self, value: Any) -> Value:
-        value = plain(value)
-        if isinstance(value, Value):
-            equal = [choice for choice in self.choices if choice == value]
-            if matches := [choice for choice in equal if type(choice) is type(value)] or equal:
-                return matches[0]
+        if isinstance(value := plain(value), Value):
+            meant = value if value == value else None
+            if self._holds(meant):
+                return meant
+            if equal := [choice for choice in self.choices if choice == meant]:
+                return equal[0]
+        if isinstance(value, float):
+            floats = [choice for choice in self.choices if isinstance(choice, float)]
+            close = [c for c in floats if math.isfinite(c) and stands_for(value, c, abs(c))]
+            if len(close) == 1:
+                return close[0]
         raise ValueError(f"{value!r} is not one of {list(self.choices)!r}")
 
     @property
@@ -232,8 +264,10 @@ Parameter = Float | Int | Choice
 
 
 def place(parameter: Parameter, value: Value) -> float:
-    """Where a value lies on an axis: a number at itself, and a choice at its index."""
-    return parameter._encode(value)
+    """Where a value lies on an axis: a number at itself, and a choice at its index or NaN."""
+    if isinstance(parameter, Choice):
+        return parameter._encode(value) if parameter._holds(value) else math.nan
+    return float(value)  # type: ignore[arg-type]
 
 
 def spread(parameter: Parameter, count: int) -> list[Any]:

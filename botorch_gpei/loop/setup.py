@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +15,8 @@ from ..models.splits import split_from_json, split_to_json
 from ..search.algorithms import Algorithm, configure
 from .constraints import Constraints
 from .outcomes import Direction, Outcomes
-from .parameters import plain
 from .space import Space
+from .values import plain
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -78,30 +78,6 @@ class Setup:
 
     def configured(self) -> Algorithm:
         return configure(self.algorithm, self.budget, self.settings)
-
-    def resuming(self, stored: Setup, seeded: bool) -> Setup:
-        """This setup as the continuation of a stored run, which must be of the same problem."""
-        differences = {
-            "direction": self.outcomes.objectives != stored.outcomes.objectives,
-            "outcome_constraints": self.outcomes.limits != stored.outcomes.limits,
-            "parameter_constraints": {*self.constraints.comparisons}
-            != {*stored.constraints.comparisons},
-        }
-        for key in filter(differences.get, differences):
-            raise ValueError(
-                f"the stored run has {key}={getattr(stored, key)!r}, not {getattr(self, key)!r}"
-            )
-        given, kept = self.space.parameters, stored.space.parameters
-        for name in {**given, **kept}:
-            if given.get(name) != kept.get(name):
-                raise ValueError(
-                    f"the stored run has a different space: parameter {name!r} is "
-                    f"{kept.get(name, 'absent')} there and {given.get(name, 'absent')} here"
-                )
-        seed, budget = self.seed if seeded else stored.seed, self.budget or stored.budget
-        return replace(
-            stored, algorithm=self.algorithm, settings=self.settings, seed=seed, budget=budget
-        )
 
     def to_json(self) -> dict[str, Any]:
         settings = dict(self.settings)

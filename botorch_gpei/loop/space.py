@@ -15,6 +15,7 @@ from ..search.axes import Steps
 from ..search.domain import MAX_COLUMNS, Domain
 from .conditions import parents_first, with_checked_condition
 from .parameters import Choice, Float, Int, Parameter, Value
+from .values import is_series
 
 Params = dict[str, Value]
 SpaceLike = Mapping[str, Parameter | tuple[float, float]]
@@ -68,6 +69,7 @@ class Space:
 
     def accept_fixed(self, fixed: Mapping[str, Any]) -> Params:
         """A checked copy of values for some of the parameters."""
+        fixed = dict(fixed) if is_series(fixed) else fixed
         if not isinstance(fixed, Mapping):
             raise TypeError(f"fixed must be a dict of parameters, got {type(fixed).__name__}")
         names = [_checks.one_of("parameter", name, self.parameters) for name in fixed]
@@ -84,15 +86,25 @@ class Space:
 
     def holds(self, params: Params) -> bool:
         """Whether a stored point is inside. It may have left the ranges, but not the kinds."""
-        try:
-            return len(self.accept(params)) == len(params)
-        except ValueError:
-            for name, kind in (dict.fromkeys(params) | self.parameters).items():
-                expected = Value if isinstance(kind, Choice) else int | float
-                sound = isinstance(params[name], expected) if name in params else kind and kind.when
-                if kind is None or not sound:
-                    raise
-            return False
+        kinds = self.parameters
+        for name, value in params.items():
+            if name not in kinds or not kinds[name]._holds(value):
+                break
+        else:
+            if self.has_the_active(params):
+                return True
+        for name, kind in (dict.fromkeys(params) | kinds).items():
+            expected = Value if isinstance(kind, Choice) else int | float
+            sound = isinstance(params[name], expected) if name in params else kind and kind.when
+            if kind is None or not sound:
+                raise ValueError(f"parameter {name!r} is {params.get(name, 'missing')!r}")
+        return False
+
+    def has_the_active(self, params: Params) -> bool:
+        """Whether these known parameters are all those that are active, and no others."""
+        if not self._conditions:
+            return len(params) == len(self.parameters)
+        return all((name in params) == self._active(name, params) for name in self._order)
 
     def active(self, params: Params) -> Params:
         """Those of these parameters whose conditions hold."""
@@ -165,7 +177,8 @@ class Space:
         return not when or all(p in active and self._meets(name, p, active) for p in when)
 
     def _meets(self, name: str, parent: str, params: Params) -> bool:
-        return self.parameters[parent]._encode(params[parent]) in self._conditions[name][parent]
+        kind, value = self.parameters[parent], params[parent]
+        return kind._holds(value) and kind._encode(value) in self._conditions[name][parent]
 
     def _in_order(self, params: Params) -> Params:
         return (

@@ -56,7 +56,7 @@ class Trial:
     Attributes:
         number: Its place in `Optimizer.trials`, from 0.
         params: The active parameters, by name.
-        state: "pending", "complete" or "failed".
+        state: "pending", "complete", "failed" or "discarded".
         value: The objective as it was told; None if it was not, or if there are several.
         sem: The standard error that came with that, or None.
         reason: Why it failed, or None.
@@ -79,6 +79,8 @@ class Trial:
     def __repr__(self) -> str:
         outcome = self.state if self.value is None else f"value={self.value:.6g}"
         outcome += "" if self.sem is None else f", sem={self.sem:.3g}"
+        if self.state == "discarded" and self.value is not None:
+            outcome = f"discarded, {outcome}"
         if self.outcomes.keys() - {VALUE}:
             outcome = f"{self.state}, outcomes={_show(self.outcomes)}"
         outcome += f", reason={self.reason!r}" if self.reason else ""

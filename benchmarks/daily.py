@@ -1,0 +1,94 @@
+"""Daily use: the time to load a table, to mend a result, and to choose among candidates."""
+
+from __future__ import annotations
+
+import sqlite3
+import statistics
+import tempfile
+import time
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botorch_gpei import Choice, Float, Int, Optimizer
+
+from .cost import alone, seconds
+from .store import Row
+
+SPACE: dict[str, Any] = {
+    **{name: Float(0, 1) for name in "abcd"},
+    "count": Int(1, 20),
+    "kind": Choice(["x", "y", "z"]),
+}
+
+
+def _value(p: Any) -> Any:
+    bowl = (p["a"] - 0.3) ** 2 + (p["b"] - 0.7) ** 2 + (p["c"] - p["d"]) ** 2
+    return (p["kind"] == "y") * 0.2 - bowl - (p["count"] / 20 - 0.4) ** 2
+
+
+def _table(n: int, seed: int = 0) -> pd.DataFrame:
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.random((n, 4)), columns=list("abcd"))
+    table["count"], table["kind"] = rng.integers(1, 21, n), rng.choice(list("xyz"), n)
+    return table.assign(value=_value(table) + rng.normal(0, 0.1, n))
+
+
+def _new(device: str, storage: Path | None = None) -> Optimizer:
+    return Optimizer(SPACE, direction="maximize", seed=0, device=device, storage=storage)
+
+
+def _load_table(n: int, device: str) -> Row:
+    table, adding, opening = _table(n), [], []
+    for _ in range(3 if n < 10**6 else 1):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "run.db")
+            adding.append(seconds(partial(_new(device, path).add_table, table)))
+            opening.append(seconds(partial(Optimizer.load, path, device=device)))
+            with closing(sqlite3.connect(path)) as db:
+                (writes,) = db.execute("SELECT revision FROM run").fetchone()
+    add, load = statistics.median(adding), statistics.median(opening)
+    return {"add_table_s": add, "load_s": load, "transactions": writes}
+
+
+def _amend(n: int, device: str) -> Row:
+    """Each is timed to the end of the next `ask`, which is what fits the model."""
+    opening, amending = [], []
+    with tempfile.TemporaryDirectory() as folder:
+        _new(device, path := Path(folder, "run.db")).add_table(_table(n))
+        Optimizer.load(path, device=device).ask()  # torch's first calls are slower
+        for number in range(3):
+            start = time.perf_counter()
+            (optimizer := Optimizer.load(path, device=device)).ask()
+            opening.append(time.perf_counter() - start)
+            amending.append(
+                seconds(partial(optimizer.amend, number, -1.0)) + seconds(optimizer.ask)
+            )
+    return {"open_s": statistics.median(opening), "amend_s": statistics.median(amending)}
+
+
+def _candidates(n: int, device: str) -> Row:
+    """The mean of 30 steps after 200 results, with `n` candidates and with none."""
+    frame, row = _table(n, seed=1).drop(columns="value"), {}
+    for name, given in (("none", None), ("list", frame.to_dict("records")), ("frame", frame)):
+        optimizer = _new(device)
+        optimizer.add_table(_table(200))
+
+        def step(optimizer: Optimizer = optimizer, given: Any = given) -> None:
+            trial = optimizer.ask(given)
+            optimizer.tell(trial, _value(trial.params))
+
+        step()
+        row[f"{name}_s"] = statistics.mean(seconds(step) for _ in range(30))
+    return row
+
+
+def daily(device: str) -> None:
+    jobs = [("candidates", _candidates, 10_000), ("amend", _amend, 10_000)]
+    jobs += [("table", _load_table, n) for n in (10_000, 100_000, 1_000_000)]
+    for what, measure, n in jobs:
+        alone("daily", partial(measure, n, device), what=what, n=n, device=device)
