@@ -142,6 +142,11 @@ def test_rows_longer_than_the_header_are_not_misread(line):
     assert optimizer.add_table(csv(text, index_col=False))[0].value == 1
 
 
+def test_points_that_may_mark_thousands_are_not_passed_in_silence():
+    with pytest.warns(UserWarning, match="column 'value' was read with decimal points"):
+        make({"a": (0, 9)}).add_table(csv("a;value\n0,5;1.250\n2;300", sep=";"))
+
+
 def test_cells_that_may_be_shifted_are_not_passed_in_silence():
     with pytest.warns(UserWarning, match="index_col=False"):
         make({"a": (0, 9)}).add_table(csv("id,a,value,sem\n1,2,3,0.1,\n2,4,5,0.1,"))

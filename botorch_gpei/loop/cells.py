@@ -46,10 +46,22 @@ def is_blank(cell: Any) -> bool:
     return cell is None or cell is ABSENT or (isinstance(cell, float) and cell != cell)
 
 
+def has_decimal_commas(cells: list[Any]) -> bool:
+    texts = (cell for cell in cells if isinstance(cell, str) and "," in cell)
+    return any(_DECIMAL_COMMA.fullmatch(folded(text)) for text in texts)
+
+
+def may_be_thousands(cells: list[Any]) -> bool:
+    """Whether these floats are what pandas makes of whole numbers written as 1.250 and 300."""
+    if not all(isinstance(cell, float) for cell in cells):
+        return False
+    broken = [abs(cell) for cell in cells if cell % 1 > 0]
+    return bool(broken) and all(1 < cell < 1000 and round(cell, 3) == cell for cell in broken)
+
+
 def numbers(cells: list[Any]) -> list[Any]:
     """Floats, with a `Fault` for each other cell."""
-    texts = [cell for cell in cells if isinstance(cell, str) and "," in cell]
-    commas = any(_DECIMAL_COMMA.fullmatch(folded(text)) for text in texts)
+    commas = has_decimal_commas(cells)
     read = _remembering(lambda cell: _number(cell, commas))
     return [cell if type(cell) is float and cell == cell else read(cell) for cell in cells]
 

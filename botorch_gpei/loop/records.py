@@ -106,6 +106,14 @@ def from_records(
             trial = replace(trial, reason=str(reasons[row]))
         trials.append(trial)
     notes = [f"the table has no column {h!r}, so that was not measured" for h in absent if rows]
+    given = {header: column for header in taken if (column := found[header])}
+    if any(map(cells.has_decimal_commas, given.values())):
+        notes += [
+            f"column {header!r} was read with decimal points, and others with commas: if its "
+            "points mark thousands, give pandas.read_csv thousands='.' and decimal=','"
+            for header, column in given.items()
+            if cells.may_be_thousands(column)
+        ]
     if empty:
         notes.append(
             f"{len(empty)} without a result count as failed, first {table.label(empty[0])}"
