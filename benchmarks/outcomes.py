@@ -21,12 +21,11 @@ from .store import Row, Store
 
 MARKS = (80, 300, 1000)
 FLOOR = 1e-5
-# (tool, Optuna's sampler, evaluations, seeds)
+# (tool, Optuna's sampler, evaluations)
 PEERS = (
-    ("Optuna GP", "GPSampler", 80, range(6)),
-    ("NSGA-II", "NSGAIISampler", 1000, range(6)),
-    ("Optuna TPE", "TPESampler", 1000, range(2)),
-    ("Optuna TPE", "TPESampler", 80, range(2, 6)),
+    ("Optuna GP", "GPSampler", 80),
+    ("NSGA-II", "NSGAIISampler", 1000),
+    ("Optuna TPE", "TPESampler", 300),
 )
 
 
@@ -133,15 +132,15 @@ def run_peer(problem: Problem, seed: int, budget: int, sampler: str) -> Row:
 
 
 def ours(device: str) -> None:
-    for seed in range(6):
+    for seed in reversed(range(6)):
         for name, problem in PROBLEMS.items():
-            measure = partial(run_ours, problem, seed, MARKS[-1], device)
+            measure = partial(run_ours, problem, seed, MARKS[0] if seed else MARKS[-1], device)
             Store("outcomes").run(measure, tool="auto", problem=name, seed=seed)
 
 
 def peers(device: str) -> None:
     for seed in range(6):
-        for tool, sampler, budget, seeds in PEERS:
-            for name, problem in PROBLEMS.items() if seed in seeds else ():
+        for tool, sampler, budget in PEERS:
+            for name, problem in PROBLEMS.items():
                 measure = partial(run_peer, problem, seed, budget, sampler)
                 Store("outcomes-peers").run(measure, tool=tool, problem=name, seed=seed)

@@ -75,7 +75,7 @@ def pybads(f: Objective, seed: int, budget: int) -> Reports:
     yield budget, np.ravel(result["x"])
 
 
-def turbo_enn(f: Objective, seed: int, budget: int) -> Reports:
+def turbo_optimizer(dim: int, seed: int) -> Any:
     import enn
     from enn.turbo.config.enn_surrogate_config import ENNFitConfig, ENNSurrogateConfig
 
@@ -84,8 +84,12 @@ def turbo_enn(f: Objective, seed: int, budget: int) -> Reports:
         trust_region=enn.TurboTRConfig(noise_aware=True),
         acq_type=enn.AcqType.UCB,
     )
-    bounds = np.array([[0.0, 1.0]] * f.dim)
-    turbo = enn.create_optimizer(bounds=bounds, config=config, rng=np.random.default_rng(seed))
+    bounds = np.array([[0.0, 1.0]] * dim)
+    return enn.create_optimizer(bounds=bounds, config=config, rng=np.random.default_rng(seed))
+
+
+def turbo_enn(f: Objective, seed: int, budget: int) -> Reports:
+    turbo = turbo_optimizer(f.dim, seed)
     for n in range(1, budget + 1):
         u = turbo.ask(1)
         turbo.tell(u, np.array([-f(u)]))

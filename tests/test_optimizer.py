@@ -193,7 +193,7 @@ def test_results_go_to_pandas_and_print_readably():
     [
         (lambda: make({f"x{i}": (0, 1) for i in range(513)}), "limit is 512"),
         (lambda: make({"c": Choice(range(257))}), "1 to 256 choices"),
-        (lambda: make().ask_batch(1025), "limit of 1024"),
+        (lambda: make().ask_batch(16_385), "limit of 16384"),
         (lambda: make(budget=1_000_001), "limit of 1,000,000"),
         (lambda: make(algorithm="gp-ei", budget=10_001), "limit of 10,000"),
         (lambda: make().ask([]), "candidates is empty"),

@@ -74,8 +74,10 @@ def trespasses(sources):
 def test_no_floor_touches_anothers_private_members():
     sources = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
     assert trespasses(sources) == []
-    planted = {Path("search/new.py"): "model._cache.cells\nfrom ..models.fitting import _start"}
-    assert {name for _, name in trespasses(sources | planted)} == {"_cache", "_start"}
+    planted = {
+        Path("search/new.py"): "model._cache.cells\nfrom ..models.fitting import _LARGEST_STEP"
+    }
+    assert {name for _, name in trespasses(sources | planted)} == {"_cache", "_LARGEST_STEP"}
 
 
 def test_importing_the_package_imports_no_extra():

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import drive, unit_box
+from helpers import drive, uniform, unit_box
 
 from botorch_gpei import Choice, Float, Int, Optimizer, Search
 
@@ -82,7 +82,19 @@ def test_fixed_features_get_the_best_of_their_slice(seed):
     search = Search(unit_box(2), seed=seed)
     run(search, f, 20)
     X = run(search, f, 8, fixed_features={-1: 0.8})
-    assert (X[:, 1] == 0.8).all() and (X[:, 0] - 0.8).abs().min() < 0.05
+    assert (X[:, 1] == 0.8).all() and (X[:, 0] - 0.8).abs().median() < 0.05
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_a_setting_that_changes_at_each_step_gets_its_own_optimum(constrained):
+    def f(X):
+        Y = torch.stack([2 * X[:, 1] - (X[:, 0] - X[:, 1]) ** 2, X[:, 0] - 0.9], -1)
+        return Y[:, : 1 + constrained]
+
+    search, start = Search(unit_box(2), seed=0), uniform(40, 2)
+    search.observe(start, f(start))
+    X = torch.cat([run(search, f, 1, fixed_features={1: i / 13}) for i in range(1, 11)])
+    assert (X[:, 0] - X[:, 1]).abs().max() < 0.05
 
 
 def test_choices_and_pending_points_are_honoured():
@@ -92,6 +104,12 @@ def test_choices_and_pending_points_are_honoured():
     assert search.recommend()[0].item() == pytest.approx(0.3)
     batch = search.suggest(3, choices=choices[:5], X_pending=choices[:2])
     assert sorted(batch.tolist()) == choices[2:5].tolist()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_best_of_very_many_choices_is_found(seed):
+    search, choices = Search(unit_box(4), seed=seed), uniform(20_000, 4, seed=seed)
+    assert bowl(run(search, bowl, 30, choices=choices)).max() == bowl(choices).max()
 
 
 def test_a_suggestion_that_is_dropped_does_not_come_back():

@@ -15,15 +15,14 @@ def log_h(z: Tensor) -> tuple[Tensor, Tensor]:
     """log h(z) and its derivative Phi(z) / h(z), accurate for any z. Not for autograd.
 
     With a = |z| and the Mills ratio R = Phi(-a) / phi(a): h(-a) = phi(a) (1 - a R), and
-    h(a) = a + h(-a). For large a, 1 - a R cancels, and its asymptotic series takes over.
+    h(a) = a + h(-a). For large a, 1 - a R cancels, and its continued fraction takes over.
     """
     double = z.dtype == torch.float64
     a = z.abs().clamp_max_(1e150 if double else 1e18)
     square = a * a
     mills = torch.special.erfcx(a * math.sqrt(0.5)).mul_(math.sqrt(math.pi / 2))
-    t = square.reciprocal()
-    series = (t * -105).add_(15).mul_(t).sub_(3).mul_(t).add_(1).mul_(t)
-    rest = torch.where(a > (60 if double else 10), series, 1 - a * mills)
+    fraction = (square + 7).reciprocal_().mul_(-6).add_(square).add_(3).reciprocal_()
+    rest = torch.where(a > (60 if double else 10), fraction, 1 - a * mills)
     log_density = square.mul_(-0.5).sub_(_LOG_ROOT_TWO_PI)
     density, below = log_density.exp(), z < 0
     above = torch.addcmul(z, density, rest)

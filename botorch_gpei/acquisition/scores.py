@@ -31,12 +31,15 @@ class CellScore:
 
     def __call__(self, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The score at `cells x m` moments, and its slopes in the mean and in the deviation."""
-        excess, spread = self.sign * mean - self.reference, self.width * deviation
+        excess = mean - self.reference if self.sign > 0 else -mean - self.reference
+        spread = self.width * deviation
         if not self.improvement:
             return excess + spread, mean.new_full(mean.shape, self.sign), self.width.expand_as(mean)
         z = excess / spread
         value, slope = log_h(z)
-        return value + spread.log(), self.sign * slope / spread, (1 - z * slope) / deviation
+        by_mean = slope / spread
+        by_deviation = z.mul_(slope).neg_().add_(1).div_(deviation)
+        return value.add_(spread.log_()), by_mean if self.sign > 0 else -by_mean, by_deviation
 
 
 def improvement_score(

@@ -110,6 +110,9 @@ class Factors:
         mean, variance, _ = self.project(U)
         return mean, variance.sqrt()
 
+    def score(self, U: Tensor, score: Score) -> Tensor:
+        return score(*self.moments(U))[0]
+
     def score_and_gradient(self, U: Tensor, score: Score) -> tuple[Tensor, Tensor]:
         """`score` of the moments at `U` (`k x m`), and its gradient in `U`."""
         if not isinstance(self.kernel, Radial):
@@ -152,6 +155,10 @@ class Factors:
     def _project(self, Z: Tensor, base: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cross = base * self.masked_outputscale
         V = solve_triangular(self.L.mT, cross, upper=True, left=False)
-        prior = self.kernel.diagonal(Z) * self.outputscale
-        variance = (prior - (V * V).sum(-1)).clamp_min(torch.finfo(Z.dtype).eps * self.outputscale)
+        prior = self.outputscale
+        if not isinstance(self.kernel, Radial):
+            prior = prior * self.kernel.diagonal(Z)
+        variance = (prior - torch.linalg.vecdot(V, V)).clamp_min(
+            torch.finfo(Z.dtype).eps * self.outputscale
+        )
         return (cross @ self.alpha).squeeze(-1) + self.constant, variance, V

@@ -12,6 +12,7 @@ from .table import chunks
 
 # Cuts lie on a grid of this many steps a side, and points in one grid box count as replicates.
 GRID = 1 << 20
+_FEW_CELLS = 512  # up to here, every point is compared with every cell
 
 
 def grid_index(U: Tensor) -> Tensor:
@@ -30,7 +31,22 @@ def _multipliers(d: int, device: torch.device) -> Tensor:
 
 def locate(lower: Tensor, upper: Tensor, U: Tensor) -> Tensor:
     """The home cell of each of `m x d` points. Those outside the cube go to the nearest cell."""
-    U = U.detach().clamp(0, 1 - 0.5 / GRID).unsqueeze(-2)
+    U = U.detach().clamp(0, 1 - 0.5 / GRID)
+    if len(lower) <= _FEW_CELLS or len(U) < 2:
+        return _compare(lower, upper, U)
+    low, high = U.aminmax(dim=0)
+    near = ((lower <= high) & (upper > low)).all(-1).nonzero()[:, 0]
+    if len(near) <= _FEW_CELLS or len(U) <= _FEW_CELLS or (low == high).all():
+        return near[_compare(lower[near], upper[near], U)]
+    # Halving the points also halves the cells that they may lie in.
+    order, home = U[:, (high - low).argmax()].argsort(), near.new_empty(len(U))
+    for half in order.chunk(2):
+        home[half] = near[locate(lower[near], upper[near], U[half])]
+    return home
+
+
+def _compare(lower: Tensor, upper: Tensor, U: Tensor) -> Tensor:
+    U = U.unsqueeze(-2)
     inside = (((part >= lower) & (part < upper)).all(-1) for part in chunks(U, lower.numel()))
     return torch.cat([flags.max(-1).indices for flags in inside])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 
 import torch
@@ -19,11 +20,13 @@ from .algebra import (
 )
 from .kernels import BaseKernel
 from .partition import Partition
+from .splits import CapacitySplit
 from .table import Table, chunks
+
+_KEPT_ELEMENTS = 1 << 25  # of all factors: 256 MB in float64
 
 
 class CellFactors(Table):
-    L: Tensor  # the Cholesky factor
     alpha: Tensor
     jitter: Tensor  # that the factor needed
     at_members: Tensor  # the posterior mean at each member
@@ -32,8 +35,17 @@ class CellFactors(Table):
     version: Tensor  # rises whenever the cell changes
 
 
+class Slots(Table):
+    L: Tensor  # a Cholesky factor
+    cell: Tensor  # whose it is
+
+
 class FactorCache:
-    """The factors of a partition's cells, for outputs standardised by `shift` and `scale`."""
+    """The factors of a partition's cells, for outputs standardised by `shift` and `scale`.
+
+    Only so many Cholesky factors are kept. Beyond that, cells share slots: the one that changed
+    last holds its slot, and the others are factored when they are read.
+    """
 
     def __init__(
         self, partition: Partition, kernel: BaseKernel, shift: Tensor, scale: Tensor, floor: float
@@ -42,7 +54,6 @@ class FactorCache:
         self.shift, self.scale, self.floor = shift, scale, floor
         like = partition.cells.theta
         self.cells = CellFactors(
-            L=like.new_zeros(0, 1, 1),
             alpha=like.new_zeros(0, 1),
             at_members=like.new_zeros(0, 1),
             extremes=like.new_zeros(0, 2),
@@ -50,15 +61,19 @@ class FactorCache:
             jitter=like.new_zeros(0),
             version=like.new_zeros(0, dtype=torch.long),
         )
-        self.revision = 0
+        self.slots = Slots(L=like.new_zeros(0, 1, 1), cell=like.new_zeros(0, dtype=torch.long))
+        self.room = sys.maxsize
+        if isinstance(split := partition.split, CapacitySplit):
+            self.room = max(1, _KEPT_ELEMENTS // (split.capacity + split.halo) ** 2)
+        self.revision, self._jittered = 0, False
         self.stamp = object()  # replaced at every change, so that readers can tell
 
     @property
     def width(self) -> int:
-        return self.cells.L.shape[-1]
+        return self.cells.alpha.shape[-1]
 
     def training(self, chosen: Tensor) -> Training:
-        rows, dtype = self.partition.data.rows, self.cells.L.dtype
+        rows, dtype = self.partition.data.rows, self.cells.alpha.dtype
         members, real = self._members(chosen)
         if not len(rows):
             blank = real.to(dtype)
@@ -74,27 +89,42 @@ class FactorCache:
             repeats=((rows.count[members] - 1) * (real & ~known)).to(dtype),
         )
 
-    def refactor(self, chosen: Tensor) -> None:
-        """Factor the chosen cells afresh, by one batched Cholesky for as many as fit in memory."""
+    def add(self, X: Tensor, U: Tensor, *results: Tensor) -> None:
+        """Take in observations. New points in a model of one cell only extend its factor."""
+        rows, before = self.partition.data.rows, len(self.partition.data.rows)
+        changed = self.partition.add(X, U, *results)
+        appended = len(self.partition.cells) == 1 and len(rows) == before + len(X)
+        self.refactor(changed, before if appended and not self._jittered else 0)
+
+    def refactor(self, chosen: Tensor, kept: int = 0) -> None:
+        """Factor the chosen cells afresh, by one batched Cholesky for as many as fit in memory.
+
+        The first `kept` rows of the only cell are as they were.
+        """
         cells, cache = self.partition.cells, self.cells
         width = cells.members.shape[-1]
         if width > self.width:
-            cache.widen("L", width, width)
+            self.slots.widen("L", width, width)
             cache.widen("alpha", width)
             cache.widen("at_members", width)
         if len(cells) > len(cache):
             cache.extend(len(cells) - len(cache))
+            self.slots.extend(min(len(cells), self.room) - len(self.slots))
         self.revision, self.stamp = self.revision + 1, object()
         cache.version[chosen] = self.revision
         for part in chunks(chosen, width * width):
-            self._factor(part)
+            self._factor(part, kept)
 
     def factors(self, chosen: Tensor, pending: Tensor | None = None) -> Factors:
         """The chosen cells' factors. Each is conditioned on the `pending` points near it."""
         theta, (members, real) = self.partition.cells.theta[chosen], self._members(chosen)
         n, scales = members.shape[-1], theta[:, :MEAN].exp()
         lengthscale, outputscale = scales[:, None, :-2], scales[:, -2, None]
-        L = self.cells.L[:, :n, :n].index_select(0, chosen)
+        shared = len(self.cells) > self.room
+        L = self.slots.L[:, :n, :n].index_select(0, chosen % self.room if shared else chosen)
+        if shared and len(lost := (self.slots.cell[chosen % self.room] != chosen).nonzero()[:, 0]):
+            fresh = self._cholesky(chosen[lost])[1]
+            L[lost] = torch.nn.functional.pad(fresh, (0, n - fresh.shape[-1]) * 2)
         L.diagonal(dim1=-2, dim2=-1).masked_fill_(~real, 1.0)
         factors = Factors(
             kernel=self.kernel,
@@ -134,14 +164,39 @@ class FactorCache:
         U = self.partition.data.rows.U
         return U[members] if len(U) else U.new_zeros(*members.shape, U.shape[-1])
 
-    def _factor(self, chosen: Tensor) -> None:
-        cells, cache = self.partition.cells, self.cells
-        data, theta = self.training(chosen), cells.theta[chosen]
-        n, Z = data.y.shape[-1], data.U / theta[:, None, LENGTHSCALE].exp()
-        noise = data.noise(theta, self.floor)
+    def _cholesky(self, chosen: Tensor, kept: int = 0) -> tuple[Training, Tensor, Tensor, Tensor]:
+        """The cells' data, their factors, their rows' noise, and the jitter that was added."""
+        data, theta = self.training(chosen), self.partition.cells.theta[chosen]
+        Z, noise = data.U / theta[:, None, LENGTHSCALE].exp(), data.noise(theta, self.floor)
+        if kept:
+            L = self.slots.L[:1, : Z.shape[-2], : Z.shape[-2]].clone()
+            K = self.kernel(Z[:, kept:], Z) * theta[:, OUTPUTSCALE].exp()
+            V = solve_triangular(L[:, :kept, :kept].mT, K[..., :kept], upper=True, left=False)
+            rest = K[..., kept:] + noise[:, kept:].diag_embed() - V @ V.mT
+            corner, failed = torch.linalg.cholesky_ex(rest)
+            if not failed:
+                L[:, kept:] = torch.cat([V, corner], -1)
+                return data, L, noise, torch.zeros_like(self.cells.jitter)
         K = data.covariance(self.kernel(Z, Z), theta, noise)
         L, jitter = cholesky_with_jitter(K, theta[:, OUTPUTSCALE].exp())
+        return data, L, noise, jitter
+
+    def _keep(self, chosen: Tensor, L: Tensor) -> None:
+        slot, n = chosen % self.room, L.shape[-1]
+        if len(self.cells) > self.room:  # of the cells that share a slot, the last one gets it
+            last = ~(slot == slot.unsqueeze(-1)).triu(1).any(-1)
+            chosen, slot, L = chosen[last], slot[last], L[last]
+        self.slots.cell[slot] = chosen
+        if n < self.width:
+            self.slots.L[slot, n:] = 0.0
+        self.slots.L[slot, :n, :n] = L
+
+    def _factor(self, chosen: Tensor, kept: int) -> None:
+        cells, cache = self.partition.cells, self.cells
+        (data, L, noise, jitter), theta = self._cholesky(chosen, kept), cells.theta[chosen]
+        n = L.shape[-1]
         if failed := int(jitter.count_nonzero()):
+            self._jittered = True
             warnings.warn(
                 f"{failed} cell(s) were not positive definite and got a jitter of up to "
                 f"{float(jitter.max()):.0e}; their noise is too small for points so close",
@@ -157,9 +212,8 @@ class FactorCache:
         own = torch.arange(n, device=chosen.device) < cells.rows[chosen, None]
         gain = L.diagonal(dim1=-2, dim2=-1).log() - 0.5 * noise.log()
         signed = torch.stack([means, -means], -2).masked_fill_(~own.unsqueeze(-2), -torch.inf)
-        for column in (cache.L, cache.alpha):
-            column.index_fill_(0, chosen, 0.0)
-        cache.L[:, :n, :n].index_copy_(0, chosen, L)
+        self._keep(chosen, L)
+        cache.alpha.index_fill_(0, chosen, 0.0)
         cache.alpha[chosen, :n], cache.at_members[chosen, :n] = alpha, means
         cache.extremes[chosen], cache.jitter[chosen] = signed.amax(-1), jitter
         cache.information_gain[chosen] = (gain * own).sum(-1)

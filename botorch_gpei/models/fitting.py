@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -59,12 +60,23 @@ def fit_partitioned_gp(
 
 
 def fit_grown(
-    model: PartitionedGP, growth: float, max_iterations: int, anchored: bool = False
+    model: PartitionedGP,
+    growth: float,
+    max_iterations: int,
+    anchored: bool = False,
+    most: int = sys.maxsize,
 ) -> None:
-    """Refit the cells whose observations have grown by the share `growth` since their last fit."""
+    """Refit the cells whose observations have grown by the share `growth` since their last fit.
+
+    Only the `most` with the best means are fitted. The others wait until they have grown again.
+    """
     cells = model._cache.partition.cells
     due = (cells.observations >= (1 + growth) * cells.fitted_at) & (cells.observations > 0)
-    fit_cells(model, due.nonzero()[:, 0], max_iterations, anchored)
+    chosen = due.nonzero()[:, 0]
+    if len(chosen) > most:
+        cells.fitted_at[chosen] = cells.observations[chosen]
+        chosen = chosen[model._cache.cells.extremes[chosen, 0].topk(most).indices]
+    fit_cells(model, chosen, max_iterations, anchored)
 
 
 def from_fit(
@@ -73,22 +85,14 @@ def from_fit(
     split: Split,
     kernel: BaseKernel,
     fitted_on: int,
-    most_due: int = 1,
 ) -> PartitionedGP:
-    """A model of `data` on the unit cube, from a one-cell fit that saw `fitted_on` of them.
-
-    Of the cells that splits make, the best `most_due` are due for a fit. The rest keep `state`
-    until they grow.
-    """
+    """A model of `data` on the unit cube, from a one-cell fit that saw `fitted_on` of them."""
     model = PartitionedGP._assemble(
         state, data, torch.cat([state.lower, state.upper]), split, kernel
     )
     cells = model._cache.partition.cells
     if len(cells) == 1:
         cells.fitted_at.fill_(fitted_on)
-    elif len(cells) > most_due:
-        poor = model._cache.cells.extremes[:, 0].argsort(descending=True)[most_due:]
-        cells.fitted_at[poor] = cells.observations[poor]
     return model
 
 

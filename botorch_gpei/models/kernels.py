@@ -25,9 +25,6 @@ class Radial(ABC):
     def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel k and the slope W for which dk / da = W (b - a). Not for autograd."""
 
-    def diagonal(self, A: Tensor) -> Tensor:
-        return A.new_ones(A.shape[:-1])
-
     def lengthscale_terms(
         self, A: Tensor, slope: Tensor, alpha: Tensor, inverse: Tensor, B: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:

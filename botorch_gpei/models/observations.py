@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .cover import point_keys
-from .table import Table
+from .table import Table, add_at
 
 _LEAST_VARIANCE = 1e-100  # keeps the weight of an exact observation finite
 
@@ -91,18 +91,23 @@ class Observations:
         keys = (point_keys(U) + known).tolist()
         index: list[int] = []
         first: list[int] = []
+        existing = len(rows)
         for i, key in enumerate(keys):
             index.append(self._row_of.setdefault(key, len(self._row_of)))
-            if index[-1] == len(rows) + len(first):
+            if index[-1] == existing + len(first):
                 first.append(i)
-        row, new = (torch.tensor(v, dtype=torch.long, device=X.device) for v in (index, first))
-        rows.extend(len(new), U=U[new], known=known[new], y=y[new])
         weight = 1 / torch.where(known, var, factor).double().clamp_min(_LEAST_VARIANCE)
+        row = torch.tensor(index, dtype=torch.long, device=X.device)
+        if len(first) == len(index):  # no replicates, so nothing to pool
+            rows.extend(len(row), U=U, known=known, y=y, weight=weight, count=torch.ones_like(row))
+            return row
+        new = torch.tensor(first, dtype=torch.long, device=X.device)
+        rows.extend(len(new), U=U[new], known=known[new], y=y[new])
         before = y - rows.y[row]
         rows.count.index_add_(0, row, torch.ones_like(row))
-        rows.weight.index_add_(0, row, weight)
-        rows.y.index_add_(0, row, before * (weight / rows.weight[row]))
-        rows.scatter.index_add_(0, row, before * (y - rows.y[row]) * weight * ~known)
+        add_at(rows.weight, row, weight)
+        add_at(rows.y, row, before * (weight / rows.weight[row]))
+        add_at(rows.scatter, row, before * (y - rows.y[row]) * weight * ~known)
         return row
 
     def __deepcopy__(self, memo: dict[int, object]) -> Observations:

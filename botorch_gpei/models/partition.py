@@ -13,6 +13,9 @@ from .state import State
 from .table import Table, chunks
 
 _TIE = 2.0**-40  # among rows at one distance the earliest wins, so halos ignore update order
+_EXACT_HALOS = 1 << 14  # rows; with more, a halo is drawn from the nearest cells alone
+_NEIGHBOURS = 32  # those cells
+_FEW_NEW = 256  # results in one update, which are then compared with every cell
 
 
 class Cells(Table):
@@ -74,46 +77,87 @@ class Partition:
         home, ones = rows.home[row], torch.ones_like(row)
         cells.rows.index_add_(0, rows.home[known:], ones[: len(new)])
         cells.observations.index_add_(0, home, ones)
-        touched = torch.zeros_like(cells.rows, dtype=torch.bool)
-        for part in chunks(row, cells.lower.numel()):
-            touched |= self.reaches(slice(None), rows.U[part], rows.home[part]).any(-1)
+        large = len(rows) > _EXACT_HALOS
+        touched = torch.zeros_like(cells.rows, dtype=torch.bool).index_fill_(0, home, True)
+        if not large or len(row) <= _FEW_NEW:  # many results leave the halos of other cells alone
+            for part in chunks(row, cells.lower.numel()):
+                touched |= self.reaches(slice(None), rows.U[part], rows.home[part]).any(-1)
         changed = touched.nonzero()[:, 0]
-        if len(halves := self._settle(changed)):
-            changed = torch.cat([changed, halves]).unique()
-            self.select(halves)
-            self.select(changed[~torch.isin(changed, halves)], new)
+        halves = self._settle(changed)
+        whole = changed[~torch.isin(changed, halves)] if len(halves) else changed
+        if large and len(row) > _FEW_NEW:
+            self._select(torch.cat([whole, halves]))
         else:
-            self.select(changed, new)
-        return changed
+            self._select_among_members(whole, new)
+            self._select(halves)
+        return torch.cat([whole, halves]).sort().values if len(halves) else changed
 
-    def select(self, chosen: Tensor, new: Tensor | None = None) -> None:
-        """Pick the members of cells: among all rows, or among their members and the `new` rows."""
+    def _select(self, chosen: Tensor) -> None:
+        """Pick the cells' members among all rows or, if those are many, in the nearest cells."""
         rows, cells = self.data.rows, self.cells
-        if not len(chosen) or not len(rows):
+        if not len(chosen):
             return
-        size = (cells.rows[chosen] + self.halo).clamp_max(len(rows))
-        width = max(1, int(size.max()))
-        self._make_room(width)
-        count = len(rows) if new is None else cells.members.shape[-1] + len(new)
-        for part in chunks(chosen, count * (rows.U.shape[-1] if self.halo else 1)):
-            if new is None:
-                pool, U, home = torch.arange(len(rows), device=part.device), rows.U, rows.home
-            else:
-                pool = torch.cat([cells.members[part], new.expand(len(part), -1)], -1)
-                U, home = rows.U[pool], rows.home[pool]
-            distance = self._gap(part, U) if self.halo else pool.new_ones(1).double()
-            key = torch.where(home == part.unsqueeze(-1), -1.0, distance) + _TIE * pool.double()
-            if new is not None:
-                column = torch.arange(count, device=part.device)
-                padding = (column >= cells.size[part, None]) & (column < count - len(new))
-                key.masked_fill_(padding, torch.inf)
-            key, order = key.topk(width, largest=False)
-            cells.members[part, :width] = pool.expand(len(part), -1).gather(-1, order)
+        width = self._make_room_for(chosen)
+        if len(rows) <= _EXACT_HALOS or (self.halo and len(cells) <= _NEIGHBOURS):
+            pool = torch.arange(len(rows), device=chosen.device)
+            for part in chunks(chosen, len(rows) * (rows.U.shape[-1] if self.halo else 1)):
+                self._pick(part, pool, None, width)
+            return
+        self._list_own_rows(chosen)
+        count = _NEIGHBOURS if self.halo else 1
+        middles, room = (cells.lower + cells.upper) / 2, int(cells.rows.max())
+        column = torch.arange(room, device=chosen.device)
+        for part in chunks(chosen, max(count * room, len(cells)) * middles.shape[-1]):
+            near = part.unsqueeze(-1)
             if self.halo:
-                last = cells.rows[part, None] + (self.halo - 1)
-                farthest = key.gather(-1, last.clamp_max(width - 1))
-                cells.reach[part] = torch.where(last < width, farthest, torch.inf)[:, 0]
-        cells.size[chosen] = size
+                distance = self._gap(part, middles).scatter_(-1, near, -1.0)
+                near = distance.topk(count, largest=False).indices
+            padding = (column >= cells.rows[near].unsqueeze(-1)).flatten(1)
+            self._pick(
+                part, cells.members[near, :room].flatten(1), padding, min(width, count * room)
+            )
+
+    def _select_among_members(self, chosen: Tensor, new: Tensor) -> None:
+        """Pick the cells' members among those that they have, and the `new` rows."""
+        if not len(chosen):
+            return
+        cells, width = self.cells, self._make_room_for(chosen)
+        column = torch.arange(cells.members.shape[-1] + len(new), device=new.device)
+        for part in chunks(chosen, len(column) * (cells.lower.shape[-1] if self.halo else 1)):
+            pool = torch.cat([cells.members[part], new.expand(len(part), -1)], -1)
+            padding = (column >= cells.size[part, None]) & (column < cells.members.shape[-1])
+            self._pick(part, pool, padding, width)
+
+    def _pick(self, part: Tensor, pool: Tensor, padding: Tensor | None, width: int) -> None:
+        """Own rows first, and then the nearest others, from a pool of rows for all or for each."""
+        rows, cells = self.data.rows, self.cells
+        distance = self._gap(part, rows.U[pool]) if self.halo else pool.new_ones(1).double()
+        key = (
+            torch.where(rows.home[pool] == part.unsqueeze(-1), -1.0, distance)
+            + _TIE * pool.double()
+        )
+        if padding is not None:
+            key.masked_fill_(padding, torch.inf)
+        key, order = key.topk(width, largest=False)
+        cells.members[part, :width] = pool.expand(len(part), -1).gather(-1, order)
+        cells.size[part] = key.isfinite().sum(-1).clamp_max_(cells.rows[part] + self.halo)
+        if self.halo:
+            last = cells.rows[part, None] + (self.halo - 1)
+            farthest = key.gather(-1, last.clamp_max(width - 1))
+            cells.reach[part] = torch.where(last < width, farthest, torch.inf)[:, 0]
+
+    def _list_own_rows(self, chosen: Tensor) -> None:
+        rows, cells = self.data.rows, self.cells
+        wanted = torch.zeros_like(cells.rows, dtype=torch.bool).index_fill_(0, chosen, True)
+        inside, counts = wanted[rows.home].nonzero()[:, 0], cells.rows * wanted
+        home, order = rows.home[inside].sort(stable=True)
+        place = torch.arange(len(home), device=home.device) - (counts.cumsum(0) - counts)[home]
+        cells.members[home, place] = inside[order]
+
+    def _make_room_for(self, chosen: Tensor) -> int:
+        width = max(1, min(int(self.cells.rows[chosen].max()) + self.halo, len(self.data.rows)))
+        self._make_room(width)
+        return width
 
     def _add_to_only_cell(self, observations: int) -> Tensor:
         """Short runs and the local model stay here, where there is nothing to locate or select."""
@@ -121,7 +165,7 @@ class Partition:
         cells.rows.fill_(count)
         cells.observations.add_(observations)
         if len(halves := self._settle(self.everything())):
-            self.select(halves)
+            self._select(halves)
             return halves
         self._make_room(count)
         cells.members[0, :count] = torch.arange(count, device=halves.device)

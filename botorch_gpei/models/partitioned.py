@@ -181,7 +181,7 @@ class PartitionedGP(StockInterface):
         """
         X, y, var = self._check(X, Y, Yvar)
         if len(X):
-            self._cache.refactor(self._cache.partition.add(X, self._unit_data(X), y, var))
+            self._cache.add(X, self._unit_data(X), y, var)
             if self.standardize and not self._fitted and len(self._data[1]) >= 2 * self._scaled_at:
                 self._rebuild(self._rescaled(self._state, self._data[1]), self._data)
         return self
@@ -195,7 +195,7 @@ class PartitionedGP(StockInterface):
         X, y, var = self._check(X, Y, noise)
         model = deepcopy(self)
         if len(X):
-            model._cache.refactor(model._cache.partition.add(X, self._unit_data(X), y, var))
+            model._cache.add(X, self._unit_data(X), y, var)
         return model
 
     def subset_output(self, idcs: list[int]) -> Self:

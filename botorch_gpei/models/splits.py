@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import _checks
 from .cover import GRID, grid_index
+from .table import add_at
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,13 @@ class CapacitySplit:
         self, lower: Tensor, upper: Tensor, lengthscale: Tensor, U: Tensor, slot: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Dimension and position (`k x 1` each) for `k` boxes; point `U[i]` is in box `slot[i]`."""
-        steps, index = grid_index(U).double(), slot.unsqueeze(-1).expand_as(U)
+        steps, count = grid_index(U).double(), slot.bincount(minlength=len(lower)).unsqueeze(-1)
 
-        def reduce(values: Tensor, how: str) -> Tensor:
-            start = values.new_zeros(lower.shape)
-            return start.scatter_reduce_(0, index, values, how, include_self=False)
+        def average(values: Tensor) -> Tensor:
+            return add_at(values.new_zeros(lower.shape), slot, values) / count
 
-        mean = reduce(steps, "mean")
-        spread = reduce((steps - mean[slot]).square(), "mean").sqrt()
+        mean = average(steps)
+        spread = average((steps - mean[slot]).square()).sqrt()
         dim = (spread / lengthscale).argmax(-1, keepdim=True)
         return dim, ((mean.gather(-1, dim).floor() + 1) / GRID).to(lower)
 

@@ -12,13 +12,27 @@ CHUNK_ELEMENTS = 1 << 21
 
 
 def chunks(index: Tensor, elements_each: int) -> tuple[Tensor, ...]:
-    return index.split(max(1, CHUNK_ELEMENTS // max(1, elements_each)))
+    size = max(1, CHUNK_ELEMENTS // max(1, elements_each))
+    return index.split(size) if index.shape[0] > size else (index,)
+
+
+def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """`index_add_` in a fixed order. On CUDA that one sums by atomics, and this one sorts."""
+    if target.device.type == "cpu":
+        return target.index_add_(0, index, values)
+    return target.index_put_((index,), values, accumulate=True)
 
 
 def spaced(count: int, most: int, device: torch.device) -> Tensor:
     """At most `most` evenly spaced indices below `count`."""
     taken = min(count, most)
     return torch.arange(taken, device=device) * count // max(1, taken)
+
+
+def recent_and_spaced(count: int, each: int, device: torch.device) -> Tensor:
+    """The last `each` indices below `count`, after as many of the earlier ones."""
+    older = max(0, count - each)
+    return torch.cat([spaced(older, each, device), torch.arange(older, count, device=device)])
 
 
 class Table:

@@ -158,5 +158,4 @@ class UnitModel:
 
         Where `var` is NaN, the noise variance is the cell's times `factor`.
         """
-        cache = self.gp._cache
-        cache.refactor(cache.partition.add(U, U, y, var, factor))
+        self.gp._cache.add(U, U, y, var, factor)

@@ -24,6 +24,7 @@ def ascend(
     scale: Tensor,
     iterations: int,
     snap: Snap | None = None,
+    value_of: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Projected BFGS from `k x r x d` starts, with no host sync. No point ever gets worse.
 
@@ -32,6 +33,7 @@ def ascend(
         lower, upper: The `k x 1 x d` boxes.
         scale: The `k x 1 x d` lengths over which the objective changes.
         snap: Moves points onto the allowed ones; those that leave their box are dropped.
+        value_of: The objective without its gradient, which the last step does not need.
     """
     (k, r, d), x = start.shape, start
     steps = x.new_tensor(_STEPS)
@@ -46,7 +48,8 @@ def ascend(
         trials = torch.addcmul(x.unsqueeze(-2), steps.unsqueeze(-1), direction).clamp_(low, high)
         if snap is not None:
             trials = snap(trials)
-        values, gradients = objective(trials.view(k, -1, d))
+        flat = trials.view(k, -1, d)
+        values, gradients = objective(flat) if left or value_of is None else (value_of(flat), flat)
         values = values.view(k, r, -1).nan_to_num(-torch.inf, torch.inf, -torch.inf)
         if snap is not None:
             values.masked_fill_(outside(trials, low, high), -torch.inf)

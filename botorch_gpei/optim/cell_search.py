@@ -18,13 +18,14 @@ from .starts import raw_samples
 
 # How far the incumbent may move, in scaled deviations, before a cell is searched again.
 _STALE = 0.2
+_MOST_DUE = 3  # cells in a lazy search
 
 
 @dataclass(frozen=True)
 class Effort:
     """What a search spends on a cell, and which unchanged cells it looks at again.
 
-    A `lazy` search visits the cells whose own data changed and one more: mostly the one whose old
+    A `lazy` search visits the best few cells whose data changed, and one more: mostly the one whose old
     candidate scores highest, sometimes the one that has waited longest. Otherwise it visits every
     cell that changed or went stale, and the three best of the rest.
     """
@@ -134,6 +135,11 @@ class CellSearch:
         due |= old.pending[:, 0] != marks[:, 0]
         if not self.effort.lazy:
             due |= changed | (drift > _STALE)
+        elif len(old) > _MOST_DUE:
+            best = (
+                torch.where(due, model.best_means(score.sign), -torch.inf).topk(_MOST_DUE).indices
+            )
+            due &= torch.zeros_like(due).index_fill_(0, best, True)
         if len(old) > 1:
             waiting = (changed | (drift > 0)) & ~due
             by_age = self.effort.lazy and memo.calls % 4 == 0
@@ -203,16 +209,19 @@ class CellSearch:
         U = raw_samples(centres, lower, upper, scale, effort.restarts, each, self.generator)
         U = U.flatten(1, 2) if self.snap is None else self.snap(U.flatten(1, 2))
         if self.score is None:
-            objective, values = self._differentiate, self._evaluate(U)
+            objective, value_of = self._differentiate, self._evaluate
         else:
             factors, score = self.model.factors(part, self.pending), self.score.of(part)
             objective = partial(factors.score_and_gradient, score=score)
-            values = score(*factors.moments(U))[0]
+            value_of = partial(factors.score, score=score)
+        values = value_of(U)
         barred = values.isnan() | outside(U, lower, upper)
         top, pick = values.masked_fill(barred, -torch.inf).view(len(part), -1, each).max(-1)
         U = U.view(len(part), effort.restarts, each, -1)
         U = U.take_along_dim(pick[..., None, None], -2).squeeze(-2)
-        U, values = ascend(objective, U, lower, upper, scale, effort.iterations, self.snap)
+        U, values = ascend(
+            objective, U, lower, upper, scale, effort.iterations, self.snap, value_of
+        )
         value, pick = values.masked_fill(top.isneginf(), -torch.inf).max(-1)
         U = U.take_along_dim(pick[:, None, None], -2)
         return (

@@ -43,17 +43,22 @@ class Algorithm:
         return 1_000_000 if self.split is not None else 10_000
 
     def score(
-        self, model: UnitModel, pending: Tensor | None, baseline: Tensor | None, omega: float | None
+        self,
+        model: UnitModel,
+        pending: Tensor | None,
+        incumbent: Tensor | None,
+        omega: float | None,
     ) -> CellScore:
-        """The acquisition. A `baseline` replaces the observed points, and an `omega` our own."""
+        """The acquisition. A given `incumbent` mean, or `omega`, replaces our own."""
         if self.omega is None:
             width = beta(model.information_gain, self.rkhs_bound, self.noise_bound, self.delta)
             return bound_score(1.0, width)
         if omega is None:
             omega = Schedule(self.omega, self.horizon, self.delta)(model.gp, model.num_observations)
-        incumbent = self.incumbent if baseline is None else "global"
+        if incumbent is None:
+            return improvement_score(model, 1.0, model.best_means(), omega, self.incumbent, pending)
         return improvement_score(
-            model, 1.0, model.best_means(1.0, baseline), omega, incumbent, pending
+            model, 1.0, incumbent.expand(model.num_cells), omega, "global", pending
         )
 
     def kernel(self) -> Kernel:

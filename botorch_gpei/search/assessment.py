@@ -9,6 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from ..models.cover import point_keys
+from ..models.table import add_at
 from .fitted import FittedSurrogate, linear
 from .results import Sample
 
@@ -91,7 +92,7 @@ class Assessment:
         _, point = point_keys(self._sample.U).unique(return_inverse=True)
 
         def total(values: Tensor) -> Tensor:
-            return torch.zeros_like(values).index_add_(0, point, values)[point]
+            return add_at(torch.zeros_like(values), point, values)[point]
 
         count, weight = total(torch.ones_like(residual)), total(precision)
         average = total(precision * residual) / weight

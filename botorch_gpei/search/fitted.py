@@ -39,7 +39,8 @@ class FittedSurrogate(Surrogate):
         self._local: LocalModel | None = None
         self._twin: FittedSurrogate | None = None
         self._drifting = False
-        self._built = self._local_built = self._local_seen = 0  # numbers of results
+        # Numbers of results.
+        self._built = self._local_built = self._local_checked = self._local_seen = 0
 
     @property
     def warp(self) -> Warp:
@@ -52,11 +53,12 @@ class FittedSurrogate(Surrogate):
 
     def observe(self, U: Tensor, y: Tensor, sem: Tensor) -> None:
         self._twin = None
+        repeats = self.repeats.count
         self.repeats.add(U, y, sem)
         super().observe(U, y, sem)
         # Noise that varies with the place can explain a narrow peak away. Results that agree on
         # such a peak rule that out, until a repeat shows that some place is noisy after all.
-        if self.informative and self.repeats.count and self._calibration is not None:
+        if self.informative and self.repeats.count > repeats:
             quiet = self.repeats.widest < self.tuning.quiet_repeats * self.warp.unit
             if quiet != self.setting.even_noise and (not quiet or self.contest(self.warp)[2]):
                 self.setting = replace(self.setting, even_noise=quiet)
@@ -119,14 +121,15 @@ class FittedSurrogate(Surrogate):
         if local is not None and seen < n:
             local.update(linear(self.results.sample(slice(seen, n)), local.warp))
         due = n >= min(tuning.local_growth * built, built + tuning.local_patience)
-        if local is not None and not due and n >= tuning.local_min_growth * built:
+        if local is not None and not due and n >= tuning.local_min_growth * self._local_checked:
+            self._local_checked = n
             centre, overtaken = point, False
             if centre is None:
                 (centre, *_), _, overtaken = self.contest(self.warp)
             due = overtaken or bool(local.distance(centre) > tuning.local_drift * local.radius)
         if local is None or due:
             local = self.around_leader(self.results.sample(), self.warp, tuning.local_rows, point)
-            self._local_built = n
+            self._local_built = self._local_checked = n
         self._local, self._local_seen = local, n
         return local
 
@@ -159,10 +162,11 @@ class FittedSurrogate(Surrogate):
 
     def _learn(self, start: int) -> None:
         results, tuning, calibration = self.results, self.tuning, self._calibration
-        self._fill(start, self.warp.without_blunders(results.y) if calibration else results.y)
+        self._fill(start, self.warp.without_blunders if calibration else None)
         sampled_whole = len(results) <= tuning.sample_rows
         growth = tuning.rebuild_growth if sampled_whole else tuning.late_rebuild_growth
         due = self._built < tuning.settled_after and len(results) >= self._built * growth
+        due |= len(results) >= 2 * start > 0 and not sampled_whole  # as cheap as an update
         if (
             not self.model
             or not calibration
@@ -173,12 +177,13 @@ class FittedSurrogate(Surrogate):
         else:
             self.model.add(*calibration.rows(results.sample(slice(start, None))))
         if not sampled_whole:
-            fit_grown(self.model.gp, tuning.refit_growth, tuning.refit_iterations, anchored=True)
+            effort = tuning.refit_growth, tuning.refit_iterations
+            fit_grown(self.model.gp, *effort, anchored=True, most=tuning.cells_fitted_at_once)
 
     def _rebuild(self) -> UnitModel:
         """Calibrate again on a sample, and draw a new cover with that fit's lengthscales."""
         results, tuning, earlier = self.results, self.tuning, self._calibration
-        self._fill(0, self.scaling(results.y).without_blunders(results.y))
+        self._fill(0, self.scaling(results.y).without_blunders)
         few = results.sample(spaced(len(results), tuning.sample_rows, results.U.device))
         warp = self.scaling(results.filled)
         warp = warp if warp.flat else replace(warp, top=min(warp.top, self.nadir))
@@ -188,8 +193,7 @@ class FittedSurrogate(Surrogate):
             self._local_built = 0  # its clipping no longer suits the results
         self._check_drift(fit, few)
         data, split = fit.rows(results.sample()), self.algorithm.split
-        most = tuning.cells_fitted_at_once
-        return UnitModel(from_fit(fit.state, data, split, Matern52(), len(few.y), most))
+        return UnitModel(from_fit(fit.state, data, split, Matern52(), len(few.y)))
 
     def _check_drift(self, calibration: Calibration, sample: Sample) -> None:
         tuning = self.tuning

@@ -31,8 +31,7 @@ class JointStep:
         tuning, request = self.tuning, self.request
         # The steps that refine also leave points that can be recommended as safely feasible.
         margin = tuning.search_margin if omega <= 1 and self.objectives == 1 else 0.0
-        # Omega acts on each objective, and doubt about any one of them adds volume in all others.
-        omega = omega ** (1 / self.objectives**2)
+        omega = self._each(omega)
         U = self.outcomes.points.U[self.outcomes.shortlist]
         standing = self._standing(self.views, U, margin)
         score, leading = self._score(self.views, standing, omega, margin)
@@ -48,12 +47,57 @@ class JointStep:
             explores = region in ("global_above_noise", "spike")
             anchor = request.domain.sample(1, request.generator) if explores else leading[:1]
             point, value = self._in_cells(score, anchor, leading)
-            worthwhile = not refines or value > math.log(tuning.min_ei_in_output_sd)
+            worthwhile = (
+                not refines or region == "fixed" or value > math.log(tuning.min_ei_in_output_sd)
+            )
             if worthwhile and value > -math.inf and request.allows(point):
                 return point
             if not refines or region == "global_above_noise":
                 return None
         return self._in_trust_region(leading[0], omega, margin)
+
+    def overview(self, omega: float) -> tuple[JointScore, Tensor]:
+        """The score on the global models, and good points from all over, the best first."""
+        outcomes, most = self.outcomes, self.tuning.batch_anchors
+        if outcomes.plain:
+            model, chart, _ = self.views[0]
+            cells = model.best_means().topk(min(most, model.num_cells)).indices
+            V, means = model.own_points(cells)
+            means, best = means.topk(min(means.shape[-1], -(-most // len(cells))))
+            U = chart.invert(V.take_along_dim(best.unsqueeze(-1), -2)[means.isfinite()])
+        else:
+            U = outcomes.points.U[outcomes.shortlist]
+        standing = self._standing(self.views, U, 0.0)
+        score, leading = self._score(self.views, standing, self._each(omega), 0.0, most)
+        return score, leading if self.objectives > 1 else torch.cat([leading, standing.U])
+
+    def trust_region(
+        self, leader: Tensor, omega: float, margin: float
+    ) -> tuple[list[View], JointScore, Tensor, Tensor]:
+        """The local models, the score on them, their leader (`1 x dim`), and the box around it."""
+        outcomes, tuning, domain = self.outcomes, self.tuning, self.request.domain
+        leader, points = outcomes.refined(leader), outcomes.points
+        models = [s.local(None if outcomes.plain else leader) for s in outcomes.modelled]
+        views, local = [View(m.model, m.chart, m.warp) for m in models], models[0]
+        V, means, best = local.ranked()
+        if outcomes.plain:
+            U = local.chart.invert(V[best])
+        else:
+            recent = points.U[-tuning.local_rows :][points.eligible[-tuning.local_rows :]]
+            U = torch.cat([points.U[outcomes.shortlist], recent])
+            count = min(len(U), 2 * tuning.shortlist)
+            U = U[(U - leader).norm(dim=-1).topk(count, largest=False).indices]
+        score, leading = self._score(views, self._standing(views, U, margin), omega, margin)
+        if domain.box is None and not outcomes.plain:
+            outcomes.leader = leading[0]
+        centre, times = local.chart(leading), 1.0 if outcomes.plain else tuning.joint_reach
+        differences = (means - local.model.means(centre)).abs()
+        box = trust_box(local, V, differences, centre[0], domain.free, tuning, times)
+        return views, score, leading, box
+
+    def _each(self, omega: float) -> float:
+        """Omega acts on each objective, and doubt about any one adds volume in all the others."""
+        return omega ** (1 / self.objectives**2)
 
     def _standing(self, views: list[View], U: Tensor, margin: float) -> Standing:
         """Pending points are believed to equal their means, and so compete for the front."""
@@ -64,7 +108,7 @@ class JointStep:
         return Standing(views, self.objectives, U, margin)
 
     def _score(
-        self, views: list[View], standing: Standing, omega: float, margin: float
+        self, views: list[View], standing: Standing, omega: float, margin: float, most: int = 0
     ) -> tuple[JointScore, Tensor]:
         """The score, and leading points to search around, of which the first is the anchor."""
         front = standing.front()
@@ -72,18 +116,17 @@ class JointStep:
         if not len(front):
             front = standing.miss.argmin(0, keepdim=True)
         elif self.objectives > 1:
-            near = self._around_a_gap(values)
+            near = self._around_a_gap(values)[: most or self.tuning.corner_points]
             front, values = front[near], corners(values, values[near], self._worst(views, values))
         return JointScore(values.T, standing.limits, omega, margin), standing.U[front]
 
     def _around_a_gap(self, front: Tensor) -> Tensor:
-        """A point of the front, likelier where that is sparse, and then its nearest neighbours."""
+        """A point of the front, likelier where that is sparse, and then the rest by distance."""
         distance = spacing(front)
         gap = distance.topk(min(len(front), self.objectives + 1), largest=False).values[:, -1]
         clocks = torch.empty_like(gap).exponential_(generator=self.request.generator)
         anchor = ((gap + 1e-12).square() / clocks).argmax(0, keepdim=True)
-        count = min(len(front), self.tuning.corner_points)
-        return distance[anchor][0].topk(count, largest=False).indices
+        return distance[anchor][0].argsort(stable=True)
 
     def _worst(self, views: list[View], front: Tensor) -> Tensor:
         """The reference point: the user's, or a changing way below the front's own worst values."""
@@ -111,31 +154,14 @@ class JointStep:
         return self._maximise(self.views, cells, score, centres, self.views[0].chart(box))
 
     def _in_trust_region(self, leader: Tensor, omega: float, margin: float) -> Tensor | None:
-        outcomes, tuning, request = self.outcomes, self.tuning, self.request
-        leader = outcomes.refined(leader)
-        models = [surrogate.local(leader) for surrogate in outcomes.modelled]
-        views = [View(local.model, local.chart, local.warp) for local in models]
-        points, local = outcomes.points, models[0]
-        recent = points.U[-tuning.local_rows :][points.eligible[-tuning.local_rows :]]
-        U = torch.cat([points.U[outcomes.shortlist], recent])
-        count = min(len(U), 2 * tuning.shortlist)
-        U = U[(U - leader).norm(dim=-1).topk(count, largest=False).indices]
-        score, leading = self._score(views, self._standing(views, U, margin), omega, margin)
-        if request.domain.box is None:
-            outcomes.leader = leading[0]
-        V, means, _ = local.ranked()
-        centre = local.chart(leading)
-        differences = (means - local.model.means(centre)).abs()
-        box = trust_box(
-            local, V, differences, centre[0], request.domain.free, tuning, tuning.joint_reach
-        )
+        views, score, centre, box = self.trust_region(leader, omega, margin)
         cells = [view.model.all_cells() for view in views]
-        point, value = self._maximise(views, cells, score, leading, box)
-        converged = value < math.log(tuning.min_local_ei / float(local.model.scale))
-        return point if not converged and request.allows(point) else None
+        point, value = self._maximise(views, cells, score, centre, box)
+        converged = value < math.log(self.tuning.min_local_ei / float(views[0].model.scale))
+        return point if not converged and self.request.allows(point) else None
 
     def _pending(self, view: View) -> Tensor | None:
-        return None if self.request.pending is None else view.chart(self.request.pending)
+        return None if self.request.believed is None else view.chart(self.request.believed)
 
     def _maximise(
         self,
@@ -151,7 +177,8 @@ class JointStep:
             view.model.factors(cell, self._pending(view) if i < self.objectives else None)
             for i, (view, cell) in enumerate(zip(views, cells, strict=True))
         ]
-        effort = Effort(tuning.restarts, tuning.raw_samples, tuning.joint_iterations)
+        iterations = min(tuning.joint_iterations + len(views), tuning.most_joint_iterations)
+        effort = Effort(tuning.restarts, tuning.raw_samples, iterations)
         charts, snap = [view.chart for view in views], request.snap_in(chart)
         V, value = maximise_jointly(
             factors, charts, score, chart(centres), box, effort, request.generator, snap

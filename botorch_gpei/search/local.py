@@ -18,7 +18,7 @@ from ..models.chart import Chart
 from ..models.fitting import fit_cells, from_fit
 from ..models.kernels import RationalQuadratic
 from ..models.state import State
-from ..models.table import chunks, spaced
+from ..models.table import add_at, chunks, spaced
 from ..models.unit import UnitModel
 from .calibration import Calibration
 from .frames import Frames, fit_frames
@@ -161,7 +161,7 @@ class LocalModel:
         Z, centres = (V - anchors[0]) / scale, (anchors - anchors[0]) / scale
         group = torch.cat([torch.cdist(z, centres).argmin(-1) for z in chunks(Z, len(anchors))])
         weighted = torch.cat([V, torch.ones_like(V[:, :1])], -1) / factor.unsqueeze(-1)
-        sums = weighted.new_zeros(len(anchors), V.shape[-1] + 1).index_add_(0, group, weighted)
+        sums = add_at(weighted.new_zeros(len(anchors), V.shape[-1] + 1), group, weighted)
         middles = (sums[:, :-1] / sums[:, -1:]).nan_to_num_()
         points = chunks(torch.cat([V, middles]), len(anchors))
         fitted = torch.cat([factors.mean(part[None])[0] for part in points]) * self.model.scale

@@ -76,6 +76,11 @@ class Outcomes:
             self._builds = builds
             self._shorten(0 if builds != before else start)
 
+    def a_leader(self) -> Tensor:
+        """A good point, found at little cost."""
+        model, chart, _ = self.views()[0]
+        return chart.invert(model.leader()[0]) if self.plain else self.points.U[self.shortlist[0]]
+
     def refined(self, leader: Tensor) -> Tensor:
         """The local models' leader in place of the global one, if they can see both."""
         seen = self.leader is not None and self.modelled[0].sees_locally(leader)

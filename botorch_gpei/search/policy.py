@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,14 +17,18 @@ from ..optim.ascent import outside
 from ..optim.candidates import best_candidate
 from ..optim.cell_search import CellSearch, Effort
 from .algorithms import Algorithm
+from .batch import Batch, fill
 from .domain import Domain
 from .fitted import FittedSurrogate
 from .joint import JointStep
 from .outcomes import Outcomes
-from .regions import Axes, Everywhere, Request, Site, Spike, TrustRegion, emptiest
+from .regions import Axes, Everywhere, Request, Site, Spike, TrustRegion, emptiest, some_choices
 from .repeats import best_repeat, noise_probe
 
+# From a place in a batch, and the points chosen so far, to what is known there.
+Requests = Callable[[int, Tensor], Request]
 _TRIES = 32  # random points, of which the emptiest is taken
+_LONGEST_SOBOL = 1 << 16
 
 
 class Offer(NamedTuple):
@@ -43,6 +48,16 @@ class Policy:
         offer = self._maximise(self.everywhere.site(surrogate, request), request)
         return offer.point if offer else emptiest(surrogate.results, request, _TRIES)
 
+    def batch(self, outcomes: Outcomes, requests: Requests, count: int) -> Tensor:
+        """`count` points, each chosen with the ones before it pending."""
+        return self._in_turn(outcomes, requests, range(count))
+
+    def _in_turn(self, outcomes: Outcomes, requests: Requests, places: Iterable[int]) -> Tensor:
+        points = outcomes.points.U[:0]
+        for place in places:
+            points = torch.cat([points, self.propose(outcomes, requests(place, points))[None]])
+        return points
+
     def _effort(self, request: Request) -> Effort:
         return Effort(restarts=6, raw_samples=384, iterations=6)
 
@@ -57,8 +72,8 @@ class Policy:
         if site is None:
             return None
         model, chart, generator = site.model, site.chart, request.generator
-        pending, baseline = (None if U is None else chart(U) for U in (site.pending, site.baseline))
-        score = self.algorithm.score(model, pending, baseline, omega)
+        pending = None if site.pending is None else chart(site.pending)
+        score = self.algorithm.score(model, pending, site.incumbent, omega)
         if (U := site.candidates) is None:
             effort, snap = self._effort(request), request.snap_in(chart)
             search = CellSearch(model, score, pending, effort, generator, site.box, snap, site.memo)
@@ -94,22 +109,56 @@ class CyclingPolicy(Policy):
         self.tuning = tuning = algorithm.tuning
         self.trust_region, self.axes, self.spike = TrustRegion(), Axes(), Spike()
         count = min(2 * domain.free + 2, tuning.longest_design, max(2, (budget or 10**6) // 4))
-        sobol = qmc.Sobol(max(1, domain.free), rng=np.random.default_rng(seed))
-        design = sobol.random_base2(math.ceil(math.log2(count)))[:count]
-        self.design = domain.spread(torch.as_tensor(design, device=domain.bounds.device))
+        self.seed = seed
+        self.design = self._sobol(domain, 0, count)
+
+    def batch(self, outcomes: Outcomes, requests: Requests, count: int) -> Tensor:
+        """A large batch has a few ordinary steps, and all its other points come in one pass."""
+        if count <= (tuning := self.tuning).longest_turn:
+            return super().batch(outcomes, requests, count)
+        request = self._prepared(outcomes, requests(0, outcomes.points.U[:0]))
+        if not self._informed(outcomes, request):
+            if request.choices is None:
+                return fill(request, self._sobol(request.domain, request.step, count), count)
+            order = torch.randperm(
+                len(request.choices), generator=request.generator, device=request.choices.device
+            )
+            return fill(request, request.choices[order], count)
+        places = [(turn - request.step) % len(tuning.cycle) for turn in tuning.batch_turns]
+        first = self._in_turn(outcomes, requests, places)
+        request = self._prepared(outcomes, requests(count - 1, first))
+        omega = self._scheduled(outcomes.modelled[0])
+        batch = Batch(JointStep(outcomes, request, self.reference), omega, first[:2])
+        return torch.cat([first, batch.points(count - len(first))])
+
+    def _sobol(self, domain: Domain, start: int, count: int) -> Tensor:
+        sobol = qmc.Sobol(max(1, domain.free), rng=np.random.default_rng(self.seed))
+        start %= _LONGEST_SOBOL
+        shares = sobol.random_base2(math.ceil(math.log2(start + count)))[start : start + count]
+        return domain.spread(torch.as_tensor(shares, device=domain.bounds.device))
+
+    def _prepared(self, outcomes: Outcomes, request: Request) -> Request:
+        """The request, knowing what was tried, and with a small domain as a list of choices."""
+        surrogate, domain = outcomes.fullest, request.domain
+        assert isinstance(surrogate, FittedSurrogate)
+        request = replace(request, tried=surrogate.repeats.tried)
+        listed = request.choices is None and domain.size <= self.tuning.listed_points
+        return request.among(domain.everything()) if listed else request
+
+    def _informed(self, outcomes: Outcomes, request: Request) -> bool:
+        """Whether the design is over, and the models have something to say."""
+        if request.step < len(self.design) or not request.domain.free:
+            return False
+        contested = outcomes.plain or len(outcomes.shortlist) > 0
+        return contested and any(surrogate.informative for surrogate in outcomes.modelled)
 
     def propose(self, outcomes: Outcomes, request: Request) -> Tensor:
         surrogate = outcomes.fullest
         assert isinstance(surrogate, FittedSurrogate)
-        domain, designing = request.domain, request.step < len(self.design)
-        request = replace(request, tried=surrogate.repeats.tried)
-        planned = designing and request.choices is None
-        if planned and request.allows(U := domain.snap(self.design[request.step])):
+        planned = request.step < len(self.design) and request.choices is None
+        request, informed = self._prepared(outcomes, request), self._informed(outcomes, request)
+        if planned and request.allows(U := request.domain.snap(self.design[request.step])):
             return U
-        if request.choices is None and domain.size <= self.tuning.listed_points:
-            request = request.among(domain.everything())
-        informed = any(s.informative for s in outcomes.modelled) and domain.free and not designing
-        informed = informed and (outcomes.plain or len(outcomes.shortlist) > 0)
         probing = informed and (request.step + 1) % self.tuning.probe_period == 0
         if probing and (again := noise_probe(outcomes, request)) is not None:
             return again
@@ -118,6 +167,14 @@ class CyclingPolicy(Policy):
             tried = surrogate.repeats.tried(request.choices)
             old, new = request.choices[tried], request.choices[~tried]
             request = replace(request, choices=new) if len(new) else replace(request, tried=None)
+        if (
+            informed
+            and request.choices is not None
+            and len(request.choices) > self.tuning.listed_points
+        ):
+            request = replace(
+                request, choices=some_choices(outcomes.a_leader(), request, self.tuning)
+            )
         point = None
         if informed and outcomes.plain:
             offer = self._step(surrogate, request, old)
@@ -128,12 +185,18 @@ class CyclingPolicy(Policy):
         return emptiest(surrogate.results, request, _TRIES) if point is None else point
 
     def _turn(self, surrogate: FittedSurrogate, request: Request) -> tuple[str, float]:
-        """This step's region and omega."""
-        algorithm, cycle = self.algorithm, self.tuning.cycle
-        assert algorithm.omega is not None and surrogate.model is not None
-        region, omega = cycle[request.step % len(cycle)]
-        schedule = Schedule(algorithm.omega, None, algorithm.delta)
-        return region, omega or schedule(surrogate.model.gp, len(surrogate.results))
+        """This step's region and omega. Fixed features away from the leader get the whole slice."""
+        region, omega = self.tuning.cycle[request.step % len(self.tuning.cycle)]
+        if request.domain.box is not None and not (
+            region == "local" and _leads_in(surrogate, request)
+        ):
+            region = "fixed"
+        return region, omega or self._scheduled(surrogate)
+
+    def _scheduled(self, surrogate: FittedSurrogate) -> float:
+        assert self.algorithm.omega is not None and surrogate.model is not None
+        schedule = Schedule(self.algorithm.omega, None, self.algorithm.delta)
+        return schedule(surrogate.model.gp, len(surrogate.results))
 
     def _step(
         self, surrogate: FittedSurrogate, request: Request, old: Tensor | None
@@ -166,6 +229,9 @@ class CyclingPolicy(Policy):
             # a fit that is confident and wrong would never be put to the test.
             noise = float(surrogate.leader(surrogate.warp).noise / model.scale)
             least = max(least, tuning.min_ei_in_noise_sd * noise)
+        if offer is None and request.domain.box is not None:
+            # Even a small gain is welcome here, since the best of this slice may be untried.
+            return self._maximise(self.everywhere.site(surrogate, request), request, omega)
         if offer is None:
             site = self.everywhere.site(surrogate, request)
             own = omega if region.startswith("global") else None
@@ -179,3 +245,8 @@ class CyclingPolicy(Policy):
         tuning, crowded = self.tuning, request.pending is not None and len(request.pending) >= 8
         samples, iterations = tuning.raw_samples // (1 + crowded), tuning.iterations - crowded
         return Effort(tuning.restarts, samples, iterations, lazy=True)
+
+
+def _leads_in(surrogate: FittedSurrogate, request: Request) -> bool:
+    leader = surrogate.leader(surrogate.warp).point
+    return bool((request.domain.snap(leader) - leader).abs().max() < 1e-6)

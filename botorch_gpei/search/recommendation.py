@@ -29,7 +29,10 @@ class Report:
 
     @cached_property
     def best(self) -> Estimates:
-        """For one objective: the best point that is safely feasible, or else the likeliest one."""
+        """For one objective: the best point that is safely feasible.
+
+        Failing that, it is the one likeliest to be; and if none is feasible, the nearest miss.
+        """
         surrogate, points = self.outcomes.surrogates[0], self.points
         rows = points.eligible.nonzero()[:, 0]
         if self.outcomes.plain and isinstance(surrogate, FittedSurrogate):
@@ -48,7 +51,9 @@ class Report:
         mean, sem = self._at_results(rows)
         chance = self._log_feasibility(mean, sem)
         safe = chance >= math.log(self.tuning.feasible_chance)
-        merit = mean[:, 0].masked_fill(~safe, -math.inf) if safe.any() else chance
+        miss = (-mean[:, 1:] / mean[:, 1:].abs().amax(0)).clamp_min(0).nan_to_num().sum(-1)
+        merit = torch.where(miss > 0, -math.inf, chance) if (miss == 0).any() else -miss
+        merit = mean[:, 0].masked_fill(~safe, -math.inf) if safe.any() else merit
         best = merit.argmax(0, keepdim=True)
         return rows[best], mean[best], sem[best]
 
@@ -102,10 +107,8 @@ class Report:
 
     def _log_feasibility(self, mean: Tensor, sem: Tensor) -> Tensor:
         k = self.outcomes.objectives
-        least = 1e-9 * mean[:, k:].abs().amax(0) + 1e-300  # so that exact misses are ranked too
-        z = mean[:, k:] / sem[:, k:].maximum(least)
-        z = torch.where((sem[:, k:] == 0) & (mean[:, k:] >= 0), math.inf, z)
-        return torch.special.log_ndtr(z).nan_to_num(0.0).sum(-1)
+        z = torch.where((sem[:, k:] == 0) & (mean[:, k:] == 0), math.inf, mean[:, k:] / sem[:, k:])
+        return torch.special.log_ndtr(z).nan_to_num(0.0, 0.0, -math.inf).sum(-1)
 
 
 def _columns(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

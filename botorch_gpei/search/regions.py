@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..models.chart import Chart
 from ..models.cover import point_keys
-from ..models.table import spaced
+from ..models.table import recent_and_spaced
 from ..models.unit import UnitModel
 from ..optim.ascent import Snap
 from ..optim.cell_search import Memo
@@ -22,6 +22,8 @@ from .local import LocalModel
 from .results import Results
 from .surrogate import Surrogate
 from .tuning import Tuning
+
+_MOST_BELIEVED = 128  # each adds a row to the factors
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ class Request:
     pending: Tensor | None  # p x dim
     choices: Tensor | None  # c x dim; if given, the answer is one of them
     tried: Callable[[Tensor], Tensor] | None = None  # marks points that are not to be repeated
+
+    @property
+    def believed(self) -> Tensor | None:
+        """The pending points on which models are conditioned. Older ones are only not repeated."""
+        return None if self.pending is None else self.pending[-_MOST_BELIEVED:]
 
     def allows(self, U: Tensor) -> bool:
         """Whether `U` is new, and differs from every pending point."""
@@ -72,7 +79,7 @@ class Site:
     pending: Tensor | None  # the points that count as pending there
     candidates: Tensor | None
     box: Tensor | None = None
-    baseline: Tensor | None = None  # the points to improve on; by default, all observed ones
+    incumbent: Tensor | None = None  # the mean to improve on; by default, the best observed point's
     memo: Memo | None = None
 
 
@@ -87,11 +94,14 @@ class Everywhere:
         if self._builds != surrogate.builds:
             self._memo, self._builds = Memo(), surrogate.builds
         site = Site(
-            surrogate.model, surrogate.chart, request.pending, request.choices, memo=self._memo
+            surrogate.model, surrogate.chart, request.believed, request.choices, memo=self._memo
         )
         if (box := request.domain.box) is None:
             return site
-        return replace(site, box=site.chart(box), baseline=moved_into(request.domain, surrogate))
+        moved = moved_into(request.domain, surrogate)
+        return replace(
+            site, box=site.chart(box), incumbent=site.model.means(site.chart(moved)).amax(0, True)
+        )
 
 
 class TrustRegion:
@@ -101,17 +111,22 @@ class TrustRegion:
     """
 
     def site(self, surrogate: FittedSurrogate, request: Request) -> Site:
-        local, pending, domain = surrogate.local(), request.pending, request.domain
+        local, pending, domain = surrogate.local(), request.believed, request.domain
         points, means, best = local.ranked()
         box = trust_box(
             local, points, means[best] - means, points[best][0], domain.free, surrogate.tuning
         )
-        baseline = local.chart.invert(points[best] if domain.box is None else points)
-        baseline = baseline if domain.box is None else domain.snap(baseline)
         if pending is not None:
             pending = pending[local.covers(pending)]
             pending = pending if len(pending) else None
-        return Site(local.model, local.chart, pending, request.choices, box, baseline)
+        return Site(
+            local.model,
+            local.chart,
+            pending,
+            request.choices,
+            box,
+            means[best],
+        )
 
 
 def trust_box(
@@ -141,17 +156,15 @@ class Axes:
         if model is None or request.choices is not None:
             return None
         chart = surrogate.chart
-        baseline = None if domain.box is None else moved_into(domain, surrogate)
-        if baseline is None:
-            leader = chart.invert(model.leader()[0].unsqueeze(0))
-        else:
-            leader = baseline[model.moments(chart(baseline))[0].argmax(0, keepdim=True)]
+        leader = chart.invert(model.leader()[0].unsqueeze(0))
         U = chart.invert(leader.new_empty(count, domain.dim).uniform_(generator=request.generator))
         axis = torch.randint(domain.free, (count, 1), generator=request.generator, device=U.device)
+        if model.num_cells > surrogate.tuning.one_axis_above:
+            axis = axis[:1]
         U = torch.where(surrogate.setting.owners == axis, U, leader)
         # Mark the leader pending, so that EI vanishes near it.
-        pending = leader if request.pending is None else torch.cat([request.pending, leader])
-        return Site(model, chart, pending, domain.snap(U), baseline=baseline)
+        pending = leader if request.believed is None else torch.cat([request.believed, leader])
+        return Site(model, chart, pending, domain.snap(U))
 
 
 class Spike:
@@ -194,9 +207,8 @@ class Spike:
                     U[place] + steps.uniform_(-1, 1, generator=request.generator) * scale * length
                 )
                 candidates = request.domain.snap((1 - (1 - near.abs()).abs()).clamp_(0, 1))
-                return Site(
-                    model, surrogate.chart, request.pending, candidates, baseline=U[place, None]
-                )
+                mean = model.means(surrogate.chart(U[place, None]))
+                return Site(model, surrogate.chart, request.believed, candidates, incumbent=mean)
         return None
 
 
@@ -224,6 +236,17 @@ def emptiest(results: Results, request: Request, tries: int) -> Tensor:
     return U[room.argmax(0, keepdim=True)][0]
 
 
+def some_choices(leader: Tensor, request: Request, tuning: Tuning) -> Tensor:
+    """Of too many choices to score: those nearest to the leader, and others that change each step."""
+    U = request.choices
+    assert U is not None
+    nearest = (U - leader).norm(dim=-1).topk(tuning.nearest_choices, largest=False).indices
+    lots = (
+        torch.empty_like(U[:, 0]).uniform_(generator=request.generator).index_fill_(0, nearest, 2)
+    )
+    return U[lots.topk(tuning.listed_points).indices]
+
+
 def moved_into(domain: Domain, surrogate: Surrogate) -> Tensor:
     """Observed points, moved into a narrowed domain: what a point there has to improve on."""
     U = surrogate.results.U
@@ -232,9 +255,3 @@ def moved_into(domain: Domain, surrogate: Surrogate) -> Tensor:
     return domain.snap(
         torch.cat([surrogate.chart.invert(surrogate.model.leader()[0][None]), sample])
     )
-
-
-def recent_and_spaced(count: int, each: int, device: torch.device) -> Tensor:
-    """The last `each` indices below `count`, after as many of the earlier ones."""
-    older = max(0, count - each)
-    return torch.cat([spaced(older, each, device), torch.arange(older, count, device=device)])

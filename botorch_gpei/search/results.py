@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 from typing import NamedTuple
 
 import torch
@@ -70,6 +71,12 @@ class Repeats:
                 self._tied |= value in self._values and value > self._worst
                 self._values.add(value)
                 self._worst = min(self._worst, value)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Repeats:
+        """The containers hold only numbers, which a deep copy would visit one by one."""
+        twin = copy(self)
+        vars(twin).update({name: copy(value) for name, value in vars(self).items()})
+        return twin
 
     def tried(self, U: Tensor) -> Tensor:
         """Whether each of `... x dim` points has been evaluated."""

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import _checks
 from ..models.partitioned import PartitionedGP
+from ..models.table import chunks
 from .algorithms import configure
 from .domain import Domain
 from .importances import importances
@@ -23,7 +24,7 @@ from .recommendation import Estimates, Report
 from .record import Record
 from .regions import Request
 
-MAX_PENDING = 1024
+MAX_PENDING = 16_384
 
 
 class Search:
@@ -172,8 +173,8 @@ class Search:
     def recommend(self) -> tuple[Tensor, Tensor, Tensor]:
         """The observed point (`d`) that the model thinks best, its estimates and errors (`m`).
 
-        Under constraints it is safely feasible by the model. If no point is, it is the likeliest
-        to be, and a constraint's estimate may lie above zero.
+        Under constraints it is safely feasible by the model. If no point is, it is the nearest
+        to being so, and a constraint's estimate may lie above zero.
         """
         X, mean, sem = self._answer(*self._best())
         return X[0], mean[0], sem[0]
@@ -215,18 +216,22 @@ class Search:
         outcomes, policy = state or (None, self._new_policy())
         outcomes = self._updated(preview if self._is_current(preview) else outcomes)
         offered = None if choices is None else domain.encode(choices)
-        points = []
-        for step in steps:
-            waiting = pending if len(pending) else None
-            request = Request(step, self._generator(step), domain, waiting, None)
-            U = policy.propose(outcomes, request if offered is None else request.among(offered))
-            if choices is None or offered is None:
-                points.append(domain.decode(U[None]))
-            else:
-                points.append(choices[(offered - U).abs().amax(-1).argmin(0, keepdim=True)])
-            pending = torch.cat([pending, U[None]])
+
+        def request(place: int, chosen: Tensor) -> Request:
+            step, waiting = steps[place], torch.cat([pending, chosen])
+            known = Request(
+                step, self._generator(step), domain, waiting if len(waiting) else None, None
+            )
+            return known if offered is None else known.among(offered)
+
+        U = policy.batch(outcomes, request, len(steps))
         self._state = outcomes, policy
-        return torch.cat(points)
+        if choices is None or offered is None:
+            return domain.decode(U)
+        nearest = [
+            torch.cdist(part, offered, p=torch.inf).argmin(-1) for part in chunks(U, len(offered))
+        ]
+        return choices[torch.cat(nearest)]
 
     def _new_policy(self) -> Policy:
         if self._algorithm.fitted:
@@ -291,10 +296,5 @@ def _allowed(domain: Domain, choices: Tensor) -> Tensor:
     if not len(choices):
         raise ValueError("choices is empty")
     if not len(choices := choices[domain.allows(choices)]):
-        raise ValueError("none of the choices obeys the constraints")
-    if domain.box is not None:
-        U = domain.encode(choices)
-        choices = choices[(U - U.clamp(*domain.box)).abs().amax(-1) < 1e-6]
-        if not len(choices):
-            raise ValueError("none of the choices has the values of fixed_features")
+        raise ValueError("none of the choices obeys the constraints and fixed_features")
     return choices

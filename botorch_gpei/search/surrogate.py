@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -51,15 +53,19 @@ class Surrogate:
         """The model, in the coordinates of the plain unit cube."""
         return None if self.model is None else self.model.gp
 
-    def _fill(self, start: int, y: Tensor) -> None:
-        """Make stand-ins from `start` on, wherever `y` is NaN."""
-        results = self.results
-        results.filled[start:], results.doubt[start:] = impute(results.U, y, start)
+    def _fill(self, start: int, screen: Callable[[Tensor], Tensor] | None) -> None:
+        """Make stand-ins from `start` on: for failures, and for what `screen` turns into NaN."""
+        results, screen = self.results, screen or torch.clone
+        results.filled[start:], results.doubt[start:] = screen(results.y[start:]), torch.nan
+        if len(missing := results.filled[start:].isnan().nonzero()[:, 0] + start):
+            results.filled[missing], results.doubt[missing] = impute(
+                results.U, screen(results.y), missing
+            )
 
     def _learn(self, start: int) -> None:
         """Bring the model up to date with the results from `start` on."""
         results, algorithm = self.results, self.algorithm
-        self._fill(start, results.y)
+        self._fill(start, None)
         by_row = not results.sem.isnan().all()  # with any known noise, every row carries its own
         if self.model is not None and by_row != (self.model.gp.noise_variance is None):
             self.model, start = None, 0

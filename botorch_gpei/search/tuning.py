@@ -32,10 +32,12 @@ class Tuning:
     raw_samples: int = 192  # points in a cell from which those start
     iterations: int = 3  # of each ascent; more changed no answer
     listed_points: int = 2048  # a finite domain up to this size is scored whole, at an equal cost
+    nearest_choices: int = 512  # of a longer list, those beside the leader that each step scores
 
     # The regions.
     worse_share: float = 0.5  # clearly worse results in the trust region, per parameter, beyond two
     axis_candidates: int = 96  # points
+    one_axis_above: int = 32  # cells; then they share one axis, so that they touch few cells
     spike_candidates: int = 16  # points; few, since a fit made on another basin may be wrong here
     spike_memory: int = 256  # recent results, and as many older ones, among which spikes are sought
     spike_height: float = 0.1  # units above its neighbours and their noise
@@ -48,10 +50,26 @@ class Tuning:
     corner_points: int = 24  # of the front around a step's anchor, whose corners it may aim at
     reference_margins: tuple[float, ...] = (0.1, 0.1, 1.0)  # of the front's ranges, in turn
     least_trade: float = 0.03  # of ranges; a smaller gain for a whole range lost sets no reference
-    joint_iterations: int = 6  # of each ascent, which has a constraint's edge to follow
+    joint_iterations: int = (
+        3  # of each ascent, and one for each outcome: it learns one edge in each
+    )
+    most_joint_iterations: int = 14
     joint_reach: float = 2.0  # trust regions, since results crowd along that edge
     search_margin: float = 1.5  # deviations inside the constraints, at which refining steps aim
     feasible_chance: float = 0.95  # that a recommended point needs
+
+    # Large batches.
+    longest_turn: int = 16  # points; up to here a batch is chosen one by one
+    batch_turns: tuple[int, ...] = (9, 3, 0, 5)  # places in the cycle that a batch takes as steps
+    batch_local_share: float = 0.5  # of its other points, in the trust region
+    batch_random_share: float = 0.15  # of those outside it, drawn anywhere
+    batch_axis_share: float = 0.3  # of those, with a parameter redrawn
+    batch_anchors: int = 64  # good results, around which the rest lie
+    batch_local_range: tuple[float, float] = (0.2, 3.0)  # of a contest's reach, in trust regions
+    batch_cell_range: float = 0.05  # the least reach outside it, in lengthscales
+    batch_rivals: int = 8  # points in each round of a contest
+    batch_rounds: int = 2
+    batch_temperature: float = 0.5  # of log EI, when a batch is sampled from a list
 
     # Repeats.
     probe_after: int = 18  # results before the first repeat of the best, so short runs pay for one
@@ -95,7 +113,7 @@ class Tuning:
     warm_iterations: int = 6
     refit_growth: float = 0.1  # share by which a cell grows between fits
     refit_iterations: int = 4  # Newton steps; its parent's fit is close
-    cells_fitted_at_once: int = 256  # the best of a new cover; the rest wait until they grow
+    cells_fitted_at_once: int = 32  # the best that are due; the rest wait until they grow again
     drift_errors: float = 4.0  # standard errors of a trend in time that earn a warning
     least_drift: float = 0.2  # units; converging on fine detail looks like a smaller trend
 
@@ -108,7 +126,7 @@ class Tuning:
     local_growth: float = 1.15  # factor in results between rebuilds
     local_patience: int = 100  # results; the most between rebuilds, so that long runs still follow
     local_drift: float = 0.7  # share of its radius by which the leader may move before a rebuild
-    local_min_growth: float = 1.04  # factor in results before such a rebuild, to bound its cost
+    local_min_growth: float = 1.04  # factor in results between checks of that, to bound its cost
     shear: float = 0.5  # deviation of each turn of its axes, in lengthscales, at one rebuild
     shear_evidence: float = 1.0  # the log likelihood that turned axes must gain, for each pair
     most_shears: int = 66  # pairs: those of 12 parameters
