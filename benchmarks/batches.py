@@ -1,4 +1,4 @@
-"""Batches of 8 against sequential search, and against qLogNEI with q = 8, at equal evaluations."""
+"""Batches of 8 against sequential search, at equal evaluations."""
 
 from __future__ import annotations
 
@@ -20,14 +20,10 @@ def stock_run(name: str, seed: int, **options: object) -> Row:
 
 
 def batches(device: str) -> None:
-    for name in NAMES:
-        for seed in range(6):
-            ours = partial(
-                run_ours, Objective(PROBLEMS[name], seed), seed, 300, device, (100, 300), 8
-            )
-            Store("batches").run(ours, tool="auto", problem=name, seed=seed)
-    for seed in range(3):
+    for seed in range(6):
         for name in NAMES:
-            Store("batches").run(
-                partial(stock_run, name, seed, q=8), tool="qLogNEI", problem=name, seed=seed
-            )
+            for q in (1, 8):
+                run = partial(
+                    run_ours, Objective(PROBLEMS[name], seed), seed, 100, device, (100,), q
+                )
+                Store("batches").run(run, q=q, problem=name, seed=seed)

@@ -7,6 +7,7 @@ import ast
 import multiprocessing
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 from tqdm import tqdm
 
 from botorch_gpei import Choice, Float, Int, Optimizer
+from botorch_gpei.search.tuning import Tuning
 
 from .paired import comparison
 from .real import CHECKPOINTS, Task, load_tasks
@@ -31,18 +33,26 @@ def parameter(kind: str, *spec: Any) -> Float | Int | Choice:
 
 
 def settings(fields: dict[str, Any]) -> dict[str, Any]:
-    if not fields:
-        return {}
-    from botorch_gpei.search.tuning import Tuning
-
-    return {"tuning": Tuning(**fields)}
+    return {"tuning": Tuning(**fields)} if fields else {}
 
 
-def run_ours(task: Task, seed: int, budget: int, fields: dict[str, Any]) -> Row:
-    """The optimiser is not told the budget, so each checkpoint is also a run of that length."""
-    function, f = task.function, task.objective(seed)
-    space = {name: parameter(*spec) for name, spec in function.space.items()}
-    opt = Optimizer(space, direction="maximize", seed=seed, device="cpu", **settings(fields))
+def optimizer_for(task: Task, seed: int, fields: dict[str, Any]) -> Optimizer:
+    space = {name: parameter(*spec) for name, spec in task.function.space.items()}
+    return Optimizer(space, direction="maximize", seed=seed, device="cpu", **settings(fields))
+
+
+def run_ours(
+    task: Task,
+    seed: int,
+    budget: int,
+    fields: dict[str, Any],
+    check: Callable[[Optimizer, int], Row] = lambda opt, n: {},
+) -> Row:
+    """The optimiser is not told the budget, so each checkpoint is also a run of that length.
+
+    `check` adds to what is stored at each.
+    """
+    function, f, opt = task.function, task.objective(seed), optimizer_for(task, seed, fields)
     at, seconds = {}, 0.0
     for n in range(1, budget + 1):
         start = time.process_time()
@@ -58,7 +68,7 @@ def run_ours(task: Task, seed: int, budget: int, fields: dict[str, Any]) -> Row:
                 "regret": round(function.log_regret(best.params), 3),
                 "covered": bool(abs(best.mean - function.truth(best.params)) <= 2 * best.sem),
                 "seconds": round(seconds, 4),
-            }
+            } | check(opt, n)
     return {"family": task.family, "at": at}
 
 

@@ -25,9 +25,9 @@ _MOST_DUE = 3  # cells in a lazy search
 class Effort:
     """What a search spends on a cell, and which unchanged cells it looks at again.
 
-    A `lazy` search visits the best few cells whose data changed, and one more: mostly the one whose old
-    candidate scores highest, sometimes the one that has waited longest. Otherwise it visits every
-    cell that changed or went stale, and the three best of the rest.
+    A `lazy` search visits the best few cells whose data changed, and one more: mostly the one
+    whose old candidate scores highest, sometimes the one that has waited longest. Otherwise it
+    visits every cell that changed or went stale, and the three best of the rest.
     """
 
     restarts: int

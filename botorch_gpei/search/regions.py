@@ -237,7 +237,7 @@ def emptiest(results: Results, request: Request, tries: int) -> Tensor:
 
 
 def some_choices(leader: Tensor, request: Request, tuning: Tuning) -> Tensor:
-    """Of too many choices to score: those nearest to the leader, and others that change each step."""
+    """Of too many choices to score: those nearest to the leader, and others at random."""
     U = request.choices
     assert U is not None
     nearest = (U - leader).norm(dim=-1).topk(tuning.nearest_choices, largest=False).indices
