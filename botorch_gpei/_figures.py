@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-import textwrap
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from ._text import printable, shortened
 
@@ -38,28 +39,41 @@ def share_legend(panels: Sequence[Axes]) -> Figure:
     return figure
 
 
-def new_axes(count: int) -> list[Axes]:
+def new_axes(count: int, room: float = 0.0) -> list[Axes]:
+    """`room` is the extra height, in inches, that labels need under a panel."""
     from matplotlib import pyplot
 
-    return _lay_out(pyplot.figure(layout="constrained"), count)
+    return _lay_out(pyplot.figure(layout="constrained"), count, room)
 
 
-def _lay_out(figure: Figure, count: int) -> list[Axes]:
+def _lay_out(figure: Figure, count: int, room: float = 0.0) -> list[Axes]:
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    figure.set_size_inches((6.8, 4.4) if count == 1 else (4.5 * columns, 3.3 * rows + 0.4))
+    width, height = (6.8, 4.4) if count == 1 else (4.5 * columns, 3.3 * rows + 0.4)
+    figure.set_size_inches(width, height + room)
     return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def legend_below(ax: Axes) -> None:
-    """Inside the axes it would hide observations."""
-    place: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "borderaxespad": 4.5,
+def legend_below(panels: Sequence[Axes], whole_figure: bool = False) -> None:
+    """One legend, under the figure or the first panel. Inside, it would hide observations."""
+    entries = {
+        label: handle
+        for ax in panels
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", frameon=False, ncols=3, columnspacing=1, **place)
+    if not entries:
+        return
+    ax, handles, labels = panels[0], list(entries.values()), list(entries)
+    style: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1}
+    if whole_figure:
+        columns = 5 if len(panels) > 1 else 3 if max(map(len, labels)) < 30 else 2
+        ax.figure.legend(handles, labels, loc="outside lower center", ncols=columns, **style)
+        return
+    box = ax.xaxis.get_tightbbox()
+    inches = 0.0 if box is None else (ax.bbox.y0 - box.y0) / ax.figure.dpi
+    below = offset_copy(ax.transAxes, ax.figure, y=-inches)  # type: ignore[arg-type]
+    style |= {"bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    ax.legend(handles, labels, loc="upper center", ncols=2, **style)
 
 
 def literal(text: object) -> str:
@@ -68,8 +82,10 @@ def literal(text: object) -> str:
 
 
 def wrapped(text: object, width: int) -> str:
-    """A literal label on one line or two, of `width` characters at most."""
-    text = shortened(printable(text), 2 * width)
-    if len(lines := textwrap.wrap(text, width)) > 2:
-        lines = [text[:width], text[width:]]
-    return "\n".join(map(literal, lines))
+    """A literal label of up to twice `width` characters, broken after spaces and underscores."""
+    lines = [""]
+    for word in re.findall(rf"[^ _]{{1,{width}}}[ _]?|.", shortened(printable(text), 2 * width)):
+        if len(lines[-1] + word.rstrip()) > width:
+            lines.append("")
+        lines[-1] += word
+    return "\n".join(literal(line.rstrip()) for line in lines)

@@ -6,6 +6,7 @@ import argparse
 import itertools
 import secrets
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -14,6 +15,8 @@ from tqdm.auto import tqdm
 
 from . import _checks
 from ._extras import require
+from ._summary import summary
+from ._text import printable
 from .loop.drive import maximize, minimize
 from .loop.optimizer import Optimizer
 from .loop.setup import resolve_device
@@ -28,7 +31,7 @@ _INTERRUPTED = 130
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"botorch-gpei: error: {message}\n")
+        self.exit(2, f"botorch-gpei: error: {printable(message)}\n")
 
 
 def _parser() -> _Parser:
@@ -61,6 +64,10 @@ def _parser() -> _Parser:
         help="gets results.csv, comparison.png and the finished runs (default: comparison)",
     )
 
+    show = commands.add_parser("show", help="print the state of a stored run, finished or live")
+    show.add_argument("file", type=Path, metavar="RUN_FILE")
+    show.add_argument("--plot", type=Path, metavar="FILE", help="draw the run to FILE as well")
+
     for command in (run, compare):
         command.add_argument("--budget", type=int, default=100, metavar="N", help="default: 100")
         command.add_argument(
@@ -79,12 +86,14 @@ def _parser() -> _Parser:
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
+        if options.command == "show":
+            return _show(options)
         _checks.whole("--budget", options.budget)
         if options.noise is not None:
             _checks.non_negative("--noise", options.noise)
         return _run(options) if options.command == "run" else _compare(options)
     except (ValueError, ImportError, OSError, StorageError) as error:
-        print(f"botorch-gpei: error: {' '.join(str(error).split())}", file=sys.stderr)
+        print(f"botorch-gpei: error: {printable(' '.join(str(error).split()))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("botorch-gpei: interrupted", file=sys.stderr)
@@ -128,6 +137,25 @@ def _run(options: argparse.Namespace) -> int:
         axes.set(title=options.problem, ylabel=problem.quantity)
         axes.figure.savefig(options.plot)  # type: ignore[union-attr]
     return 0 if len(finished) >= options.budget else _INTERRUPTED
+
+
+def _show(options: argparse.Namespace) -> int:
+    if options.plot is not None:
+        _check_picture(options.plot)
+        if options.plot.exists() and options.plot.samefile(options.file.expanduser()):
+            raise ValueError("--plot names the run file itself")
+    encoding = sys.stdout.encoding or "utf-8"
+    with warnings.catch_warnings(record=True) as caught:
+        optimizer = Optimizer.load(options.file)
+        for line in summary(optimizer):
+            print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        if options.plot is not None:
+            from ._overview import overview
+
+            overview(optimizer).savefig(options.plot)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"botorch-gpei: warning: {printable(message)}", file=sys.stderr)
+    return 0
 
 
 def _check_picture(path: Path) -> None:

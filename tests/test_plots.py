@@ -125,7 +125,8 @@ def test_the_other_plots_show_a_named_outcome_on_a_conditional_space(trade):
     x, mean = drawn(plots.plot_slice(trade, "x", outcome="pH"), "model").T
     assert len(x) == 21 and mean == pytest.approx(10 - 5 * x, abs=0.2)
     assert len(drawn(plots.plot_parameters(trade, outcome=NAME)[2], "observed")) == 5
-    assert len(drawn(plots.plot_slice(trade, ["n", "size"]), "observed")) == 8
+    both = plots.plot_slice(trade, ["n", "size"])
+    assert (len(drawn(both, "observed")), len(drawn(both, "breaks"))) == (6, 2)
     with pytest.raises(ValueError, match="unknown outcome"):
         plots.plot_history(trade, outcome="speed")
 
@@ -140,3 +141,76 @@ def test_importances_are_bars_and_the_least_share_one(trade):
     ax = plots.plot_importances(wide)
     assert ax.get_yticklabels()[-1].get_text() == "6 others"
     assert ax.patches[-1].get_width() == pytest.approx(6 / 20)
+
+
+def history_of(values, direction):
+    optimizer = Optimizer({"x": (0, 1)}, direction=direction)
+    for i, value in enumerate(values):
+        optimizer.add({"x": i / len(values)}, value)
+    return plots.plot_history(optimizer)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_few_very_poor_results_leave_the_good_ones_room(sign):
+    values = [5.0, 900.0, 3.0, 4.0, 2.5, 2.7, 1e6, 2.0, 2.2, 2.1, 3.5, 2.4]
+    ax = history_of([*(sign * v for v in values), None], "minimize" if sign > 0 else "maximize")
+    low, high = sorted(sign * y for y in ax.get_ylim())
+    assert low < 2 and high > 5 and high - low < 6
+    poor, failed = drawn(ax, "off the scale"), drawn(ax, "failed")
+    assert poor[:, 0].tolist() == [1, 6] and 5 < sign * poor[0, 1] < sign * failed[0, 1] < high
+    best = [min(values[: i + 1]) for i in range(13)]
+    assert (sign * drawn(ax, "best so far")[:, 1]).tolist() == best
+
+
+def test_a_converged_run_still_shows_where_it_began():
+    ax = history_of([*np.linspace(9, 2, 10), *np.linspace(1.001, 1, 60)], "minimize")
+    assert len(drawn(ax, "observed")) == 70
+
+
+def test_the_best_so_far_meets_the_limits(trade):
+    line = drawn(plots.plot_history(trade), "best so far")
+    assert line[-1].tolist() == [21, 0.75]  # pH falls below its limit from 0.8 on
+
+
+def test_the_band_does_not_stretch_a_scores_axis():
+    optimizer = Optimizer({"x": (0, 1)}, direction="maximize")
+    for x, score in [(0.4, 0.1), (0.45, 0.95), (0.5, 0.9), (0.55, 0.2)]:
+        optimizer.add({"x": x}, score)
+    ax = plots.plot_slice(optimizer, "x")
+    assert ax.dataLim.y0 < -0.2 and ax.get_ylim() == pytest.approx((-0.05, 1.05))
+
+
+def test_a_slice_marks_what_the_constraints_rule_out():
+    def made(constraint):
+        space = {"a": (0, 1), "b": (0, 1)}
+        optimizer = Optimizer(space, direction="maximize", parameter_constraints=[constraint])
+        optimizer.add({"a": 0.3, "b": 0.7}, 1.0)
+        return optimizer
+
+    (span,) = plots.plot_slice(made("a + b <= 1"), "a").patches
+    assert span.get_x() == pytest.approx(0.3, abs=0.01) and span.get_label() == "not allowed"
+    boxes = plots.plot_slice(made("a + b <= 1"), ["a", "b"]).patches
+    assert sum(b.get_width() * b.get_height() for b in boxes) == pytest.approx(0.5, abs=0.02)
+    for names in ("a", ["a", "b"]):
+        ax = plots.plot_slice(made("a + b == 1"), names)
+        assert not ax.patches and "breaks a parameter constraint" in ax.get_title()
+
+
+def test_long_names_and_choices_fit_and_stay_apart():
+    choices = [f"the same long beginning, {i} in the middle, and the same end" for i in range(12)]
+    name, outcome = "a_very_long_name_" * 8, "an outcome with a long name " * 4
+    space = {name: Choice(choices), "x\n\x1b": (0, 1)}
+    optimizer = Optimizer(space, direction={outcome: "maximize"})
+    for i, choice in enumerate(choices):
+        optimizer.add({name: choice, "x\n\x1b": i / 12}, i % 5)
+    panels = plots.plot_parameters(optimizer)
+    assert panels[1].get_xlabel() == r"x\n\x1b"
+    for ax in (panels[0], plots.plot_slice(optimizer, name), plots.plot_importances(optimizer)):
+        ax.figure.draw_without_rendering()
+        labels, whole = ax.get_xticklabels(), ax.figure.bbox.padded(1)
+        for text in (*labels, *ax.get_yticklabels()[1:-1], ax.xaxis.label, ax.yaxis.label):
+            assert all(whole.contains(*xy) for xy in text.get_window_extent().corners()), text
+        assert ax.bbox.height > 2 * ax.figure.dpi
+        if labels[0].get_rotation():
+            assert len({label.get_text() for label in labels}) == 12
+    assert panels[0].get_xticklabels()[0].get_rotation() == 45

@@ -23,7 +23,18 @@ FLOORS = [
     {"search"},
     {"loop"},
     {"problems"},
-    {"cli", "plots", "_figures", "_marks", "integrations", "__init__"},
+    {
+        "cli",
+        "plots",
+        "_axes",
+        "_figures",
+        "_marks",
+        "_overview",
+        "_slices",
+        "_summary",
+        "integrations",
+        "__init__",
+    },
 ]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
