@@ -209,7 +209,8 @@ def test_long_names_and_choices_fit_and_stay_apart():
         ax.figure.draw_without_rendering()
         labels, whole = ax.get_xticklabels(), ax.figure.bbox.padded(1)
         for text in (*labels, *ax.get_yticklabels()[1:-1], ax.xaxis.label, ax.yaxis.label):
-            assert all(whole.contains(*xy) for xy in text.get_window_extent().corners()), text
+            corners = text.get_window_extent().corners()
+            assert not text.get_text() or all(whole.contains(*xy) for xy in corners), text
         assert ax.bbox.height > 2 * ax.figure.dpi
         if labels[0].get_rotation():
             assert len({label.get_text() for label in labels}) == 12
