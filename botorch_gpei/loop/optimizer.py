@@ -226,6 +226,10 @@ class Optimizer:
             return self._advisor.predict([read_point(self._setup, points)], name)[0]
         return self._advisor.predict(read_points(self._setup, points, "point"), name)
 
+    def importances(self, outcome: str | None = None) -> dict[str, float]:
+        """Each parameter's share of the variation of an outcome, by the model, largest first."""
+        return self._advisor.importances(outcome)
+
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
         setup = self._setup
