@@ -1,4 +1,8 @@
-"""Daily use: the time to load a table, to mend a result, and to choose among candidates."""
+"""Daily use: the time to load a table, to mend a result, and to choose among candidates.
+
+Times are processor seconds, which other work on the machine disturbs less than the clock's. They
+leave out waiting for the disk, so `add_table` has its wall time too.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,7 @@ import sqlite3
 import statistics
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -16,7 +21,7 @@ import pandas as pd
 
 from botorch_gpei import Choice, Float, Int, Optimizer
 
-from .cost import alone, seconds
+from .cost import alone
 from .store import Row
 
 SPACE: dict[str, Any] = {
@@ -24,6 +29,12 @@ SPACE: dict[str, Any] = {
     "count": Int(1, 20),
     "kind": Choice(["x", "y", "z"]),
 }
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
 
 
 def _value(p: Any) -> Any:
@@ -43,16 +54,19 @@ def _new(device: str, storage: Path | None = None) -> Optimizer:
 
 
 def _load_table(n: int, device: str) -> Row:
-    table, adding, opening = _table(n), [], []
+    table, adding, wall, opening = _table(n), [], [], []
     for _ in range(3 if n < 10**6 else 1):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "run.db")
-            adding.append(seconds(partial(_new(device, path).add_table, table)))
+            optimizer, start = _new(device, path), time.perf_counter()
+            adding.append(seconds(partial(optimizer.add_table, table)))
+            wall.append(time.perf_counter() - start)
+            del optimizer
             opening.append(seconds(partial(Optimizer.load, path, device=device)))
             with closing(sqlite3.connect(path)) as db:
                 (writes,) = db.execute("SELECT revision FROM run").fetchone()
-    add, load = statistics.median(adding), statistics.median(opening)
-    return {"add_table_s": add, "load_s": load, "transactions": writes}
+    add, clock, load = map(statistics.median, (adding, wall, opening))
+    return {"add_table_s": add, "add_table_wall_s": clock, "load_s": load, "transactions": writes}
 
 
 def _amend(n: int, device: str) -> Row:
@@ -62,9 +76,9 @@ def _amend(n: int, device: str) -> Row:
         _new(device, path := Path(folder, "run.db")).add_table(_table(n))
         Optimizer.load(path, device=device).ask()  # torch's first calls are slower
         for number in range(3):
-            start = time.perf_counter()
+            start = time.process_time()
             (optimizer := Optimizer.load(path, device=device)).ask()
-            opening.append(time.perf_counter() - start)
+            opening.append(time.process_time() - start)
             amending.append(
                 seconds(partial(optimizer.amend, number, -1.0)) + seconds(optimizer.ask)
             )
