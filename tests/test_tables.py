@@ -126,7 +126,7 @@ def test_what_a_table_lacks_is_said():
         make().add_table([ROW | {"value": 1}], sem="error")
     with pytest.raises(ValueError, match="sep="):
         make().add_table(csv("temp;runs;solvent;value\n25;3;water;1"))
-    with pytest.warns(UserWarning, match="1 without a result count as failed, first row 1"):
+    with pytest.warns(UserWarning, match="count as failed: 1, from row 1"):
         trials = make().add_table([ROW | {"value": 1}, ROW | {"value": "n/a"}])
     assert [trial.state for trial in trials] == ["complete", "failed"]
     with pytest.warns(UserWarning, match="no column 'z'"):

@@ -13,7 +13,6 @@ from .values import plain, stands_for
 
 Value = float | int | str | bool | None
 When = Mapping[str, Any] | None  # other parameters, each with the values that make this one active
-MAX_CHOICES = MAX_CATEGORIES
 
 
 def _identity(value: Value) -> tuple[type, Value]:
@@ -49,8 +48,8 @@ class Choice:
             self.choices, "__len__"
         ):
             raise ValueError(f"choices must be a list or a tuple, got {self.choices!r}")
-        if not 0 < len(self.choices) <= MAX_CHOICES:
-            raise ValueError(f"give 1 to {MAX_CHOICES} choices, got {len(self.choices)}")
+        if not 0 < len(self.choices) <= MAX_CATEGORIES:
+            raise ValueError(f"give 1 to {MAX_CATEGORIES} choices, got {len(self.choices)}")
         if not isinstance(plain(self.ordered), bool):
             raise ValueError(f"ordered must be True or False, got {self.ordered!r}")
         checked = Choice(tuple(map(plain, self.choices)), bool(self.ordered), self.when)

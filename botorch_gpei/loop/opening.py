@@ -65,5 +65,5 @@ def _when(kind: Any, others: dict[str, Parameter]) -> dict[str, set[Any]]:
 def _shown(kind: Parameter) -> str:
     if isinstance(kind, Choice):
         return f"one of {list(kind.choices)!r}" + (" in order" if kind.ordered else "")
-    step = f" in steps of {kind.step}" if kind.step else ""
+    step = f" in steps of {kind.step}" if kind.step and repr(kind.step) != "1" else ""
     return f"[{kind.low}, {kind.high}]{step}" + (" on a log scale" if kind.log else "")

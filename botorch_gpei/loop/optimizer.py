@@ -183,7 +183,7 @@ class Optimizer:
         ledger.next_numbers(len(trials))
         self._check_room(sum(trial.state == "pending" for trial in trials))
         if notes := notes + notice(self._setup.space, trials):
-            warnings.warn(f"of {len(trials)} rows, " + "; ".join(notes), stacklevel=2)
+            warnings.warn("; ".join(notes), stacklevel=2)
         return ledger.record(*trials) if trials else []
 
     def amend(self, trial: Trial | int, value: Any, sem: Any = None) -> Trial:

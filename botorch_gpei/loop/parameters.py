@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from ..search.axes import MAX_CATEGORIES
 from .choice import Choice, Value, When
 from .values import plain, stands_for
 
+MAX_CHOICES = MAX_CATEGORIES
 _LARGEST_INT = 2**53  # beyond it, float64 cannot tell neighbours apart
 _FINEST_STEP = 1e-12  # as a share of the bounds' size
 _OFF_GRID = 1e-6  # the share of a step that is put down to rounding

@@ -116,7 +116,7 @@ def from_records(
         ]
     if empty:
         notes.append(
-            f"{len(empty)} without a result count as failed, first {table.label(empty[0])}"
+            f"rows with no result count as failed: {len(empty)}, from {table.label(empty[0])}"
         )
     return trials, table.doubts + notes
 
