@@ -199,6 +199,14 @@ def test_a_drift_is_named(rate, seed):
     assert len(caught) == 1
 
 
+@pytest.mark.filterwarnings("error:.*drift")
+def test_a_table_sorted_by_result_is_not_taken_for_a_drift():
+    rng, optimizer = np.random.default_rng(0), Optimizer(cube(2), direction="maximize")
+    for value in np.sort(rng.normal(size=60)):
+        optimizer.add(dict(zip(cube(2), rng.random(2), strict=True)), value)
+    assert optimizer.best().mean < value
+
+
 @pytest.mark.parametrize("f", [peak, lambda p: -(bowl(p) ** 0.25), lambda p: -ripples(p)])
 def test_progress_is_not_taken_for_a_drift(f):
     with warnings.catch_warnings():

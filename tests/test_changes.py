@@ -91,9 +91,7 @@ def test_results_near_the_box_inform_and_are_never_recommended(kind, algorithm):
         x = (trial := optimizer.ask()).params["x"]
         assert 0 <= x <= 0.5
         optimizer.tell(trial, hill([x])[0]["value"])
-    assert optimizer.best().params["x"] <= 0.5
-    if algorithm == "auto":  # the paper's measures improvement from the best result, even outside
-        assert optimizer.best().params["x"] >= 0.45
+    assert 0.45 <= optimizer.best().params["x"] <= 0.5
 
 
 def test_a_changed_space_keeps_every_trial(tmp_path):

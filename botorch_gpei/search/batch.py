@@ -17,7 +17,7 @@ from ..models.cover import point_keys
 from ..models.table import chunks
 from .front import View
 from .joint import JointStep
-from .regions import Request
+from .request import Request
 
 
 class Batch:

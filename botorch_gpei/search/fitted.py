@@ -25,7 +25,8 @@ from .warp import Warp, around_limit, clipping
 
 
 class FittedSurrogate(Surrogate):
-    """
+    """Learns how to warp, weigh and fit one outcome's results, and when to do so again.
+
     Attributes:
         limit: Whether the outcome is a constraint, which holds above zero.
         nadir: With several objectives, the worst result on the front. No better one is compressed.
@@ -198,6 +199,9 @@ class FittedSurrogate(Surrogate):
     def _check_drift(self, calibration: Calibration, sample: Sample) -> None:
         tuning = self.tuning
         if self._drifting or len(sample.y) < tuning.probe_after or self.limit or self.repeats.exact:
+            return
+        steps = sample.y[: tuning.probe_after].diff()
+        if (steps >= 0).all() or (steps <= 0).all():  # a sorted table says nothing of time
             return
         change, errors = trend(calibration, sample)
         if abs(errors) > tuning.drift_errors and abs(change) > tuning.least_drift:

@@ -12,7 +12,8 @@ from ..optim.cell_search import Effort
 from ..optim.joint import maximise_jointly
 from .front import Standing, View, nadir, spacing
 from .outcomes import Outcomes
-from .regions import Request, trust_box
+from .regions import trust_box
+from .request import Request
 
 
 class JointStep:

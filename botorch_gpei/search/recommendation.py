@@ -38,7 +38,8 @@ class Report:
         if self.outcomes.plain and isinstance(surrogate, FittedSurrogate):
             if surrogate.repeats.exact:
                 rows = points.Y.nan_to_num(-math.inf).argmax(0)
-                return rows, points.Y[rows], torch.zeros_like(points.Y[rows])
+                y, limits = points.Y[rows], torch.finfo(points.Y.dtype)
+                return rows, y, (limits.eps * y.abs()).clamp_min(limits.tiny)
             assert self._assessments[0] is not None
             row, mean, sem = self._assessments[0].best()
             return row.view(1), mean.view(1, 1), sem.view(1, 1)

@@ -12,7 +12,7 @@ from ..models.chart import Chart
 from ..models.unit import UnitModel
 from .fitted import FittedSurrogate
 from .outcomes import Outcomes
-from .regions import Request
+from .request import Request
 
 
 def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:

@@ -16,13 +16,14 @@ from .. import _checks
 from ..models.partitioned import PartitionedGP
 from ..models.table import chunks
 from .algorithms import configure
+from .cycle import CyclingPolicy
 from .domain import Domain
 from .importances import importances
 from .outcomes import Outcomes
-from .policy import CyclingPolicy, Policy
+from .policy import Policy
 from .recommendation import Estimates, Report
 from .record import Record
-from .regions import Request
+from .request import Request
 
 MAX_PENDING = 16_384
 
