@@ -8,7 +8,6 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -25,19 +24,37 @@ def main() -> None:
 
 
 def full_tables() -> None:
-    from . import ax_client, barrel, batches, cost, paper, recovery, regret, report, swap
+    from . import (
+        ax_client,
+        batches,
+        cost,
+        daily,
+        operations,
+        outcomes,
+        paper,
+        real_ours,
+        regret,
+        released,
+        report,
+        rounds,
+        swap,
+    )
 
     jobs = {
         "auto": regret.ours,
         "peers": regret.peers,
         "rescored": regret.rescore,
-        "long": regret.long_runs,
-        "ablation": regret.ablation,
-        "recovery": recovery.recovery,
-        "steps": cost.steps,
-        "sizes": cost.sizes,
+        "real": None,
+        "outcomes": outcomes.ours,
+        "outcomes-peers": outcomes.peers,
         "batches": batches.batches,
-        "barrel": None,
+        "rounds": rounds.rounds,
+        "steps": cost.steps,
+        "ratios": cost.ratios,
+        "sizes": cost.sizes,
+        "operations": operations.operations,
+        "daily": daily.daily,
+        "released": None,
         "swap": swap.swap,
         "swap-time": swap.swap_time,
         "ax-speed": ax_client.ax_speed,
@@ -53,16 +70,19 @@ def full_tables() -> None:
         "names", nargs="*", metavar="NAME", help=f"of {', '.join(jobs)}; default: all"
     )
     parser.add_argument("--device", default="cpu", help="for this package; the peers use the CPU")
-    parser.add_argument(
-        "--barrel", type=Path, metavar="CSV", help="the crossed-barrel measurements"
-    )
+    parser.add_argument("--tasks", type=Path, metavar="PATH", help="for real; see real.py")
+    parser.add_argument("--checkout", type=Path, metavar="DIR", help="for released")
     options = parser.parse_args()
     if unknown := set(options.names) - set(jobs):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(jobs)}")
-    if options.barrel is not None:
-        jobs["barrel"] = partial(barrel.barrel, path=options.barrel)
-    elif "barrel" in options.names:
-        parser.error("barrel needs --barrel CSV")
+    for name, flag, job in (
+        ("real", "tasks", real_ours.real),
+        ("released", "checkout", released.released),
+    ):
+        if (path := getattr(options, flag)) is not None:
+            jobs[name] = lambda device, job=job, path=path: job(path)
+        elif name in options.names:
+            parser.error(f"{name} needs --{flag}")
     for name in options.names or jobs:
         if job := jobs[name]:
             job(options.device)

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import multiprocessing
 import resource
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -16,16 +15,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.test_functions import Hartmann
 
-from botorch_gpei import CapacitySplit, Choice, Float, Optimizer, PartitionedGP
+from botorch_gpei import CapacitySplit, Choice, Float, Optimizer, PartitionedGP, Search
 
 from .peers import optuna_step, optuna_study
-from .regret import history_file, loaded, optimizer, run_ours, save_history
+from .regret import optimizer
 from .store import Row, Store
 from .suite import PROBLEMS, Objective
 
 HARTMANN6 = PROBLEMS["hartmann6"]
-SIZES = (100, 1000, 10_000, 100_000)
+SIZES = (100, 1000, 10_000, 100_000, 1_000_000)
+_HARTMANN = Hartmann(6)
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -57,55 +58,81 @@ def step(opt: Optimizer, f: Callable[[Any], float]) -> float:
     return asked + seconds(lambda: opt.tell(trial, value))
 
 
-def _history(kind: str, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Uniform points, or those of a real run of 10,000 steps.
-
-    Beyond that length, the run's points are drawn again and moved by N(0, 0.01^2).
-    """
-    rng, f = np.random.default_rng(0), Objective(HARTMANN6, 0)
-    if kind == "uniform":
-        X = rng.random((n, 6))
-    else:
-        if not (path := history_file("auto", "hartmann6", 0, 10_000)).exists():
-            run_ours(run := Objective(HARTMANN6, 0), 0, 10_000, "cpu", ())
-            save_history("auto", run, 0, 10_000)
-        X = np.load(path)["X"][:n]
-        more = X[rng.integers(len(X), size=n - len(X))]
-        X = np.vstack([X, more + 0.01 * rng.standard_normal(more.shape)]).clip(0, 1)
-    return X, np.array([f(u) for u in X])
+def history(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Uniform points of noisy Hartmann6."""
+    X = np.random.default_rng(0).random((n, 6))
+    return X, hartmann(torch.from_numpy(X), np.random.default_rng(1))[:, 0].numpy()
 
 
-def _our_steps(kind: str, n: int, device: str) -> Row:
-    (X, y), f = _history(kind, n), Objective(HARTMANN6, 1)
-    step(loaded(X[:20], y[:20], device), f)  # torch's first calls are not the model's cost
-    start = time.perf_counter()
-    step(opt := loaded(X, y, device), f)
-    load = time.perf_counter() - start
-    times = [step(opt, f) for _ in range(min(300, n // 2))]
-    return {"load": load, "mean": np.mean(times), "slowest": max(times), "best": seconds(opt.best)}
+def hartmann(X: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
+    noise = torch.from_numpy(0.1 * rng.standard_normal(len(X)))
+    return (_HARTMANN.evaluate_true(X.cpu()) + noise).unsqueeze(-1).to(X)
 
 
-def _optuna_steps(sampler: str, kind: str, n: int) -> Row:
+class Timed:
+    """A `Search` with `n` uniform results, each outcome being Hartmann6 with its axes rolled."""
+
+    def __init__(self, n: int, device: str, outcomes: int = 1, objectives: int = 1) -> None:
+        self.rng, self.outcomes, self.objectives = np.random.default_rng(1), outcomes, objectives
+        bounds = _HARTMANN.bounds.to(device, torch.float64)
+        self.search = Search(bounds, maximize=False, num_objectives=objectives, seed=0)
+        self.X = torch.from_numpy(np.random.default_rng(0).random((n, 6))).to(device)
+        self.load = self.step()
+
+    def step(self, q: int = 1) -> float:
+        """The seconds to observe the last points and suggest the next."""
+        Y = torch.cat([hartmann(self.X.roll(i, -1), self.rng) for i in range(self.outcomes)], -1)
+        Y[:, self.objectives :] += 0.1  # so that about half of the box is feasible
+        start = time.perf_counter()
+        self.search.observe(self.X, Y)
+        self.X = self.search.suggest(q)
+        self.X.sum().item()
+        return time.perf_counter() - start
+
+
+def _our_steps(n: int, device: str) -> Row:
+    Timed(20, device).step()  # torch's first calls are not the model's cost
+    run = Timed(n, device)
+    times = [run.step() for _ in range(min(100, n // 2))]
+    return {"load": run.load, "mean": np.mean(times), "slowest": max(times)}
+
+
+def _optuna_steps(sampler: str, n: int) -> Row:
     import optuna
 
     study, f = optuna_study(sampler, 0), Objective(HARTMANN6, 1)
     space = {f"x{i}": optuna.distributions.FloatDistribution(0, 1) for i in range(6)}
-    for u, value in zip(*_history(kind, n), strict=True):
+    for u, value in zip(*history(n), strict=True):
         params = dict(zip(space, u.tolist(), strict=True))
         study.add_trial(optuna.create_trial(params=params, distributions=space, value=value))
-    count = 50 if n == 100 else 5 if sampler == "GPSampler" or n > 10_000 else 20
+    count = 50 if n == 100 else 3 if sampler == "GPSampler" else 20
     times = [seconds(partial(optuna_step, study, f)) for _ in range(1 + count)][1:]
     return {"mean": np.mean(times), "slowest": max(times)}
 
 
 def steps(device: str) -> None:
-    for kind in ("uniform", "clustered"):
-        for n in SIZES:
-            key = {"history": kind, "n": n}
-            alone("steps", partial(_our_steps, kind, n, device), tool="auto", device=device, **key)
-            for sampler, most in (("GPSampler", 1000), ("TPESampler", 10_000)):
-                if n <= most:
-                    alone("steps", partial(_optuna_steps, sampler, kind, n), tool=sampler, **key)
+    for n in SIZES:
+        alone("steps", partial(_our_steps, n, device), tool="auto", device=device, n=n)
+        for sampler, most in (("GPSampler", 1000), ("TPESampler", 10_000)):
+            if n <= most:
+                alone("steps", partial(_optuna_steps, sampler, n), tool=sampler, n=n)
+
+
+def _ratios(n: int, device: str) -> Row:
+    """Mean seconds of several kinds of step, which take turns."""
+    kinds = {"single": (1, 1), "1 constraint": (2, 1), "3 constraints": (4, 1)}
+    kinds |= {"2 objectives": (2, 2), "3 objectives": (3, 3)}
+    runs = {name: Timed(n, device, *shape) for name, shape in kinds.items()}
+    times = np.array([[run.step() for run in runs.values()] for _ in range(60)])
+    row = dict(zip(runs, times.mean(0).tolist(), strict=True))
+    # The second call learns from the batch, which is part of its cost.
+    batch = [runs["single"].step(1000) + runs["single"].step() for _ in range(3)]
+    return row | {"a batch of 1,000": float(np.mean(batch))}
+
+
+def ratios(device: str) -> None:
+    for n in (1000, 10_000):
+        alone("ratios", partial(_ratios, n, device), n=n, device=device)
 
 
 @torch.no_grad()
@@ -138,20 +165,6 @@ def _paper_run(dim: int, device: str) -> Row:
     return {"mean": np.mean(times), "cells": len(opt.model.cells)}
 
 
-def _batch(n: int, size: int, device: str) -> Row:
-    f = Objective(HARTMANN6, 1)
-    first, second = (loaded(*_history("clustered", n), device) for _ in range(2))
-    step(first, f), step(second, f)
-    start = time.perf_counter()
-    for trial in first.ask_batch(size):
-        first.tell(trial, f(list(trial.params.values())))
-    step(first, f)  # learning from the batch is part of its cost
-    return {
-        "batch": time.perf_counter() - start,
-        "single": sum(step(second, f) for _ in range(size + 1)),
-    }
-
-
 def _large_space(space: dict[str, Any], candidates: int, device: str) -> Row:
     opt, rng = (
         Optimizer(space, direction="minimize", seed=0, device=device),
@@ -171,16 +184,6 @@ def _large_space(space: dict[str, Any], candidates: int, device: str) -> Row:
     return {"mean": np.mean(times[1:])}
 
 
-def _storage(device: str) -> Row:
-    with tempfile.TemporaryDirectory() as folder:
-        opt = optimizer(1, 0, device, storage=f"{folder}/run.db")
-        writes = [seconds(partial(opt.add, {"x0": u}, u)) for u in np.linspace(0, 1, 10_000)]
-        return {
-            "mean": np.mean(writes),
-            "open": seconds(partial(Optimizer.load, f"{folder}/run.db")),
-        }
-
-
 def sizes(device: str) -> None:
     def floats(count: int) -> dict[str, Any]:
         return {f"x{i}": Float(0, 1) for i in range(count)}
@@ -189,12 +192,8 @@ def sizes(device: str) -> None:
         "posterior": _batched_posterior,
         "paper-10": partial(_paper_run, 10),
         "paper-20": partial(_paper_run, 20),
-        "batch-64-at-100": partial(_batch, 100, 64),
-        "batch-64-at-1000": partial(_batch, 1000, 64),
-        "batch-640-at-1000": partial(_batch, 1000, 640),
         "floats-200": partial(_large_space, floats(200), 0),
         "choices-200": partial(_large_space, floats(5) | {"c": Choice(range(200))}, 0),
         "candidates-10000": partial(_large_space, floats(6), 10_000),
-        "storage": _storage,
     }.items():
         alone("sizes", partial(measure, device), name=name, device=device)

@@ -27,6 +27,7 @@ FIGURES = {
     "figure-2": "rkhs-matern rkhs-se",
     "figure-3": "mnist-mlp --epochs 1 --seeds 2",
 }
+ALGORITHMS = "--algorithms gp-ei modified-gp-ei improved-gp-ei pi-gp-ucb random"
 # name -> (algorithm, noise, settings)
 READINGS: dict[str, tuple[str, float, dict[str, Any]]] = {
     "incumbent over all cells": ("improved-gp-ei", 0.1, {"incumbent": "global"}),
@@ -46,7 +47,16 @@ def figures(device: str, names: Any = FIGURES) -> None:
     for name in names:
         out = RESULTS / "paper" / name
         if not (out / "results.csv").exists():
-            main(["compare", *FIGURES[name].split(), "--device", device, "--out", str(out)])
+            main(
+                [
+                    "compare",
+                    *f"{FIGURES[name]} {ALGORITHMS}".split(),
+                    "--device",
+                    device,
+                    "--out",
+                    str(out),
+                ]
+            )
 
 
 def readings(device: str) -> None:

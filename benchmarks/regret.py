@@ -1,4 +1,4 @@
-"""Answers: the regret of `"auto"`, whole and with parts removed, of long runs and of the peers."""
+"""Answers: the regret of `"auto"` and of the peers, on the synthetic problems."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_gpei import CapacitySplit, Optimizer
-from botorch_gpei.search.tuning import Tuning
+from botorch_gpei import Optimizer
 
 from .peers import PEERS
 from .store import RESULTS, Row, Store
@@ -18,8 +17,7 @@ from .suite import PROBLEMS, Objective, Problem
 
 SEEDS = range(6)
 BUDGETS = (100, 300, 1000)
-CHECKPOINTS = (20, 30, 50, 100, 200, 300, 500, 1000, 3000, 10_000)
-LONG = ("hartmann6", "ackley10", "ledge8")
+CHECKPOINTS = (20, 30, 50, 100, 200, 300, 500, 1000)
 
 
 def optimizer(dim: int, seed: int, device: str, **settings: Any) -> Optimizer:
@@ -76,17 +74,6 @@ def ours(device: str) -> None:
             Store("auto").run(measure, problem=problem.name, seed=seed)
 
 
-def long_runs(device: str) -> None:
-    def measure(problem: Problem, seed: int) -> Row:
-        row = run_ours(f := Objective(problem, seed), seed, 10_000, device, (1000, 3000, 10_000))
-        save_history("auto", f, seed, 10_000)
-        return row
-
-    for seed in range(2):
-        for name in LONG:
-            Store("long").run(partial(measure, PROBLEMS[name], seed), problem=name, seed=seed)
-
-
 def _run_peer(tool: str, problem: Problem, seed: int, budget: int) -> Row:
     f, start = Objective(problem, seed), time.process_time()
     reports = PEERS[tool][0](f, seed, budget)
@@ -115,40 +102,16 @@ def peers(device: str) -> None:
 
 
 def rescore(device: str) -> None:
-    """Each peer's own evaluations, with the point chosen by `Optimizer.best`."""
+    """The kept evaluations of the peers, with the point chosen by `Optimizer.best`."""
 
-    def measure(run: Row) -> Row:
+    def measure(run: Row, key: Row) -> Row:
         problem = PROBLEMS[run["problem"]]
-        X, y = peer_history(run["tool"], problem.name, run["seed"], run["budget"])
+        X, y = peer_history(*key.values())
         marks = [n for n in BUDGETS if str(n) in run["regret"]]
         picks = {n: X[loaded(X[:n], y[:n], device).best().number] for n in marks}
         return {"regret": {n: round(problem.log_regret(u), 3) for n, u in picks.items()}}
 
     for run in Store("peers").rows():
         key = {name: run[name] for name in ("tool", "problem", "seed", "budget")}
-        Store("rescored").run(partial(measure, run), **key)
-
-
-def without(region: str) -> Tuning:
-    return Tuning(cycle=tuple(("global", None) if s[0] == region else s for s in Tuning().cycle))
-
-
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "no local steps": {"tuning": without("local")},
-    "no axis steps": {"tuning": without("axes")},
-    "omega = 1": {"omega": 1.0},
-    "no compression of poor results": {"tuning": Tuning(warp_quantiles=())},
-    "no halo": {"split": CapacitySplit(halo=0)},
-}
-
-
-def ablation(device: str) -> None:
-    def measure(problem: Problem, seed: int, settings: dict[str, Any]) -> Row:
-        row = run_ours(Objective(problem, seed), seed, 300, device, (100, 300), **settings)
-        return {"regret": row["regret"]}
-
-    for seed in SEEDS:
-        for name, settings in ABLATIONS.items():
-            for problem in (p for p in PROBLEMS.values() if not p.held_out):
-                key = {"variant": name, "problem": problem.name, "seed": seed}
-                Store("ablation").run(partial(measure, problem, seed, settings), **key)
+        if history_file(*key.values()).exists():
+            Store("rescored").run(partial(measure, run, key), **key)

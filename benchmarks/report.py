@@ -13,10 +13,11 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from botorch_gpei import _figures, plots
 from botorch_gpei.problems.comparison import curves_of
 
-from . import tables
 from .paper import FIGURES
 from .regret import CHECKPOINTS
 from .store import Store
+from .tables import cost, paper, real, synthetic
+from .tables.format import regret
 
 ROOT = Path(__file__).parent.parent
 IMAGES = ROOT / "docs" / "images"
@@ -25,8 +26,8 @@ _OURS = {"color": "k", "linewidth": 2.2, "zorder": 5}
 
 
 def _draw_regret(ax: Axes, names: list[str], title: str) -> None:
-    for i, (tool, rows) in enumerate((tables.tools() | {"auto": Store("auto").rows()}).items()):
-        found = {n: e for n in CHECKPOINTS if n >= 50 and (e := tables.regret(rows, names, n))}
+    for i, (tool, rows) in enumerate((synthetic.tools() | {"auto": Store("auto").rows()}).items()):
+        found = {n: e for n in CHECKPOINTS if n >= 50 and (e := regret(rows, names, n))}
         mean, error = np.array(list(found.values())).T
         style = _OURS if tool == "auto" else {"color": f"C{i}"}
         ax.errorbar(list(found), mean, error, label=tool, marker="o", ms=3, **style)
@@ -43,34 +44,14 @@ def _draw_regret(ax: Axes, names: list[str], title: str) -> None:
 
 def regret_plot() -> None:
     panels = _figures.offscreen_axes(2)
-    _draw_regret(panels[0], tables.TUNING, "10 problems used in tuning")
-    _draw_regret(panels[1], tables.HELD_OUT, "5 held-out problems")
+    _draw_regret(panels[0], synthetic.TUNING, "10 problems used in tuning")
+    _draw_regret(panels[1], synthetic.HELD_OUT, "5 held-out problems")
     _figures.share_legend(panels).savefig(IMAGES / "regret.png")
-
-
-def step_plot() -> None:
-    (ax,) = _figures.offscreen_axes()
-    for tool, color in (("auto", "k"), ("GPSampler", "C6"), ("TPESampler", "C4")):
-        for history, line in (("uniform", "-"), ("clustered", "--")):
-            rows = [
-                r
-                for r in sorted(
-                    Store("steps").rows(tool=tool, history=history), key=lambda r: r["n"]
-                )
-                if r.get("device", "cpu") == "cpu"
-            ]
-            times = [r["n"] for r in rows], [1e3 * r["mean"] for r in rows]
-            ax.loglog(
-                *times, line, color=color, marker="o", ms=4, label=f"{tool}, {history} history"
-            )
-    ax.set(xlabel="observations", ylabel="ask + tell, ms", title="Noisy Hartmann6, one CPU thread")
-    ax.legend(fontsize="small")
-    ax.figure.savefig(IMAGES / "step-time.png")
 
 
 def paper_plots() -> None:
     for figure in FIGURES:
-        rows, known = tables.comparison(figure), figure != "figure-3"
+        rows, known = paper.comparison(figure), figure != "figure-3"
         names = list(dict.fromkeys(row["problem"] for row in rows))
         for ax, name in zip(panels := _figures.offscreen_axes(len(names)), names, strict=True):
             steps, curves = curves_of(rows, name, "regret" if known else "value")
@@ -82,18 +63,20 @@ def paper_plots() -> None:
 def _attempt(work: Callable[[], str | None]) -> str | None:
     try:
         return work()
-    except (FileNotFoundError, IndexError, TypeError, ValueError) as error:
+    except (FileNotFoundError, IndexError, KeyError, TypeError, ValueError) as error:
         print(f"{work.__name__}: left as it is; its results are incomplete ({error!r})")
         return None
 
 
 def report() -> None:
+    tables = vars(cost) | vars(paper) | vars(real) | vars(synthetic)
+
     def fill(block: re.Match[str]) -> str:
-        table = _attempt(getattr(tables, block[2]))
+        table = _attempt(tables[block[2]])
         return block[0] if table is None else f"{block[1]}{table}\n{block[3]}"
 
     IMAGES.mkdir(exist_ok=True)
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         page.write_text(_BLOCK.sub(fill, page.read_text()))
-    for draw in (regret_plot, step_plot, paper_plots):
+    for draw in (regret_plot, paper_plots):
         _attempt(draw)

@@ -1,0 +1,1 @@
+"""The docs' tables, from the stored results. Each function returns one block of Markdown."""

@@ -1,0 +1,132 @@
+"""Answers on the outside tasks, and with several outcomes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import outcomes
+from ..regret import BUDGETS
+from ..store import Row, Store
+from ..suite import PROBLEMS
+from .format import Estimate, estimate, markdown, regret, show
+from .synthetic import lead
+
+FAMILIES = {
+    "grid": ("3 grids of categories", (25, 50, 100)),
+    "pool": ("3 pools of designs", (25, 50, 100)),
+    "tuning": ("15 tuning tasks", (25, 50, 100)),
+    "coco": ("24 COCO functions", (100, 300, 1000)),
+}
+
+
+def _runs(family: str, held_out: bool = False) -> dict[str, list[Row]]:
+    """Each tool's runs, ours first, in the form of the synthetic ones."""
+    ours = [
+        row | {"tool": "auto", "regret": {n: at["regret"] for n, at in row["at"].items()}}
+        for row in Store("real").rows(family=family)
+    ]
+    found: dict[str, list[Row]] = {}
+    for row in ours + Store("real-peers").rows(family=family):
+        if row["held_out"] or not held_out:
+            found.setdefault(row["tool"], []).append(row | {"problem": row["task"]})
+    return found
+
+
+def _means(runs: dict[str, list[Row]], n: int) -> dict[str, Estimate]:
+    names = sorted({row["problem"] for row in runs["auto"]})
+    return {tool: found for tool, rows in runs.items() if (found := regret(rows, names, n))}
+
+
+def _lead(runs: dict[str, list[Row]], n: int) -> str:
+    """Ours less the best peer's. The error is over the tasks, so it holds for others like them."""
+    found = _means(runs, n)
+    tool = min((tool for tool in found if tool != "auto"), key=lambda tool: found[tool][0])
+    names = {row["problem"] for row in runs["auto"]}
+    gaps = [regret(runs["auto"], [t], n)[0] - regret(runs[tool], [t], n)[0] for t in names]
+    return f"{show(estimate(gaps))} ({tool})"
+
+
+def _seeds(rows: list[Row], n: int) -> int:
+    names = [row["problem"] for row in rows if str(n) in row["regret"]]
+    return min(map(names.count, names))
+
+
+def real_means() -> str:
+    rows = []
+    for family, (label, marks) in FAMILIES.items():
+        runs = _runs(family)
+        found = {n: _means(runs, n) for n in marks}
+        for tool, own in runs.items():
+            cells = (
+                f"{found[n][tool][0]:.2f} ({_seeds(own, n)})" if tool in found[n] else ""
+                for n in marks
+            )
+            head = f"{label}, at {' / '.join(map(str, marks))}" if tool == "auto" else ""
+            rows.append((head, "**auto**" if tool == "auto" else tool, *cells))
+    return markdown(["Tasks", "Tool", "First", "Second", "Third"], rows)
+
+
+def _leads(held_out: bool) -> list[tuple[str, ...]]:
+    return [
+        (
+            label.partition(" ")[2] if held_out else label,
+            " / ".join(map(str, marks)),
+            *(_lead(_runs(family, held_out), n) for n in marks),
+        )
+        for family, (label, marks) in FAMILIES.items()
+    ]
+
+
+def headline() -> str:
+    synthetic = (
+        "15 synthetic problems",
+        "100 / 300 / 1000",
+        *(lead(list(PROBLEMS), n) for n in BUDGETS),
+    )
+    return markdown(
+        ["Tasks", "Evaluations", "First", "Second", "Third"], [*_leads(False), synthetic]
+    )
+
+
+def held_out_leads() -> str:
+    return markdown(["Held-out", "Evaluations", "First", "Second", "Third"], _leads(True))
+
+
+def coverage() -> str:
+    def share(values: list[float]) -> str:
+        return f"{np.mean(values):.0%}"
+
+    errors = [abs(r["errors"][str(n)]) <= 2 for r in Store("auto").rows() for n in BUDGETS]
+    rows = [("15 synthetic problems", share(errors), "")]
+    for family, (label, _) in FAMILIES.items():
+        marks = [at for row in Store("real").rows(family=family) for at in row["at"].values()]
+        predicted = [at["predicted"] for at in marks if "predicted" in at]
+        rows.append((label, share([at["covered"] for at in marks]), share(predicted)))
+    return markdown(["Tasks", "`best().mean`", "`predict`"], rows)
+
+
+def with_outcomes() -> str:
+    rows = Store("outcomes").rows() + Store("outcomes-peers").rows()
+    columns = [
+        ("auto", 80),
+        ("Optuna GP", 80),
+        ("Optuna TPE", 80),
+        ("NSGA-II", 80),
+        ("auto", 1000),
+        ("NSGA-II", 1000),
+    ]
+
+    def gaps(tool: str, n: int, name: str) -> list[float]:
+        mine = (r["at"] for r in rows if (r["tool"], r["problem"]) == (tool, name))
+        return [at[str(n)]["gap"] for at in mine if str(n) in at]
+
+    def mean(tool: str, n: int, names: list[str]) -> str:
+        return f"{np.mean([np.mean(gaps(tool, n, name)) for name in names]):.2f}"
+
+    lines = []
+    for label, several in (("**Constrained**", False), ("**Several objectives**", True)):
+        names = [k for k, p in outcomes.PROBLEMS.items() if (p.objectives > 1) == several]
+        lines.append((label, *(f"**{mean(*column, names)}**" for column in columns)))
+        lines += [(name, *(mean(*column, [name]) for column in columns)) for name in names]
+    seeds = (min(len(gaps(*column, name)) for name in outcomes.PROBLEMS) for column in columns)
+    return markdown(["", *(f"{tool}, {n}" for tool, n in columns)], [*lines, ("Seeds", *seeds)])

@@ -1,0 +1,113 @@
+"""Answers on the synthetic problems, one by one and in batches, and in the hosts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import ax_client, batches, rounds, swap
+from ..peers import PEERS
+from ..regret import BUDGETS
+from ..store import Row, Store
+from ..suite import PROBLEMS
+from .format import Estimate, by_name, markdown, regret, show
+
+TUNING = [name for name, problem in PROBLEMS.items() if not problem.held_out]
+HELD_OUT = [name for name, problem in PROBLEMS.items() if problem.held_out]
+
+
+def tools(store: str = "peers") -> dict[str, list[Row]]:
+    """Each peer's runs. Of a seed's runs of several lengths, the shortest gives each figure."""
+    found = {}
+    for tool in PEERS:
+        runs: dict[tuple[str, int], Row] = {}
+        for row in sorted(Store(store).rows(tool=tool), key=lambda row: row["budget"]):
+            earlier = runs.get(key := (row["problem"], row["seed"]), {"regret": {}})
+            runs[key] = row | {"regret": row["regret"] | earlier["regret"]}
+        found[tool] = list(runs.values())
+    return found
+
+
+def best_peer(names: Sequence[str], n: int) -> tuple[str, Estimate]:
+    found = {tool: regret(rows, names, n) for tool, rows in tools().items()}
+    return min(((t, e) for t, e in found.items() if e), key=lambda pair: pair[1][0])
+
+
+def problems() -> str:
+    rows = [
+        (p.name, p.dim, p.traits, "held out" if p.held_out else "tuning") for p in PROBLEMS.values()
+    ]
+    return markdown(["Problem", "d", "Shape; noise", "Set"], rows)
+
+
+def means() -> str:
+    def cell(runs: list[Row], n: int) -> str:
+        seeds = len({r["seed"] for r in runs if str(n) in r["regret"]})
+        return f"{show(found)} ({seeds})" if (found := regret(runs, list(PROBLEMS), n)) else ""
+
+    runs = {"**auto**": Store("auto").rows()} | tools()
+    return markdown(
+        ["Tool", *BUDGETS], [(t, *(cell(r, n) for n in BUDGETS)) for t, r in runs.items()]
+    )
+
+
+def lead(names: Sequence[str], n: int) -> str:
+    (tool, theirs), ours = best_peer(names, n), regret(Store("auto").rows(), names, n)
+    return f"{show((ours[0] - theirs[0], np.hypot(ours[1], theirs[1])))} ({tool})"
+
+
+def leads() -> str:
+    sets = {"All 15": list(PROBLEMS), "5 held out": HELD_OUT}
+    rows = [(label, *(lead(names, n) for n in BUDGETS)) for label, names in sets.items()]
+    return markdown(["Problems", *BUDGETS], rows)
+
+
+def by_problem() -> str:
+    def cells(name: str, n: int) -> tuple[str, str]:
+        (tool, theirs), ours = best_peer([name], n), regret(Store("auto").rows(), [name], n)
+        lost = ours[0] - theirs[0] > 0.3 + 2 * np.hypot(ours[1], theirs[1])
+        return f"**{show(ours)}**" if lost else show(ours), f"{show(theirs)} {tool}"
+
+    head = ["Problem", *(label for n in BUDGETS for label in (f"auto, {n}", "Best peer"))]
+    return markdown(
+        head, [(name, *(c for n in BUDGETS for c in cells(name, n))) for name in PROBLEMS]
+    )
+
+
+def rescored() -> str:
+    rows = [
+        (tool, *(show(regret(r, list(PROBLEMS), 100)) for r in (tools()[tool], runs)))
+        for tool, runs in tools("rescored").items()
+        if runs
+    ]
+    return markdown(["Peer", "Its own pick", "Our `best()` on its evaluations"], rows)
+
+
+def batched() -> str:
+    runs = {"One by one": Store("batches").rows(q=1), "8 at once": Store("batches").rows(q=8)}
+    return markdown(["Search", "Seeds", *batches.NAMES, "Mean"], by_name(runs, batches.NAMES))
+
+
+def in_rounds() -> str:
+    runs = {tool: Store("rounds").rows(tool=tool) for tool in rounds.TOOLS}
+    rows = by_name(runs, batches.NAMES, rounds.ROUNDS * rounds.SIZE)
+    return markdown(["Tool", "Seeds", *batches.NAMES, "Mean"], rows)
+
+
+def swapped() -> str:
+    runs = {tool: Store("swap").rows(tool=tool) for tool in swap.ACQUISITIONS}
+    runs["qLogNEI"], times = tools()["BoTorch qLogNEI"], Store("swap-time").rows()
+    rows = [
+        [*row, f"{np.mean([r['seconds'][row[0]] for r in times]):.2f}"]
+        for row in by_name(runs, swap.NAMES)
+    ]
+    return markdown(["Acquisition", "Seeds", *swap.NAMES, "Mean", "Seconds to optimise"], rows)
+
+
+def ax_regret() -> str:
+    runs = {tool: Store("ax-regret").rows(tool=tool) for tool in ax_client.TOOLS}
+    return markdown(
+        ["Strategy", "Seeds", *ax_client.NAMES, "Mean"],
+        by_name(runs, ax_client.NAMES, ax_client.TRIALS),
+    )
