@@ -122,6 +122,15 @@ def test_the_best_of_an_exact_function_is_the_best_seen(f, d, seed):
     assert repeats(optimizer) <= 4
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_repeat_is_the_very_same_point_in_any_units(seed):
+    def f(p, _):
+        return math.sin(40 * p["a"]) + math.log(p["b"]) ** 2
+
+    optimizer = run({"a": Float(0.1, 0.7), "b": Float(0.03, 7, log=True)}, f, 21, seed, "minimize")
+    assert repeats(optimizer) == 1 and optimizer.best().sem < 1e-15
+
+
 def test_rounded_results_that_agree_by_chance_are_not_taken_as_exact():
     optimizer, rng = Optimizer(cube(1), direction="maximize"), np.random.default_rng(0)
     for x, value in [(0.9, 5), (0.9, 5), *((i / 40, rng.poisson(2)) for i in range(30))]:

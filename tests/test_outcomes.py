@@ -166,6 +166,17 @@ def test_a_long_history_keeps_a_short_list_and_finds_the_best():
     assert (disc(search.suggest(4))[:, 0] - BEST).abs().min() < 0.01
 
 
+def test_a_constraint_that_never_changes_costs_no_rebuilds():
+    search = Search(unit_box(2), seed=0)
+
+    def f(X):
+        return torch.stack([-(X - 0.3).square().sum(-1), -torch.ones_like(X[:, 0])], -1)
+
+    search.observe(X := uniform(100, 2), f(X))
+    run(search, f, 10)
+    assert search.recommend()[1][0] > -1e-4 and search._current().surrogates[1].builds == 1
+
+
 def test_bad_outcomes_are_named():
     search = Search(unit_box(1), num_objectives=2)
     X = unit_box(1)

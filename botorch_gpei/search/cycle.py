@@ -58,10 +58,7 @@ class CyclingPolicy(Policy):
         if not self._informed(outcomes, request):
             if request.choices is None:
                 return fill(request, self._sobol(request.domain, request.step, count), count)
-            order = torch.randperm(
-                len(request.choices), generator=request.generator, device=request.choices.device
-            )
-            return fill(request, request.choices[order], count)
+            return fill(request, request.shuffled_choices(), count)
         places = [(turn - request.step) % len(tuning.cycle) for turn in tuning.batch_turns]
         first = self._in_turn(outcomes, requests, places)
         request = self._prepared(outcomes, requests(count - 1, first))
@@ -105,14 +102,9 @@ class CyclingPolicy(Policy):
             tried = surrogate.repeats.tried(request.choices)
             old, new = request.choices[tried], request.choices[~tried]
             request = replace(request, choices=new) if len(new) else replace(request, tried=None)
-        if (
-            informed
-            and request.choices is not None
-            and len(request.choices) > self.tuning.listed_points
-        ):
-            request = replace(
-                request, choices=some_choices(outcomes.a_leader(), request, self.tuning)
-            )
+            if informed and len(new) > self.tuning.listed_points:
+                few = some_choices(outcomes.a_leader(), request, self.tuning)
+                request = replace(request, choices=few)
         point = None
         if informed and outcomes.plain:
             offer = self._step(surrogate, request, old)
@@ -125,10 +117,8 @@ class CyclingPolicy(Policy):
     def _turn(self, surrogate: FittedSurrogate, request: Request) -> tuple[str, float]:
         """This step's region and omega. Fixed features away from the leader get the whole slice."""
         region, omega = self.tuning.cycle[request.step % len(self.tuning.cycle)]
-        if request.domain.box is not None and not (
-            region == "local" and _leads_in(surrogate, request)
-        ):
-            region = "fixed"
+        if request.domain.box is not None:
+            region = region if region == "local" and _leads_in(surrogate, request) else "fixed"
         return region, omega or self._scheduled(surrogate)
 
     def _scheduled(self, surrogate: FittedSurrogate) -> float:
@@ -139,11 +129,8 @@ class CyclingPolicy(Policy):
     def _step(
         self, surrogate: FittedSurrogate, request: Request, old: Tensor | None
     ) -> Offer | None:
-        tuning, model, (region, omega) = (
-            self.tuning,
-            surrogate.model,
-            self._turn(surrogate, request),
-        )
+        tuning, model = self.tuning, surrogate.model
+        region, omega = self._turn(surrogate, request)
         assert model is not None
         if request.tried is None:  # no new point is left
             found = best_repeat(surrogate, model, surrogate.chart, request.choices, omega)
@@ -157,9 +144,8 @@ class CyclingPolicy(Policy):
             if found and found[1] > (offer.score if offer else math.log(least)):
                 offer = Offer(*found)
         elif region == "axes":
-            offer = self._maximise(
-                self.axes.site(surrogate, request), request, omega, math.log(least)
-            )
+            lines = self.axes.site(surrogate, request)
+            offer = self._maximise(lines, request, omega, math.log(least))
         elif region == "spike":
             offer = self._maximise(self.spike.site(surrogate, request), request, omega=1.0)
         if region in ("global_above_noise", "spike"):

@@ -76,6 +76,11 @@ class Outcomes:
             self._builds = builds
             self._shorten(0 if builds != before else start)
 
+    def repeated_rows(self, U: Tensor) -> list[tuple[int, int]]:
+        """For each of `U` that has been tried, its place and that of the nearest result."""
+        places = self._fitted[0].repeats.tried(U).nonzero()[:, 0].tolist() if self._fitted else []
+        return [(i, int((self.points.U - U[i]).abs().amax(-1).argmin())) for i in places]
+
     def a_leader(self) -> Tensor:
         """A good point, found at little cost."""
         model, chart, _ = self.views()[0]

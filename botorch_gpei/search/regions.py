@@ -172,14 +172,10 @@ def emptiest(results: Results, request: Request, tries: int) -> Tensor:
     if request.choices is None:
         U = request.domain.sample(tries, request.generator)
     else:
-        count = len(request.choices)
-        order = torch.randperm(count, generator=request.generator, device=request.choices.device)
-        U = request.choices[order[:tries]]
-    seen, room = (
-        results.sample(slice(None, None, 1 + len(results) // 4096)),
-        torch.ones_like(U[:, 0]),
-    )
+        U = request.shuffled_choices()[:tries]
+    room = torch.ones_like(U[:, 0])
     if len(results):
+        seen = results.sample(slice(None, None, 1 + len(results) // 4096))
         room, nearest = torch.cdist(U, seen.U).min(-1)
         room = torch.where(seen.doubt[nearest] > 0, room / 10, room)
     if request.pending is not None:

@@ -51,6 +51,11 @@ class Request:
 
         return snap
 
+    def shuffled_choices(self) -> Tensor:
+        U = self.choices
+        assert U is not None
+        return U[torch.randperm(len(U), generator=self.generator, device=U.device)]
+
     def among(self, choices: Tensor) -> Request:
         """This request for one of `choices`, which is a pending one only if all are."""
         if self.pending is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import secrets
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -228,7 +229,11 @@ class Search:
         U = policy.batch(outcomes, request, len(steps))
         self._state = outcomes, policy
         if choices is None or offered is None:
-            return domain.decode(U)
+            X = domain.decode(U)
+            if domain.size == math.inf:  # a repeat is the very same point, not a rounding of it
+                for place, row in outcomes.repeated_rows(U):
+                    X[place] = self._record.since(row)[0][0].clamp(*domain.bounds)
+            return X
         nearest = [
             torch.cdist(part, offered, p=torch.inf).argmin(-1) for part in chunks(U, len(offered))
         ]

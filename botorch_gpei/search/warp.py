@@ -84,6 +84,8 @@ class Warp:
 class LimitWarp(Warp):
     """For a constraint, where only results near zero matter: both sides are compressed alike."""
 
+    first: float = 0.0  # result; while the warp is flat, all others equal it
+
     def depth(self, y: Tensor) -> Tensor:
         return (y / -self.unit).clamp(-1e100, 1e100)
 
@@ -106,7 +108,9 @@ class LimitWarp(Warp):
         return y
 
     def outgrown_by(self, y: Tensor) -> bool:
-        return self.flat or (not self.strength and bool((self.depth(y).abs() > _GAP).any()))
+        if self.flat:
+            return bool((y != self.first).any())
+        return not self.strength and bool((self.depth(y).abs() > _GAP).any())
 
     def widths(self, y: Tensor, shares: Tensor) -> list[float]:
         return self.depth(y).abs().quantile(shares).tolist()
@@ -115,7 +119,7 @@ class LimitWarp(Warp):
 def around_limit(y: Tensor) -> Warp:
     """The uncompressed warp for a constraint's results; NaN is passed over."""
     y = y[~y.isnan()]
-    return LimitWarp(0.0, float(y.abs().max()) or 1.0, flat=bool((y == y[0]).all()))
+    return LimitWarp(0.0, float(y.abs().max()) or 1.0, bool((y == y[0]).all()), first=float(y[0]))
 
 
 def clipping(y: Tensor, sem: Tensor) -> Warp:
