@@ -10,6 +10,7 @@ log noise variance and the constant mean.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -30,8 +31,20 @@ def nugget(dtype: torch.dtype) -> float:
     return 1e-11 if dtype == torch.float64 else 2e-5
 
 
+def warn_of_tf32(like: Tensor) -> None:
+    """TF32 keeps three digits of each factor, and the distances between close points need more."""
+    exposed = like.dtype == torch.float32 and like.device.type != "cpu"
+    if exposed and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        warnings.warn(
+            "TF32 matrix products make a float32 PartitionedGP inaccurate; use float64, or call "
+            'torch.set_float32_matmul_precision("highest")',
+            stacklevel=1,  # one place, so that it is shown once
+        )
+
+
 def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Factor `k x n x n` matrices. One that fails gets jitter, a growing share of its `scale`."""
+    warn_of_tf32(K)
     L, failed = torch.linalg.cholesky_ex(K)
     jitter, share = torch.zeros_like(scale), nugget(K.dtype)
     while len(retry := failed.nonzero()[:, 0]):

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .. import _checks
-from .algebra import NOISE, nugget
+from .algebra import NOISE, nugget, warn_of_tf32
 from .cell import Cell
 from .factor_cache import FactorCache
 from .kernels import BaseKernel, GivenKernel, read_kernel
@@ -273,6 +273,7 @@ class PartitionedGP(StockInterface):
         return X.to(self.bounds)
 
     def _to_unit(self, X: Tensor) -> Tensor:
+        warn_of_tf32(self.bounds)
         width = self.bounds[1] - self.bounds[0]
         return (X - self.bounds[0]) / torch.where(width > 0, width, 1.0)
 
