@@ -17,6 +17,7 @@ from . import _checks
 from ._extras import require
 from ._summary import summary
 from ._text import printable
+from .device_check import check_device
 from .loop.drive import maximize, minimize
 from .loop.optimizer import Optimizer
 from .loop.setup import resolve_device
@@ -64,6 +65,9 @@ def _parser() -> _Parser:
         help="gets results.csv, comparison.png and the finished runs (default: comparison)",
     )
 
+    check = commands.add_parser("check-device", help="check a device against the CPU; time both")
+    check.add_argument("--device", default="cuda", metavar="D", help="default: cuda")
+
     show = commands.add_parser("show", help="print the state of a stored run, finished or live")
     show.add_argument("file", type=Path, metavar="RUN_FILE")
     show.add_argument("--plot", type=Path, metavar="FILE", help="draw the run to FILE as well")
@@ -88,6 +92,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if options.command == "show":
             return _show(options)
+        if options.command == "check-device":
+            return 0 if check_device(resolve_device(options.device)) else 1
         _checks.whole("--budget", options.budget)
         if options.noise is not None:
             _checks.non_negative("--noise", options.noise)

@@ -25,6 +25,7 @@ FLOORS = [
     {"problems"},
     {
         "cli",
+        "device_check",
         "plots",
         "_axes",
         "_figures",
