@@ -1,153 +1,134 @@
-"""Device placement and the cost of a step, checked on the CPU; and CUDA against the CPU."""
+"""The package on a second device, and on CUDA where there is one, against the CPU."""
 
-import numpy as np
+import re
+import subprocess
+import sys
+
+import device_cases
 import pytest
 import torch
-from gpytorch.kernels import RBFKernel
+from device_cases import CASES, MISPLACED, with_tf32
+from device_hazards import LAYERS, RAISE
 from helpers import drive, uniform, unit_box, wavy
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from botorch_gpei import (
     CapacitySplit,
-    Choice,
     HypercubeSplit,
-    Int,
     LogScaledExpectedImprovement,
     Optimizer,
     PartitionedGP,
-    PartitionedUpperConfidenceBound,
+    Search,
+    cli,
+    device_check,
     fit_partitioned_gp,
     optimize_acqf_cellwise,
 )
-from botorch_gpei.acquisition.scores import CellScore
-from botorch_gpei.models.algebra import Factors, Training
-from botorch_gpei.models.kernels import Matern52
-from botorch_gpei.models.likelihood import evidence
-from botorch_gpei.optim.ascent import ascend
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+SMALL = device_check.Sizes(steps=1, batch=20, short_history=30, long_history=40)
 
 
-class NoStrays(TorchDispatchMode):
-    """With "meta" as the default device, a tensor made without naming one lands there."""
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        strays = [
-            t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor) and t.is_meta
-        ]
-        assert not strays, f"{op} got a tensor from the default device"
-        return op(*args, **kwargs or {})
+@pytest.fixture(scope="module")
+def second_device(tmp_path_factory):
+    """What happened in each of `device_cases`, all run in one other process."""
+    path = tmp_path_factory.mktemp("device") / "reports.pt"
+    subprocess.run([sys.executable, device_cases.__file__, path], check=True)
+    return torch.load(path)
 
 
-def test_the_placement_check_catches_a_stray():
-    ones = torch.ones(2)
-    with torch.device("meta"), NoStrays(), pytest.raises(AssertionError, match="default device"):
-        ones @ torch.eye(2)
+@pytest.mark.parametrize("name", CASES)
+def test_a_second_device_gives_the_answers_of_the_cpu(second_device, name):
+    report = second_device[name]
+    assert not report["error"], report["error"]
+    assert report["devices"] == ["second"]
+    assert_close(report["answers"], CASES[name]("cpu"), rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("split", [CapacitySplit(8, 4), HypercubeSplit()])
-@pytest.mark.parametrize("kernel", [None, RBFKernel()])
-def test_tensor_code_follows_its_inputs(split, kernel):
-    (X, Y), box = wavy(30, 2), unit_box(2)
-    with torch.device("meta"), NoStrays():
-        model = PartitionedGP(X[:20], Y[:20], bounds=box, split=split, covar_module=kernel)
-        fit_partitioned_gp(model).update(X[20:], Y[20:], Y[20:].abs())
-        model.load_state_dict(model.state_dict())
-        assert model.posterior(X, observation_noise=True).variance.device == X.device
-        for acquisition in (
-            LogScaledExpectedImprovement(model, X, incumbent="cell", omega="information_gain"),
-            PartitionedUpperConfidenceBound(model),
-        ):
-            batch, _ = optimize_acqf_cellwise(acquisition, 2, raw_samples=36, max_iterations=2)
-            assert batch.device == X.device
+@pytest.mark.parametrize("name", MISPLACED)
+def test_the_second_device_catches_a_planted_placement_error(second_device, name):
+    assert "PlacementError: aten." in second_device[name]["error"]
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "improved-gp-ei"])
-def test_the_loop_stays_on_its_device(algorithm):
-    space, rng = {"x": (0, 1), "n": Int(0, 9), "c": Choice([0, 1, 2])}, np.random.default_rng(0)
-    optimizer = Optimizer(space, direction="maximize", algorithm=algorithm, seed=0, device="cpu")
-    for x in rng.random(450):
-        optimizer.add({"x": x, "n": 3, "c": 1}, rng.normal() if x < 0.9 else None)
-    with torch.device("meta"), NoStrays():
-        optimizer.ask_batch(2, [{"x": 0.5, "n": n, "c": 0} for n in range(3)])
-        assert drive(optimizer, lambda p: p["x"], 10).best().sem > 0
+def test_nothing_sums_by_atomics_or_is_refused_as_nondeterministic_or_rounds_to_tf32(second_device):
+    assert {name: found for name in CASES if (found := second_device[name]["hazards"])} == {}
+    planted = [text.split()[0] for text in second_device["hazardous"]["hazards"]]
+    assert planted == ["cumsum", "index_add", "index_put", "median", "mm"]
 
 
-def test_the_pure_algebra_runs_on_fake_tensors():
-    with FakeTensorMode(allow_non_fake_inputs=True):
-
-        def new(*shape):
-            return torch.empty(*shape, dtype=torch.float64, device="meta")
-
-        shapes = [(3, 1, 2), (3, 1), (3, 1), (3, 5, 2), (3, 1, 5), (3, 5, 5), (3, 5, 1)]
-        factors = Factors(Matern52(), *(new(*shape) for shape in shapes))
-        score, box = CellScore(True, 1.0, new(3, 1), new(3, 1)), new(3, 1, 2)
-        U, _ = ascend(
-            lambda U: factors.score_and_gradient(U, score), new(3, 4, 2), box, box, box, 1
-        )
-        data = Training(new(3, 5, 2), *(new(3, 5) for _ in range(6)))
-        found = evidence(Matern52(), data, new(3, 5), new(3), new(3))
-    assert (U.shape, found.curvature.shape, U.device.type) == ((3, 4, 2), (3, 4, 4), "meta")
+def test_the_hazards_cover_what_torch_lists_as_refused():
+    refused = torch.use_deterministic_algorithms.__doc__.split("operations will throw a")[1]
+    names = re.findall(r"\* :\w+:`torch[\w.]*\.(\w+)`", refused)
+    layers = (*LAYERS, "interpolate")  # which runs as `upsample`
+    assert len(names) > 10
+    assert [n for n in names if n not in RAISE and not any(w in n.lower() for w in layers)] == []
 
 
-class Operations(TorchDispatchMode):
-    count = syncs = 0
-    waits = (
-        "_local_scalar_dense",
-        "aten.item",
-        "nonzero",
-        "unique",
-        "repeat_interleave",
-        "_check_err",
-    )
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        self.count += 1
-        masks = [t for t in tree_leaves(args[1:2]) if getattr(t, "dtype", None) == torch.bool]
-        masked = masks and str(op).split(".")[1] in ("index", "index_put_", "index_put")
-        self.syncs += bool(masked) or any(word in str(op) for word in self.waits)
-        return op(*args, **kwargs or {})
+def test_deterministic_mode_changes_no_answer():
+    """It fills new memory with NaN, which a result must never read."""
+    case = CASES["outcome constraints"]
+    torch.use_deterministic_algorithms(True)
+    try:
+        found = case("cpu")
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert_close(found, case("cpu"))
 
 
-class Transfers(TorchFunctionMode):
-    count = 0
+def test_tf32_warns_only_where_it_loses_digits(second_device, recwarn):
+    def warns(name):
+        assert not second_device[name]["error"]
+        return any("TF32" in text for text in second_device[name]["warnings"])
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += getattr(function, "__name__", "") in ("tolist", "cpu")
-        return function(*args, **kwargs or {})
-
-
-def cost_of_a_step(n):
-    """The cells, and the mean operations and host syncs of the ten kinds of step in a cycle.
-
-    Each kind counts at its cheapest in four cycles, which leaves out the occasional refit or split.
-    """
-    rng, space = np.random.default_rng(0), {"x": (0, 1), "y": (0, 1), "z": (0, 1)}
-    optimizer = Optimizer(space, direction="maximize", seed=0, split=CapacitySplit(32, 16))
-
-    def f(params):
-        return -sum((value - 0.3) ** 2 for value in params.values()) + 0.1 * rng.normal()
-
-    for point in rng.random((n, 3)):
-        optimizer.add(params := dict(zip(space, point, strict=True)), f(params))
-    drive(optimizer, f, 10)
-    costs = []
-    for _ in range(40):
-        with Transfers() as transfers, Operations() as operations:
-            drive(optimizer, f, 1)
-        costs.append((operations.count, operations.syncs + transfers.count))
-    return len(optimizer.model.cells), *np.reshape(costs, (4, 10, 2)).min(0).mean(0)
+    assert warns("TF32 in float32")
+    assert not warns("TF32 in float64") and not warns("plain float32")
+    with_tf32("cpu", torch.float32)
+    assert not [warning for warning in recwarn if "PartitionedGP" in str(warning.message)]
 
 
-def test_neither_operations_nor_host_syncs_grow_with_the_cells():
-    few, many = cost_of_a_step(300), cost_of_a_step(8000)
-    print("cells, operations, host syncs:", few, many)
-    assert many[0] > 15 * few[0]
-    assert many[1] <= 1.15 * few[1] and 0 < many[2] <= 1.15 * few[2]
+def test_check_device_passes_the_second_device(second_device):
+    report = second_device["check-device"]
+    assert report["answers"] == [True], report["error"]
+
+
+@pytest.mark.parametrize("fault", [None, "predictions", "a batch scores", "a seed"])
+def test_check_device_prints_timings_and_fails_a_faulty_device(fault, monkeypatch, capsys):
+    class Faulty(Search):
+        """Goes wrong in its first two runs, which are those on the device."""
+
+        runs = 0
+
+        def predict(self, X):
+            Faulty.runs += 1
+            mean, sem = super().predict(X)
+            return mean + 0.05 * (fault == "predictions" and self.runs <= 2), sem
+
+        def suggest(self, q):
+            X = super().suggest(q)
+            if fault == "a batch scores" and self.runs <= 2:
+                return uniform(*X.shape, seed=1)
+            return X * (1 - 1e-12 * (fault == "a seed" and self.runs == 1))
+
+    monkeypatch.setattr(device_check, "Search", Faulty)
+    monkeypatch.setattr(device_check, "Sizes", lambda: SMALL)
+    assert cli.main(["check-device", "--device", "cpu"]) == bool(fault)
+    printed = capsys.readouterr().out
+    failed = re.findall(r"FAILED +(predictions|a batch scores|a seed)", printed)
+    assert failed == ([fault] if fault else [])
+    assert len(re.findall(r"\d\.\d{3} +\d+\.\d{3} +[\d.]+x", printed)) == 3
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "abacus", "meta"])
+def test_check_device_says_in_one_line_that_there_is_no_such_device(device, capsys):
+    assert cli.main(["check-device", "--device", device]) == 1
+    printed = capsys.readouterr()
+    assert not printed.out and printed.err.count("\n") == 1 and device in printed.err
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", CASES)
+def test_every_case_runs_on_cuda(name):
+    assert all(answer.is_cuda for answer in CASES[name]("cuda"))
 
 
 @needs_cuda
