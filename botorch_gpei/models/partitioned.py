@@ -288,7 +288,7 @@ class PartitionedGP(StockInterface):
         return var.mean() if len(var) and not var.isnan().any() else self._learned_noise(U)
 
     def _observed_noise(self) -> Tensor:
-        X, _, var = self._data
+        X, _, var, _ = self._data
         return torch.where(var.isnan(), self._learned_noise(self._unit_data(X)), var)
 
     def _fit(self) -> None:
