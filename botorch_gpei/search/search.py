@@ -167,8 +167,8 @@ class Search:
             Yvar: The `n x m` variances of the noise. NaN means unknown.
         """
         X = self._domain.check(X, "X")
-        if len(self._record) + len(X) > self._algorithm.limit:
-            raise ValueError(f"this algorithm has a limit of {self._algorithm.limit:,} results")
+        if self._algorithm.split is None and len(self._record) + len(X) > self._algorithm.limit:
+            raise ValueError(f"one GP has a limit of {self._algorithm.limit:,} results")
         self._record.add(X, Y, Yvar)
         self._report = None
 
