@@ -12,6 +12,7 @@ import torch
 from ax.core.arm import Arm
 from ax.core.data import Data
 from ax.core.experiment import Experiment
+from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from ..models.splits import split_from_json
@@ -22,6 +23,8 @@ from ._ax_space import Linear, Row, domain_arguments, encode
 Key = tuple[int, str]  # a trial's index and an arm's name
 Metrics = dict[str, tuple[float, float]]  # mean and variance, by signature
 Result = tuple[tuple[float | None, float | None], ...]  # the same by outcome; None is unknown
+
+_STATES = {s: (s.is_failed, s.is_running, s.expecting_data) for s in TrialStatus}
 
 
 @dataclass
@@ -39,17 +42,17 @@ class Trials:
         metrics, curves = _latest(experiment.lookup_data() if data is None else data)
         trials = cls()
         for index, trial in experiment.trials.items():
-            status = trial.status
+            failed, running, expected = _STATES[trial.status]
             abandoned = trial.abandoned_arms
             for arm in trial.arms:
                 trials.arms[key := (index, arm.name)] = arm
-                if status.is_failed:
+                if failed:
                     trials.failed.add(key)
-                elif status.is_running and key in curves:
+                elif running and key in curves:
                     trials.under_way.append(key)
-                elif status.expecting_data and key in metrics and arm not in abandoned:
+                elif expected and key in metrics and arm not in abandoned:
                     trials.metrics[key] = metrics[key]
-                    if status.is_running:
+                    if running:
                         trials.running.add(key)
         return trials
 
@@ -61,12 +64,19 @@ class Trials:
                 values.setdefault(metric, []).append(mean)
         return {metric: sum(found) / len(found) for metric, found in values.items()}
 
-    def results(self, goal: Goal) -> dict[Key, Result]:
-        """A finished arm may lack some outcomes. An objective that is not finite is a failure."""
+    def results(self, goal: Goal, earlier: Trials, known: dict[Key, Result]) -> dict[Key, Result]:
+        """A finished arm may lack some outcomes. An objective that is not finite is a failure.
+
+        What is `known` from `earlier` trials stands for the arms whose metrics are as they were.
+        """
         outcomes, results = goal.outcomes, {}
         failure: Result = ((None, None),) * len(outcomes)
         for key in self.arms:
-            sums = [_weighted_sum(outcome, self.metrics.get(key, {})) for outcome in outcomes]
+            metrics = self.metrics.get(key, {})
+            if key in known and metrics == earlier.metrics.get(key):
+                results[key] = known[key]
+                continue
+            sums = [_weighted_sum(outcome, metrics) for outcome in outcomes]
             if key in self.failed or (None, None) in sums[: len(goal.objectives)]:
                 results[key] = failure
             elif all(sums) if key in self.running else any(sums):
@@ -134,7 +144,7 @@ class KeptSearch:
         return torch.tensor(columns, device=self.device), self._tensor(weights), least
 
     def catch_up(self, trials: Trials) -> None:
-        self.trials, results = trials, trials.results(self.goal)
+        results = trials.results(self.goal, self.trials, self._seen)
         if not self._seen.items() <= results.items():
             self._restart()
         rows = {
@@ -146,7 +156,7 @@ class KeptSearch:
         if rows:
             told = np.array([results[key] for key in rows], dtype=float)  # None becomes NaN
             self.search.observe(self._tensor(list(rows.values())), *self._tensor(told).unbind(-1))
-        self._seen = results
+        self.trials, self._seen = trials, results
         self._observed += rows
 
     def suggest(
