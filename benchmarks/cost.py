@@ -165,7 +165,7 @@ def _paper_run(dim: int, device: str) -> Row:
     return {"mean": np.mean(times), "cells": len(opt.model.cells)}
 
 
-def _large_space(space: dict[str, Any], candidates: int, device: str) -> Row:
+def _large_space(space: dict[str, Any], device: str) -> Row:
     opt, rng = (
         Optimizer(space, direction="minimize", seed=0, device=device),
         np.random.default_rng(0),
@@ -179,8 +179,7 @@ def _large_space(space: dict[str, Any], candidates: int, device: str) -> Row:
 
     for _ in range(300):
         opt.add(params := draw(), np.std(list(params.values())) + 0.1 * rng.normal())
-    pool = [draw() for _ in range(candidates)] or None
-    times = [seconds(lambda: opt.tell(opt.ask(pool), rng.normal())) for _ in range(21)]
+    times = [seconds(lambda: opt.tell(opt.ask(), rng.normal())) for _ in range(21)]
     return {"mean": np.mean(times[1:])}
 
 
@@ -192,8 +191,7 @@ def sizes(device: str) -> None:
         "posterior": _batched_posterior,
         "paper-10": partial(_paper_run, 10),
         "paper-20": partial(_paper_run, 20),
-        "floats-200": partial(_large_space, floats(200), 0),
-        "choices-200": partial(_large_space, floats(5) | {"c": Choice(range(200))}, 0),
-        "candidates-10000": partial(_large_space, floats(6), 10_000),
+        "floats-200": partial(_large_space, floats(200)),
+        "choices-200": partial(_large_space, floats(5) | {"c": Choice(range(200))}),
     }.items():
         alone("sizes", partial(measure, device), name=name, device=device)

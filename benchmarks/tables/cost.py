@@ -45,7 +45,6 @@ def sizes() -> str:
         ),
         "floats-200": ("200 floats, n = 300", "{mean:.3f} s a step"),
         "choices-200": ("5 floats and 200 choices, n = 300", "{mean:.3f} s a step"),
-        "candidates-10000": ("10,000 candidates, n = 300", "{mean:.3f} s a step"),
     }
     rows = [
         (labels[r["name"]][0], r["device"], labels[r["name"]][1].format(**r), r["peak_mb"])
@@ -60,3 +59,25 @@ def ax_speed() -> str:
         for r in Store("ax-speed").rows()
     ]
     return markdown(["Trials", "Ours, ms", "Ax's own, ms"], rows)
+
+
+def daily() -> str:
+    (amend,), (pool,) = (Store("daily").rows(what=what) for what in ("amend", "candidates"))
+    rows = [
+        (
+            f"`add_table` of {r['n']:,} rows; `load` of that file",
+            f"{r['add_table_s']:.1f}; {r['load_s']:.1f}",
+        )
+        for r in Store("daily").rows(what="table")
+    ]
+    rows += [
+        (
+            "`amend` and `ask` at 10,000 results; `load` and `ask`",
+            f"{amend['amend_s']:.1f}; {amend['open_s']:.1f}",
+        ),
+        (
+            "A step among 10,000 candidates, as a list; as a DataFrame; with none",
+            "; ".join(f"{pool[f'{kind}_s']:.3f}" for kind in ("list", "frame", "none")),
+        ),
+    ]
+    return markdown(["Work", "Seconds"], rows)
