@@ -137,6 +137,14 @@ CASES = {
     "conditions and fixed features": partial(
         searched, sizes=[2], conditions={1: {3: [0.5]}}, asked={"fixed_features": {2: 0.5}}, **MIXED
     ),
+    "nested conditions, and a sum on a grid with a fixed feature": partial(
+        searched,
+        sizes=[2],
+        conditions={2: {3: [0.5, 1.0]}, 1: {2: [0.25, 0.5]}},
+        equality_constraints=[([0, 2], [1.0, 1.0], 1.0)],
+        asked={"fixed_features": {3: 0.5}},
+        **MIXED,
+    ),
     "outcome constraints": partial(searched, sizes=[20], outcomes=2, **MIXED),
     "two objectives": partial(searched, sizes=[20], outcomes=2, num_objectives=2),
     "choices": listed,

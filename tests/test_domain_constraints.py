@@ -8,7 +8,6 @@ from collections import namedtuple
 
 import pytest
 import torch
-from test_device import NoStrays
 
 from botorch_gpei import Search
 from botorch_gpei.search.axes import Steps
@@ -307,10 +306,9 @@ def test_fixed_features_must_leave_a_point():
 
 
 @pytest.mark.parametrize("name", ["mixed", "integers", "nested"])
-def test_the_domain_stays_on_its_device(name):
+def test_a_domain_with_a_fixed_column_samples_allowed_points(name):
     bounds, arguments, obeys, _ = CASES[name]
     domain, stream = Domain(bounds, **arguments), generator()
-    with torch.device("meta"), NoStrays():
-        part = domain.fixing({1: CASES[name].best[1]})
-        X = part.decode(part.sample(50, stream))
-        assert (part.allows(X) & obeys(X)).all()
+    part = domain.fixing({1: CASES[name].best[1]})
+    X = part.decode(part.sample(50, stream))
+    assert (part.allows(X) & obeys(X)).all()
