@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -59,7 +60,26 @@ class Scale:
         return X if self.log is None else torch.where(self.log, X.log(), X)
 
 
-class Grid:
+class Discrete(ABC):
+    """Columns that take only some of the values on their scale."""
+
+    scale: Scale
+
+    @abstractmethod
+    def nearest(self, x: Tensor, /) -> Tensor:
+        """The nearest allowed values."""
+
+    def encode(self, x: Tensor) -> Tensor:
+        return self.scale.encode(self.nearest(x))
+
+    def decode(self, U: Tensor) -> Tensor:
+        return self.nearest(self.scale.rough(U))
+
+    def snap(self, U: Tensor) -> Tensor:
+        return self.scale.encode(self.decode(U))
+
+
+class Grid(Discrete):
     """Ordered values. Half a step is added at each end, so that the ends get their fair share."""
 
     def __init__(self, values: Steps | Tensor, log: bool, like: Tensor) -> None:
@@ -89,22 +109,13 @@ class Grid:
     def nearest(self, x: Tensor) -> Tensor:
         return self.at(self.index(x))
 
-    def encode(self, x: Tensor) -> Tensor:
-        return self.scale.encode(self.nearest(x))
 
-    def decode(self, U: Tensor) -> Tensor:
-        return self.nearest(self.scale.rough(U))
-
-    def snap(self, U: Tensor) -> Tensor:
-        return self.scale.encode(self.decode(U))
-
-
-class EvenGrids:
+class EvenGrids(Discrete):
     """Any number of evenly spaced grids, converted at the cost of one."""
 
     def __init__(self, grids: Sequence[Grid]) -> None:
         low, high = (torch.stack([getattr(g.scale, end) for g in grids]) for end in ("low", "high"))
-        self._scale = Scale(low, high, [grid.scale.log is not None for grid in grids])
+        self.scale = Scale(low, high, [grid.scale.log is not None for grid in grids])
         steps = [(v.start, v.step, v.count - 1) for g in grids if isinstance(v := g.values, Steps)]
         self._start, self._step, self._last = low.new_tensor(steps).unbind(-1)
         denominators = [grid.denominator for grid in grids]
@@ -116,15 +127,6 @@ class EvenGrids:
         if (denominator := self._denominator) is not None:
             X = torch.where(denominator > 0, (X * denominator).round_().div_(denominator), X)
         return X
-
-    def encode(self, X: Tensor) -> Tensor:
-        return self._scale.encode(self.nearest(X))
-
-    def decode(self, U: Tensor) -> Tensor:
-        return self.nearest(self._scale.rough(U))
-
-    def snap(self, U: Tensor) -> Tensor:
-        return self._scale.encode(self.decode(U))
 
 
 class Categories(Grid):
