@@ -12,7 +12,8 @@ import torch
 
 from .. import _checks
 from ..search.axes import Steps
-from ..search.domain import MAX_COLUMNS, Domain
+from ..search.cube import MAX_COLUMNS
+from ..search.domain import Domain
 from .conditions import parents_first, with_checked_condition
 from .parameters import Choice, Float, Int, Parameter, Value
 from .values import is_series

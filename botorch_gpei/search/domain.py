@@ -12,11 +12,9 @@ from torch import Tensor
 
 from . import listing
 from .constraints import Constraints
-from .cube import MAX_COLUMNS, Cube
+from .cube import Cube
 from .pool import Pool
 from .projection import Projection
-
-__all__ = ["MAX_COLUMNS", "Domain"]
 
 _RIVALS = 8  # for the place of a design's point that is not allowed
 _LONGEST_DESIGN = 128  # later points are merely random
