@@ -45,10 +45,7 @@ WEIGHTS = ScalarizedPosteriorTransform(torch.tensor([1.0, -0.5], dtype=torch.flo
 SEARCH = {"bounds": unit_box(2), "num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 20}}
 OURS = [LogScaledExpectedImprovement, ScaledExpectedImprovement, qLogScaledExpectedImprovement]
 
-
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
+pytestmark = pytest.mark.usefixtures("seeded")
 
 
 def fully_bayesian():

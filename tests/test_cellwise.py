@@ -27,10 +27,7 @@ ACQUISITIONS = {
     "stock ucb": partial(UpperConfidenceBound, beta=4.0),
 }
 
-
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
+pytestmark = pytest.mark.usefixtures("seeded")
 
 
 def grid_maximum(acquisition, box):

@@ -52,10 +52,7 @@ SEARCH = {"bounds": unit_box(2), "num_restarts": 2, "raw_samples": 16, "options"
 WEIGHTS = torch.tensor([1.0, -0.5], dtype=torch.float64)
 FEATURES = uniform(3, 1, seed=5)
 
-
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
+pytestmark = pytest.mark.usefixtures("seeded")
 
 
 def sobol():
