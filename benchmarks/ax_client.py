@@ -114,6 +114,8 @@ def ax_regret(device: str, tools: tuple[str, ...] = TOOLS) -> None:
     for seed in range(6):
         for name in NAMES:
             for tool in tools:
+                if tool == "Ax default" and seed >= 3:  # it takes minutes a run
+                    continue
                 measure = partial(_regret, tool, name, seed, device)
                 Store("ax-regret").run(measure, tool=tool, problem=name, seed=seed)
 

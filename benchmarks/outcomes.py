@@ -39,6 +39,7 @@ class Problem:
     function: Any
     objective_noise: float = 0.02
     constraint_noise: float = 0.02
+    held_out: bool = False
 
     @property
     def objectives(self) -> int:
@@ -89,6 +90,10 @@ PROBLEMS = {
     "zdt1, 5-d": Problem(several.ZDT1(5)),
     "dtlz2, 3 objectives": Problem(several.DTLZ2(6, 3)),
     "branin-currin2, a disc": Problem(several.ConstrainedBraninCurrin()),
+    "zdt3, 4-d": Problem(several.ZDT3(4)),
+    "vehicle5, 3 objectives": Problem(several.VehicleSafety(), held_out=True),
+    "c2-dtlz2, 5-d": Problem(several.C2DTLZ2(5, 2), held_out=True),
+    "dh3, 4-d": Problem(several.DH3(4), held_out=True),
 }
 
 
@@ -139,7 +144,7 @@ def ours(device: str) -> None:
 
 
 def peers(device: str) -> None:
-    for seed in range(6):
+    for seed in range(3):
         for tool, sampler, budget in PEERS:
             for name, problem in PROBLEMS.items():
                 measure = partial(run_peer, problem, seed, budget, sampler)

@@ -146,6 +146,6 @@ PEERS = {
     "TuRBO-ENN": (turbo_enn, (1000,)),
     "Optuna TPE": (partial(optuna_search, sampler="TPESampler"), (1000,)),
     "PyBADS": (pybads, (100, 300, 1000)),
-    "Optuna GP": (partial(optuna_search, sampler="GPSampler"), (100, 300)),
+    "Optuna GP": (partial(optuna_search, sampler="GPSampler"), (100,)),
     "BoTorch qLogNEI": (botorch_loop, (100,)),
 }

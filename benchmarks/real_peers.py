@@ -123,24 +123,24 @@ def on_unit_cube(search: Callable[..., peers.Reports], **settings: Any) -> Peer:
 TOOLS: dict[str, tuple[Peer, dict[str, tuple[int, tuple[int, ...]]]]] = {
     "Random": (
         random_search,
-        {"grid": (8, (100,)), "pool": (8, (100,)), "tuning": (8, (100,)), "coco": (8, (1000,))},
+        {"grid": (4, (100,)), "pool": (4, (100,)), "tuning": (4, (100,)), "coco": (4, (1000,))},
     ),
-    "CMA-ES": (on_unit_cube(peers.cma_es, lr_adapt=False), {"coco": (2, (1000,))}),
+    "CMA-ES": (on_unit_cube(peers.cma_es, lr_adapt=False), {"coco": (4, (1000,))}),
     "Optuna TPE": (
         partial(optuna_search, sampler="TPESampler"),
-        {"grid": (4, (100,)), "tuning": (4, (100,)), "coco": (1, (300,))},
+        {"grid": (4, (100,)), "tuning": (4, (100,)), "coco": (3, (300,))},
     ),
     "BoTorch LogEI": (stock_gp, {"pool": (3, (100,))}),
     "Optuna GP": (
         partial(optuna_search, sampler="GPSampler"),
-        {"grid": (4, (100,)), "tuning": (2, (100,)), "coco": (1, (100,))},
+        {"grid": (4, (100,)), "tuning": (3, (100,)), "coco": (3, (100,))},
     ),
-    "PyBADS": (on_unit_cube(peers.pybads), {"coco": (1, (100, 300, 1000))}),
+    "PyBADS": (on_unit_cube(peers.pybads), {"coco": (3, (100, 300))}),
 }
 
 
 def plan(tasks: dict[str, Task]) -> list[Row]:
-    """Seed by seed, so that a part is of use, with the slowest runs at the very end."""
+    """Seed by seed, so that a part is of use."""
     keys = [
         {"tool": tool, "task": task.name, "seed": seed, "budget": budget}
         for tool, (_, families) in TOOLS.items()
@@ -150,7 +150,7 @@ def plan(tasks: dict[str, Task]) -> list[Row]:
         if task.family == family
         for seed in range(seeds)
     ]
-    return sorted(keys, key=lambda k: ((k["tool"], k["budget"]) == ("PyBADS", 1000), k["seed"]))
+    return sorted(keys, key=lambda key: key["seed"])
 
 
 def run_peer(tool: str, task: Task, seed: int, budget: int) -> Row:
