@@ -10,7 +10,7 @@ import torch
 
 from botorch_gpei import HypercubeSplit, PartitionedGP
 from botorch_gpei.cli import main
-from botorch_gpei.models.unit import UnitModel
+from botorch_gpei.models.view import unit_view
 from botorch_gpei.optim.candidates import best_candidate
 from botorch_gpei.problems import catalog
 from botorch_gpei.problems.comparison import Run
@@ -119,7 +119,7 @@ def _cumulative_regret(
         noise_variance=1 + 2 / horizon if proof else 0.01,
         standardize=False,
     )
-    unit, reported, evaluated = UnitModel(model), 0.0, 0.0
+    unit, reported, evaluated = unit_view(model).core, 0.0, 0.0
     for _ in range(horizon):
         score = algorithm.score(unit, None, None, None)
         u = arms[best_candidate(unit, score, None, arms, generator)[0]][0]

@@ -2,15 +2,15 @@
 
 from .acquisition import constructors as _constructors  # noqa: F401 (registers with BoTorch)
 from .acquisition.analytic import LogScaledExpectedImprovement, ScaledExpectedImprovement
-from .acquisition.monte_carlo import qLogScaledExpectedImprovement
+from .acquisition.monte_carlo import qLogScaledExpectedImprovement, qScaledExpectedImprovement
 from .acquisition.ucb import PartitionedUpperConfidenceBound
 from .loop.drive import maximize, minimize
 from .loop.optimizer import Optimizer
 from .loop.parameters import Choice, Float, Int
 from .loop.storage import StorageError
 from .loop.trial import Best, Prediction, Trial
-from .models.fitting import fit_partitioned_gp
-from .models.partitioned import PartitionedGP
+from .models import paths as _paths  # noqa: F401 (registers with BoTorch)
+from .models.partitioned import PartitionedGP, fit_partitioned_gp
 from .models.splits import CapacitySplit, HypercubeSplit
 from .optim.cellwise import optimize_acqf_cellwise
 from .search.search import Search
@@ -36,4 +36,5 @@ __all__ = [
     "minimize",
     "optimize_acqf_cellwise",
     "qLogScaledExpectedImprovement",
+    "qScaledExpectedImprovement",
 ]

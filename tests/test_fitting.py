@@ -20,7 +20,7 @@ def test_the_likelihood_and_its_gradient_match_autograd_on_unpooled_data(given):
     Yvar[10:14] = 0.05
     module = RBFKernel().double() if given else None
     model = PartitionedGP(X, Y, Yvar, bounds=unit_box(2), covar_module=module, standardize=False)
-    data, zero = model._cache.training(torch.tensor([0])), torch.zeros(1).double()
+    data, zero = model._outputs[0].cache.training(torch.tensor([0])), torch.zeros(1).double()
 
     def dense(theta, mean):
         lengthscale, (signal, noise) = theta[:2].exp(), theta[2:4].exp()
@@ -31,7 +31,7 @@ def test_the_likelihood_and_its_gradient_match_autograd_on_unpooled_data(given):
     offsets = []
     for seed in (0, 1):
         theta = (uniform(5, seed=seed) - 1.5).requires_grad_()
-        found = evidence(model._cache.kernel, data, theta.detach()[None], zero, zero)
+        found = evidence(model._outputs[0].cache.kernel, data, theta.detach()[None], zero, zero)
         mean = found.mean.clone().requires_grad_()
         loss = dense(theta, mean)
         by_theta, by_mean = torch.autograd.grad(loss, [theta, mean])

@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
+import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
-from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
+from botorch.utils.transforms import (
+    average_over_ensemble_models,
+    is_ensemble,
+    t_batch_mode_transform,
+)
 from torch import Tensor
 
-from ..models.unit import UnitModel
+from .. import _checks
+from ..models.view import UnitView
+from .arguments import analytic_order, check_best_f, stock_positions
 from .base import MomentAcquisition
-from .baseline import baseline, check_points
+from .baseline import baseline, check_points, observed_points
 from .improvement import log_expected_improvement
 from .incumbent import check_incumbent, references
 from .moments import mean_and_deviation, means_at
+from .neighbourhood import Neighbourhood
 from .omega import Omega, Schedule
 from .scores import CellScore, improvement_score
 
 
 class _ScaledImprovement(MomentAcquisition):
     X_baseline: Tensor | None
+    _given_best: Tensor | None  # `best_f`, times the sign
     _best: Tensor
 
+    @stock_positions(analytic_order)
     def __init__(
         self,
         model: Model,
@@ -36,60 +47,83 @@ class _ScaledImprovement(MomentAcquisition):
         maximize: bool = True,
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
+        best_f: float | Tensor | None = None,
+        X_observed: Tensor | None = None,
+        num_fantasies: int = 20,
     ) -> None:
-        """
+        """It takes the arguments of `LogExpectedImprovement` and its noisy form, by position too.
+
         Args:
             model: A model with a Gaussian posterior. A `PartitionedGP` is followed through its
                 updates; with any other model, build the acquisition again when the data change.
             X_baseline: The `n x d` points among which the incumbent is the best posterior mean.
                 The default is the model's training points: each batch's own, and of a
                 `MultiTaskGP` those of its output tasks.
-            omega: The factor on the standard deviation: a positive number; "polylog",
-                sqrt(ln T ln ln T) and at least 1; "cyclic", which takes "polylog", 1 and 0.3 in
-                turn, by the number of observed and pending points; "information_gain",
-                sqrt(gamma + 1 + ln(1 / delta)); or a function of the number of observations.
+            omega: The factor on the standard deviation: "auto", which cycles the factor and how
+                near to the incumbent a step looks; a positive number; "polylog", sqrt(ln T ln ln T)
+                and at least 1; "cyclic", which takes "polylog", 1 and 0.3 in turn;
+                "information_gain", sqrt(gamma + 1 + ln(1 / delta)); or a function of the number of
+                observations. A cycle goes by the number of observed and pending points.
             horizon: T for "polylog". The default is the number of observations.
             delta: The failure probability in "information_gain".
             incumbent: "global", or "cell" for one incumbent in each cell of a `PartitionedGP`.
             maximize: False to minimise.
             posterior_transform: Turns the model's outputs into one.
             X_pending: `p x d` points that are being evaluated.
+            best_f: The value to improve on, in place of the best posterior mean.
+            X_observed: BoTorch's other name for `X_baseline`.
+            num_fantasies: Sets the cost of the stock noisy class. The closed form needs none.
         """
         super().__init__(model, maximize, posterior_transform, None)
+        _checks.whole("num_fantasies", num_fantasies)
         self._schedule = Schedule(omega, horizon, delta)
         self.incumbent = check_incumbent(incumbent, model)
         if incumbent == "cell" and not self._batched:
             raise UnsupportedError('incumbent="cell" takes only a ScalarizedPosteriorTransform')
+        if X_observed is not None and X_baseline is not None:
+            raise TypeError("X_observed is another name for X_baseline; pass only one")
+        X_baseline = X_baseline if X_observed is None else X_observed
+        given = None if best_f is None else self._sign * check_best_f(best_f, model, incumbent)
+        self.register_buffer("_given_best", given, persistent=False)
         if X_baseline is not None:
             X_baseline = check_points("X_baseline", X_baseline, batches=not self._batched)
+        self._observations = 0
         if X_baseline is not None or not self._batched:
-            X_baseline, self._observations = baseline(model, X_baseline)
+            X_baseline, self._observations = baseline(model, X_baseline, needed=given is None)
         self.register_buffer("X_baseline", X_baseline, persistent=False)
         self._seen: object = None
+        self._neighbourhood: Neighbourhood | None = None
         if not self._batched:
-            assert X_baseline is not None
-            self.register_buffer("_best", self._best_mean(X_baseline), persistent=False)
+            best = self._signed_means(X_baseline).amax(0) if given is None else given
+            self.register_buffer("_best", best, persistent=False)
         self.set_X_pending(X_pending)
         self._omega: float | None = self.omega  # a schedule that the model cannot serve raises here
 
     @property
     def omega(self) -> float:
         """The factor in force."""
-        self._follow_model()
-        if self._omega is None:
-            pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
-            self._omega = self._schedule(self.model, self._observations, pending)
-        return self._omega
+        if self._batched:
+            self._follow_model(self._view())
+        return self._current_omega()
 
     @property
     def best_f(self) -> Tensor:
-        """The best posterior mean at the baseline points, in the user's sign and units."""
+        """The value to improve on, in the user's sign and units."""
+        if self._given_best is not None:
+            return self._sign * self._given_best
         if not self._batched:
             return self._sign * self._best
-        self._follow_model()
-        sign = math.copysign(1, self._weight)
-        best = references(UnitModel(self.model), sign, self._in_cells, "global")
-        return self._sign * self._in_user_units(best.max())
+        view = self._view()
+        self._follow_model(view)
+        best = references(view.core, self._direction, self._in_cells, "global")
+        return self._sign * self._in_user_units(view, best.max())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Stock loops assign a new `best_f` to the acquisition that they have."""
+        if name != "best_f":
+            return super().__setattr__(name, value)
+        self._given_best = self._sign * check_best_f(value, self.model, self.incumbent)
+        self._best, self._seen = self._given_best, None
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Believe the posterior mean at these points; it also competes for the incumbent."""
@@ -97,45 +131,100 @@ class _ScaledImprovement(MomentAcquisition):
         self._score: CellScore | None = None
         self._believed = self._omega = None
         if self.X_pending is not None and not self._batched:
-            self._believed = self._best_mean(self.X_pending)
+            self._believed = self._signed_means(self.X_pending).amax(0)
 
-    def _best_mean(self, X: Tensor) -> Tensor:
-        return (self._sign * means_at(self.model, X, self.posterior_transform)).amax(0)
+    @property
+    def _direction(self) -> float:
+        """On the batched path: 1 if a higher output of the model is better, else -1."""
+        return math.copysign(1, self._weight)
 
-    def _follow_model(self) -> None:
-        if self._batched and self._seen is not (model := UnitModel(self.model)).stamp:
-            U = None if self.X_baseline is None else model.to_unit(self.X_baseline, "X_baseline")
-            self._observations, self._omega = model.num_observations, None
-            self._in_cells = model.best_means(math.copysign(1, self._weight), U)
-            self._seen, self._score = model.stamp, None
+    @property
+    def _pending(self) -> int:
+        return 0 if self.X_pending is None else self.X_pending.shape[-2]
 
-    def _cell_score(self) -> CellScore:
-        self._follow_model()
+    @property
+    def _is_cell_score(self) -> bool:
+        if not self._batched:
+            return False
+        self._follow_model(self._view())
+        return self._schedule.turn(self._observations + self._pending)[0].look == "anywhere"
+
+    def _current_omega(self) -> float:
+        if self._omega is None:
+            self._omega = self._schedule(self.model, self._observations, self._pending)
+        return self._omega
+
+    def _signed_means(self, X: Tensor) -> Tensor:
+        return self._sign * means_at(self.model, X, self.posterior_transform)
+
+    def _follow_model(self, view: UnitView) -> None:
+        model = view.core
+        if self._seen is model.stamp:
+            return
+        if self._given_best is not None:
+            self._in_cells = self._from_user_units(view, self._given_best).expand(model.num_cells)
+        else:
+            U = None if self.X_baseline is None else view.to_unit(self.X_baseline, "X_baseline")
+            self._in_cells = model.best_means(self._direction, U)
+        self._observations, self._seen = model.num_observations, model.stamp
+        self._omega = self._score = self._neighbourhood = None
+
+    def _cell_score(self, view: UnitView) -> CellScore:
+        self._follow_model(view)
         if self._score is None:
-            model, sign = UnitModel(self.model), math.copysign(1, self._weight)
             self._score = improvement_score(
-                model, sign, self._in_cells, self.omega, self.incumbent, self._unit_pending()
+                view.core,
+                self._direction,
+                self._in_cells,
+                self._current_omega(),
+                self.incumbent,
+                self._unit_pending(view),
             )
         return self._score
 
     def _log_improvement(self, X: Tensor) -> Tensor:
+        """`b x (model batch)` values, with one for each member of an ensemble."""
         if self._batched:
-            return log_expected_improvement(*self._cell_moments(X))
-        mean, deviation = mean_and_deviation(
-            self.model, X, self.posterior_transform, self.X_pending
-        )
-        best = self._best if self._believed is None else self._best.maximum(self._believed.to(mean))
-        return log_expected_improvement(self._sign * mean - best, self.omega * deviation)
+            view = self._view()
+            value = self._standardized_score(view, X) + self._unit(view).log()
+        else:
+            transform, pending = self.posterior_transform, self.X_pending
+            mean, deviation = mean_and_deviation(self.model, X, transform, pending)
+            best = self._best.to(mean)
+            best = best if self._believed is None else best.maximum(self._believed.to(mean))
+            excess = self._sign * mean - best
+            value = log_expected_improvement(excess, self._current_omega() * deviation)
+        turn, cycles = self._schedule.turn(self._observations + self._pending)
+        if turn.look == "anywhere" or (neighbourhood := self._around_the_incumbent()) is None:
+            return value
+        weight = neighbourhood.log_weight(X, turn.look, cycles)
+        return value + (weight if is_ensemble(self.model) else weight[..., 0])
+
+    @torch.no_grad()
+    def _around_the_incumbent(self) -> Neighbourhood | None:
+        if self._neighbourhood is not None:
+            return self._neighbourhood
+        points = observed_points(self.model) if self.X_baseline is None else self.X_baseline
+        if points is None or not points.shape[-2]:
+            return None
+        if self._batched:
+            view = self._view()
+            means = self._direction * view.core.means(view.to_unit(points))
+        else:
+            means = self._signed_means(points)
+            means = means.mean(-1) if is_ensemble(self.model) else means
+        self._neighbourhood = Neighbourhood(self.model, points, means.argmax(0))
+        return self._neighbourhood
 
 
 class LogScaledExpectedImprovement(_ScaledImprovement):
     """log E max(0, f(x) - best_f) for f(x) ~ N(mu(x), omega^2 sigma(x)^2).
 
-    `best_f` is the best posterior mean at the observed points, so a lucky observation does not
-    set the bar. The value and its gradient stay finite and accurate far into the tail.
+    Unless it is given, `best_f` is the best posterior mean at the observed points, so a lucky
+    observation does not set the bar. The value and its gradient stay accurate far into the tail.
 
     Example:
-        >>> acquisition = LogScaledExpectedImprovement(model)
+        >>> acquisition = LogScaledExpectedImprovement(model, omega="auto")
         >>> X, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=10, raw_samples=512)
     """
 

@@ -7,13 +7,13 @@ from abc import abstractmethod
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.partitioned import PartitionedGP
-from ..models.unit import UnitModel
+from ..models.view import UnitView, has_unit_view, unit_view
 from .baseline import check_points
-from .scores import CellScore
+from .scores import CellScore, score_at
 
 
 class MomentAcquisition(AnalyticAcquisitionFunction):
@@ -41,7 +41,7 @@ class MomentAcquisition(AnalyticAcquisitionFunction):
             self._offset = self._sign * float(posterior_transform.offset)
         elif posterior_transform is not None:
             self._weight = 0.0
-        self._batched = isinstance(model, PartitionedGP) and self._weight != 0
+        self._batched = has_unit_view(model) and self._weight != 0
         self.register_buffer("X_pending", None, persistent=False)
         self.set_X_pending(X_pending)
 
@@ -51,35 +51,47 @@ class MomentAcquisition(AnalyticAcquisitionFunction):
         self.X_pending = X_pending if X_pending is not None and X_pending.shape[-2] else None
 
     @abstractmethod
-    def _cell_score(self) -> CellScore:
+    def _cell_score(self, view: UnitView) -> CellScore:
         """This acquisition for the model as it is now. Only on the batched path."""
 
-    def _unit_pending(self) -> Tensor | None:
-        if self.X_pending is None:
-            return None
-        return UnitModel(self.model).to_unit(self.X_pending, "X_pending")
+    @property
+    def _is_cell_score(self) -> bool:
+        """Whether `_cell_score` says all there is to say."""
+        return self._batched
 
-    def _cell_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The excess over the cell's reference and the widened deviation, in the user's units."""
-        model, score = UnitModel(self.model), self._cell_score()
-        U = model.to_unit(X, "X").reshape(-1, X.shape[-1])
-        home = model.locate(U)
-        mean, deviation = model.moments(U, self._unit_pending(), home)
-        unit = abs(self._weight) * model.scale.to(U)
-        excess = (score.sign * mean - score.reference[home, 0]) * unit
-        spread = deviation * score.width[home, 0] * unit
-        return excess.view(X.shape[:-2]), spread.view(X.shape[:-2])
+    def _view(self) -> UnitView:
+        if not has_unit_view(self.model):
+            raise UnsupportedError("the model has a new transform; build the acquisition again")
+        return unit_view(self.model)
 
-    def _in_user_units(self, signed: Tensor) -> Tensor:
+    def _unit_pending(self, view: UnitView) -> Tensor | None:
+        return None if self.X_pending is None else view.to_unit(self.X_pending, "X_pending")
+
+    def _standardized_score(self, view: UnitView, X: Tensor) -> Tensor:
+        """`_cell_score` at `... x 1 x d` points."""
+        U = view.to_unit(X, "X").reshape(-1, X.shape[-1])
+        score = self._cell_score(view)
+        return score_at(view.core, score, self._unit_pending(view), U).view(X.shape[:-2])
+
+    def _unit(self, view: UnitView) -> Tensor:
+        """One standardised unit, in those of the acquisition."""
+        return abs(self._weight) * view.core.scale.to(view.bounds)
+
+    def _in_user_units(self, view: UnitView, signed: Tensor) -> Tensor:
         """From signed, standardised outputs to sign * transform(f)."""
-        centre = self._weight * self.model.output_shift + self._offset
-        return (signed * (abs(self._weight) * self.model.output_scale) + centre).to(signed)
+        centre = self._weight * view.core.shift + self._offset
+        return (signed * (abs(self._weight) * view.core.scale) + centre).to(signed)
+
+    def _from_user_units(self, view: UnitView, value: Tensor) -> Tensor:
+        centre = self._weight * view.core.shift + self._offset
+        return ((value - centre) / (abs(self._weight) * view.core.scale)).to(view.bounds)
 
 
 def as_cell_score(acquisition: AcquisitionFunction) -> tuple[CellScore, Tensor | None] | None:
     """The acquisition as a score of each cell's moments, with its pending points, if it is one."""
-    ours = isinstance(acquisition, MomentAcquisition) and acquisition._batched
+    ours = isinstance(acquisition, MomentAcquisition) and acquisition._is_cell_score
     # A user's subclass may have a `forward` that the inherited score does not describe.
     if ours and type(acquisition).__module__.startswith("botorch_gpei."):
-        return acquisition._cell_score(), acquisition._unit_pending()
+        view = acquisition._view()
+        return acquisition._cell_score(view), acquisition._unit_pending(view)
     return None

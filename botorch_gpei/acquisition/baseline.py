@@ -8,6 +8,7 @@ from botorch.models.multitask import MultiTaskGP
 from botorch.models.transforms.input import AppendFeatures
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
+from torch.nn import Module
 
 
 def check_points(name: str, X: Tensor, batches: bool = True) -> Tensor:
@@ -20,12 +21,38 @@ def check_points(name: str, X: Tensor, batches: bool = True) -> Tensor:
     return X.detach().clone()
 
 
-def baseline(model: Model, X_baseline: Tensor | None) -> tuple[Tensor, int]:
+def observed_points(model: Model) -> Tensor | None:
+    """The `(model batch) x n x d` training points; of a list, those of the member with most."""
+    return _observed_points(main_member(model))
+
+
+def main_member(model: Model) -> Model:
+    """The model itself or, of a list, the first member with the most training points."""
+
+    def count(member: Model) -> int:
+        points = _observed_points(member)
+        return -1 if points is None else points.shape[-2]
+
+    members = _members(model)
+    return max(members, key=count) if len(members) > 1 else members[0]
+
+
+def without_task(model: Model, X: Tensor) -> tuple[Tensor, bool]:
+    """`X` without a task column, and whether the model's training points have its columns."""
+    if isinstance(model, MultiTaskGP):
+        if X.shape[-1] > model.num_non_task_features:
+            X = torch.cat([X[..., : model._task_feature], X[..., model._task_feature + 1 :]], -1)
+        return X, False
+    return X, not any(isinstance(part, AppendFeatures) for part in _transform_steps(model))
+
+
+def baseline(model: Model, X_baseline: Tensor | None, needed: bool) -> tuple[Tensor | None, int]:
     """The `(model batch) x n x d` baseline points, and the number of observations."""
-    found = [X for X in map(_observed_points, _members(model)) if X is not None]
-    observed = max(found, key=lambda X: X.shape[-2], default=None)
+    observed = observed_points(model)
     points = observed if X_baseline is None else _of_output_tasks(_members(model)[0], X_baseline)
     if points is None or not points.shape[-2]:
+        if not needed:
+            return None, 0
         raise ValueError(f"X_baseline needs a point: this {type(model).__name__} offers none")
     if observed is not None and observed.shape[-1] != points.shape[-1]:
         try:  # a task column or an input transform may account for the difference
@@ -68,14 +95,18 @@ def _observed_points(model: Model) -> Tensor | None:
     while X.ndim - 2 > _batch_dims(model):  # copies, one for each output or ensemble member
         X = X[..., 0, :, :]
     if isinstance(model, MultiTaskGP):
-        X, task = _of_output_tasks(model, X), model._task_feature
-        X = torch.cat([X[..., :task], X[..., task + 1 :]], -1)
-    for part in model.modules():
+        X = without_task(model, _of_output_tasks(model, X))[0]
+    for part in _transform_steps(model):
         if isinstance(part, AppendFeatures) and not part.transform_on_train:
             if not hasattr(part, "feature_set"):
                 return None  # a function appends columns, and does not say how many
             X = X[..., : -part.feature_set.shape[-1]]
     return X
+
+
+def _transform_steps(model: Model) -> list[Module]:
+    transform = getattr(model, "input_transform", None)
+    return [] if transform is None else list(transform.modules())
 
 
 def _of_output_tasks(model: Model, X: Tensor) -> Tensor:

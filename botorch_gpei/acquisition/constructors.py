@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.acquisition.logei import TAU_MAX
 from botorch.acquisition.objective import (
     IdentityMCObjective,
     MCAcquisitionObjective,
@@ -22,7 +23,7 @@ from botorch.sampling.base import MCSampler
 from torch import Tensor
 
 from .analytic import LogScaledExpectedImprovement, ScaledExpectedImprovement
-from .monte_carlo import qLogScaledExpectedImprovement
+from .monte_carlo import qLogScaledExpectedImprovement, qScaledExpectedImprovement
 from .omega import Omega
 from .ucb import PartitionedUpperConfidenceBound
 
@@ -62,11 +63,12 @@ def _analytic(
     constraints_tuple: object = None,
     objective_thresholds: object = None,
     ref_point: object = None,
+    best_f: float | Tensor | None = None,
 ) -> dict[str, Any]:
     return _honoured(locals(), "objective", "constraints")
 
 
-@acqf_input_constructor(qLogScaledExpectedImprovement)
+@acqf_input_constructor(qLogScaledExpectedImprovement, qScaledExpectedImprovement)
 def _monte_carlo(
     model: Model,
     X_baseline: Tensor | None = None,
@@ -84,6 +86,14 @@ def _monte_carlo(
     constraints_tuple: object = None,
     objective_thresholds: object = None,
     ref_point: object = None,
+    best_f: float | Tensor | None = None,
+    fat: bool = True,
+    tau_max: float = TAU_MAX,
+    tau_relu: float | None = None,
+    incremental: bool = False,
+    prune_baseline: bool = True,
+    cache_root: bool | None = None,
+    marginalize_dim: int | None = None,
 ) -> dict[str, Any]:
     return _honoured(locals())
 

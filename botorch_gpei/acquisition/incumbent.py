@@ -8,15 +8,16 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from .. import _checks
-from ..models.partitioned import PartitionedGP
 from ..models.unit import UnitModel
+from ..models.view import has_unit_view
 
 
 def check_incumbent(incumbent: str, model: Model) -> str:
     _checks.one_of("incumbent", incumbent, ("global", "cell"))
-    if incumbent == "cell" and not isinstance(model, PartitionedGP):
+    if incumbent == "cell" and not has_unit_view(model):
         raise UnsupportedError(
-            f'incumbent="cell" needs a PartitionedGP, got {type(model).__name__}'
+            'incumbent="cell" needs a PartitionedGP with one output, whose transforms only shift '
+            f"and scale; got {type(model).__name__}"
         )
     return incumbent
 

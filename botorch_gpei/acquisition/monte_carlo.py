@@ -3,50 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
-from botorch.acquisition.logei import LogImprovementMCAcquisitionFunction
-from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
+from botorch.acquisition.logei import TAU_MAX, TAU_RELU, LogImprovementMCAcquisitionFunction
+from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
+from botorch.acquisition.objective import (
+    ConstrainedMCObjective,
+    GenericMCObjective,
+    MCAcquisitionObjective,
+    PosteriorTransform,
+)
+from botorch.acquisition.utils import repeat_to_match_aug_dim
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from botorch.posteriors import PosteriorList
 from botorch.sampling.base import MCSampler
 from botorch.sampling.normal import NormalMCSampler
-from botorch.utils.safe_math import log_fatplus
+from botorch.utils.objective import compute_smoothed_feasibility_indicator
+from botorch.utils.safe_math import log_fatplus, log_softplus, logmeanexp
+from botorch.utils.transforms import (
+    concatenate_pending_points,
+    is_ensemble,
+    t_batch_mode_transform,
+)
 from torch import Tensor
 
-from ..models.unit import UnitModel
+from .. import _checks
+from ..models.view import unit_view
+from .arguments import check_best_f, monte_carlo_order, stock_positions
 from .baseline import baseline, check_points, one_at_a_time
 from .incumbent import check_incumbent
 from .moments import centre, centres_at
+from .neighbourhood import Neighbourhood
 from .omega import Omega, Schedule
 
 _SMOOTHING = 1e-6  # of max(0, .), as a share of the objective's range over the baseline
 
 
-class qLogScaledExpectedImprovement(LogImprovementMCAcquisitionFunction):
-    """log E max(0, max_j g(mu_j + omega (f_j - mu_j)) - best_f) for a batch of q points.
-
-    `best_f` is the best objective g of the posterior mean, among the baseline points whose mean is
-    feasible. While none is, it lies below the worst of them by their range, so that any feasible
-    point improves and the search is led by the probability of feasibility. Constraints see the
-    samples as they are, without omega. Under an outcome transform that gives no mean, the median
-    stands in for it. With `omega="cyclic"`, each point of the batch takes the next turn.
-
-    The arguments are those of `LogScaledExpectedImprovement`, and:
-
-    Args:
-        sampler: Draws the samples. The default is BoTorch's.
-        objective: Turns samples of the outputs into one number.
-        constraints: Functions of `... x q x m` samples that are at most 0 where feasible.
-        eta: The temperature of the smoothed feasibility indicator.
-    """
-
-    X_baseline: Tensor
+class _SampledImprovement(SampleReducingMCAcquisitionFunction):
+    X_baseline: Tensor | None
     _best: Tensor
-    _references: Tensor | None
-    _unit: Tensor
+    _references: Tensor | None  # one for each cell
+    _tau: Tensor
 
+    @stock_positions(monte_carlo_order)
     def __init__(
         self,
         model: Model,
@@ -63,7 +64,38 @@ class qLogScaledExpectedImprovement(LogImprovementMCAcquisitionFunction):
         objective: MCAcquisitionObjective | None = None,
         constraints: list[Callable[[Tensor], Tensor]] | None = None,
         eta: Tensor | float = 1e-3,
+        best_f: float | Tensor | None = None,
+        fat: bool = True,
+        tau_max: float = TAU_MAX,
+        tau_relu: float | None = None,
+        incremental: bool = False,
+        prune_baseline: bool = True,
+        cache_root: bool | None = None,
+        marginalize_dim: int | None = None,
     ) -> None:
+        """It takes the arguments of `qLogExpectedImprovement` and its noisy form, by position too.
+
+        The others are those of `LogScaledExpectedImprovement`.
+
+        Args:
+            sampler: Draws the samples. The default is BoTorch's.
+            objective: Turns samples of the outputs into one number.
+            constraints: Functions of `... x q x m` samples that are at most 0 where feasible.
+            eta: The temperature of the smoothed feasibility indicator.
+            fat: Whether the smoothed maxima and indicators have fat tails.
+            tau_max: The temperature of the log form's maximum over a batch.
+            tau_relu: That of max(0, .). The default is a millionth of the objective's range over
+                the baseline; with `best_f`, it is BoTorch's.
+            incremental: Whether to score only what the batch adds to the pending points.
+            prune_baseline, cache_root, marginalize_dim: These save the stock noisy classes time
+                in sampling the baseline, which is not sampled here.
+        """
+        if isinstance(objective, ConstrainedMCObjective):  # omega must not widen its constraints
+            if constraints:
+                raise ValueError("pass constraints or a ConstrainedMCObjective, not both")
+            constraints, eta = objective.constraints, objective.eta
+            objective = GenericMCObjective(objective.objective)
+        smooth_maximum = {"tau_max": _checks.positive("tau_max", float(tau_max))}
         super().__init__(
             model,
             sampler=sampler,
@@ -72,69 +104,96 @@ class qLogScaledExpectedImprovement(LogImprovementMCAcquisitionFunction):
             X_pending=None if X_pending is None else check_points("X_pending", X_pending),
             constraints=constraints or None,
             eta=eta,
+            fat=fat,
+            **(smooth_maximum if self._log else {}),
         )
         self.incumbent, self.maximize = check_incumbent(incumbent, model), maximize
+        self.incremental = incremental
         self._sign = 1.0 if maximize else -1.0
         if X_baseline is not None:
             X_baseline = check_points("X_baseline", X_baseline, batches=incumbent != "cell")
-        points, self._observations = baseline(model, X_baseline)
+        points, self._observations = baseline(model, X_baseline, needed=best_f is None)
         self._schedule = Schedule(omega, horizon, delta)
         self.omega = self._schedule(model, self._observations)
         self.register_buffer("X_baseline", points, persistent=False)
-        with torch.no_grad():
-            self._set_incumbent(points)
+        for name in ("_best", "_references", "_tau"):
+            self.register_buffer(name, None, persistent=False)
+        self._neighbourhood: Neighbourhood | None = None
+        if points is not None and (best_f is None or self._schedule.looks_nearby):
+            self._find_incumbent(points)
+        if best_f is not None:
+            self.best_f = best_f
+            tau_relu = TAU_RELU if tau_relu is None else tau_relu
+        if tau_relu is not None:
+            self._tau = self._best.new_tensor(_checks.positive("tau_relu", float(tau_relu)))
 
     @property
     def best_f(self) -> Tensor:
         """The incumbent over all cells, in the objective's sign and units."""
         return self._sign * self._best
 
-    def _set_incumbent(self, points: Tensor) -> None:
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Stock loops assign a new `best_f` to the acquisition that they have."""
+        if name == "best_f":
+            name, value = "_best", self._sign * check_best_f(value, self.model, self.incumbent)
+        super().__setattr__(name, value)
+
+    @concatenate_pending_points
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """The `b` values at `b x q x d` points."""
+        if not self._schedule.looks_nearby:
+            return self._sample_reduction(self._q_reduction(self._non_reduced_forward(X)))
+        value = self._log_gains_in_turn(X).mean(-1)
+        return value if self._log else value.exp()
+
+    @torch.no_grad()
+    def _find_incumbent(self, points: Tensor) -> None:
         X = one_at_a_time(self.model, points)
         means = centres_at(self.model, X, self.posterior_transform).unsqueeze(0)
         values = self._sign * self.objective(means, X=X).mean(0)[..., 0]  # a learned one samples
-        feasible = torch.ones_like(values, dtype=torch.bool)
+        miss = torch.zeros_like(values)
         for constraint in self._constraints or []:
-            feasible &= (constraint(means)[0] <= 0).all(-1)
+            miss += constraint(means)[0].amax(-1).clamp_min(0)
         worst, top = values.aminmax(dim=0)
         unit = torch.where(top > worst, top - worst, torch.where(top != 0, top.abs(), 1.0))
-        values = torch.where(feasible, values, worst - unit)
-        references = None
+        values = torch.where(miss == 0, values, worst - unit)
+        self._best, self._tau = values.amax(0), _SMOOTHING * unit
         if self.incumbent == "cell":
-            model = UnitModel(self.model)
-            self._cover = model.stamp
-            prior = model.unstandardize(model.prior_mean).to(values)[None, :, None, None]
-            middles = model.from_unit((model.lower + model.upper) / 2).unsqueeze(-2)
-            if self.posterior_transform is not None:
-                prior = self.posterior_transform.evaluate(prior, middles).unsqueeze(-1)
-            references = self._sign * self.objective(prior, X=middles)[0, :, 0]
-            references.scatter_reduce_(0, self._homes(points), values, "amax", include_self=False)
-        for name, tensor in [
-            ("_best", values.amax(0)),
-            ("_unit", unit),
-            ("_references", references),
-        ]:
-            self.register_buffer(name, tensor, persistent=False)
+            self._references = self._best_in_cells(points, values)
+        if self._schedule.looks_nearby:
+            merit = torch.where((miss == 0).any(0), values, -miss)
+            merit = merit.mean(-1) if is_ensemble(self.model) else merit
+            self._neighbourhood = Neighbourhood(self.model, points, merit.argmax(0))
+
+    def _best_in_cells(self, points: Tensor, values: Tensor) -> Tensor:
+        """Each cell's best value; with no point, the objective of its prior mean."""
+        view = unit_view(self.model)
+        model, self._cover = view.core, view.core.stamp
+        prior = model.unstandardize(model.prior_mean).to(values)[None, :, None, None]
+        middles = view.from_unit((model.lower + model.upper) / 2).unsqueeze(-2)
+        if self.posterior_transform is not None:
+            prior = self.posterior_transform.evaluate(prior, middles).unsqueeze(-1)
+        best = self._sign * self.objective(prior, X=middles)[0, :, 0]
+        return best.scatter_reduce_(0, self._homes(points), values, "amax", include_self=False)
 
     def _homes(self, X: Tensor) -> Tensor:
-        model = UnitModel(self.model)
-        if self._cover is not model.stamp:
+        view = unit_view(self.model)
+        if self._cover is not view.core.stamp:
             raise UnsupportedError("the model has changed; build the acquisition again")
-        return model.locate(model.to_unit(X).reshape(-1, X.shape[-1])).view(X.shape[:-1])
+        return view.core.locate(view.to_unit(X).reshape(-1, X.shape[-1])).view(X.shape[:-1])
 
-    def _omegas(self, q: int, samples: Tensor) -> Tensor | float:
-        """Omega for each of `q` points, which end with the pending ones, shaped for `samples`."""
-        if self._schedule.omega != "cyclic":
+    @property
+    def _pending(self) -> int:
+        return 0 if self.X_pending is None else self.X_pending.shape[-2]
+
+    def _omega_after(self, others: int) -> float:
+        if len(self._schedule.cycle) == 1:
             return self.omega
-        pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
-        turns = [(pending + j) % q for j in range(q)]
-        omegas = [self._schedule(self.model, self._observations, turn) for turn in turns]
-        outputs = len(getattr(self.model, "target_shape", [1]))  # a HigherOrderGP has several
-        values_a_point = samples.shape[-1 - outputs] // q
-        return samples.new_tensor(omegas).repeat_interleave(values_a_point).view(-1, *[1] * outputs)
+        return self._schedule(self.model, self._observations, others)
 
-    def _get_samples_and_objectives(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The samples, and the improvement of the scaled ones over the incumbent."""
+    def _draw(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior's centre, and its samples."""
         posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
         if isinstance(posterior, PosteriorList) and isinstance(self.sampler, NormalMCSampler):
             raise UnsupportedError(
@@ -142,12 +201,93 @@ class qLogScaledExpectedImprovement(LogImprovementMCAcquisitionFunction):
                 "`sampler` out, pass a ListSampler, or put Gaussian models in a ModelListGP"
             )
         samples = self.get_posterior_samples(posterior)
-        scaled = torch.lerp(centre(posterior), samples, self._omegas(X.shape[-2], samples))
-        best = (
-            self._best[..., None] if self._references is None else self._references[self._homes(X)]
-        )
-        return samples, self._sign * self.objective(scaled, X=X) - best
+        return centre(posterior), samples
+
+    def _excess(self, X: Tensor, scaled: Tensor) -> Tensor:
+        """How far the objective of the scaled samples lies above the incumbent."""
+        if self._references is None:
+            best = self._best[..., None]
+        else:
+            best = self._references[self._homes(X)]
+        return self._sign * self.objective(scaled, X=X) - best.to(scaled)
+
+    def _get_samples_and_objectives(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The samples, and the excess of the scaled ones. `X` ends with the pending points."""
+        middle, samples = self._draw(X)
+        q = X.shape[-2]
+        omegas = [self._omega_after((self._pending + j) % q) for j in range(q)]
+        omega: Tensor | float = omegas[0]
+        if len(set(omegas)) > 1:
+            outputs = len(getattr(self.model, "target_shape", [1]))  # a HigherOrderGP has several
+            values_a_point = samples.shape[-1 - outputs] // q
+            omega = samples.new_tensor(omegas).repeat_interleave(values_a_point)
+            omega = omega.view(-1, *[1] * outputs)
+        return samples, self._excess(X, torch.lerp(middle, samples, omega))
 
     def _sample_forward(self, obj: Tensor) -> Tensor:
-        unit = self._unit.unsqueeze(-1)
-        return log_fatplus(obj / unit, tau=_SMOOTHING) + unit.log()
+        """The log of max(0, .), smoothed."""
+        tau = self._tau.to(obj).unsqueeze(-1)
+        return (log_fatplus if self._fat else log_softplus)(obj / tau, tau=1.0) + tau.log()
+
+    def _log_feasibility(self, samples: Tensor, excess: Tensor) -> Tensor:
+        if self._constraints is None:
+            return torch.zeros_like(excess)
+        samples = repeat_to_match_aug_dim(samples, excess)
+        return compute_smoothed_feasibility_indicator(
+            self._constraints, samples, self._eta, log=True, fat=self._fat
+        )
+
+    def _non_reduced_forward(self, X: Tensor) -> Tensor:
+        samples, excess = self._get_samples_and_objectives(X)
+        feasibility, new = self._log_feasibility(samples, excess), X.shape[-2] - self._pending
+        if self.incremental and self._pending:
+            bar = (excess.clamp_min(0) * feasibility.exp())[..., new:].amax(-1, keepdim=True)
+            excess, feasibility = excess[..., :new] - bar, feasibility[..., :new]
+        value = self._sample_forward(excess) + feasibility
+        return value if self._log else value.exp()
+
+    def _log_gains_in_turn(self, X: Tensor) -> Tensor:
+        """For each new point, the log of its weighted EI over the pending and the earlier points.
+
+        In a maximum over the batch, a point with a small weight would have no gradient to follow.
+        """
+        middle, samples = self._draw(X)
+        pending, ensemble = self._pending, is_ensemble(self.model)
+        new = X.shape[-2] - pending
+        omegas = [self._omega_after(pending + j) for j in range(new)]
+        gains = {}
+        for omega in set(omegas):
+            excess = self._excess(X, torch.lerp(middle, samples, omega))
+            feasibility = self._log_feasibility(samples, excess)
+            reached = (excess.clamp_min(0) * feasibility.exp()).roll(pending, -1).cummax(-1).values
+            bar = torch.nn.functional.pad(reached, (1, 0))[..., pending:-1]
+            gain = self._sample_forward(excess[..., :new] - bar) + feasibility[..., :new]
+            gain = logmeanexp(gain, tuple(range(len(self.sample_shape))))
+            gains[omega] = logmeanexp(gain, -2) if ensemble else gain
+        columns = []
+        for j, omega in enumerate(omegas):
+            turn, cycles = self._schedule.turn(self._observations + pending + j)
+            value = gains[omega][..., j]
+            if turn.look != "anywhere" and self._neighbourhood is not None:
+                weight = self._neighbourhood.log_weight(X[..., j, None, :], turn.look, cycles)
+                value = value + weight[..., 0]
+            columns.append(value)
+        return torch.stack(columns, -1)
+
+
+class qLogScaledExpectedImprovement(_SampledImprovement, LogImprovementMCAcquisitionFunction):
+    """log E max(0, max_j g(mu_j + omega (f_j - mu_j)) - best_f) for a batch of q points.
+
+    Unless it is given, `best_f` is the best objective g of the posterior mean, among the baseline
+    points whose mean is feasible. While none is, it lies below the worst of them by their range, so
+    that any feasible point improves and the search is led by the probability of feasibility.
+    Constraints see the samples as they are, without omega. Under an outcome transform that gives no
+    mean, the median stands in for it.
+
+    In a cycle, each point of the batch takes the next turn. With `omega="auto"`, the value is the
+    mean over the points of the log of what each adds to those before it.
+    """
+
+
+class qScaledExpectedImprovement(_SampledImprovement):
+    """`qLogScaledExpectedImprovement` without the log, for loops that divide EI by a cost."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
@@ -13,10 +14,24 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.models import ExactGP
 
 from .. import _checks
-from ..models.partitioned import PartitionedGP
 from ..models.unit import UnitModel
+from ..models.view import has_unit_view, unit_view
 
 Omega = float | str | Callable[[int], float]
+
+
+class Turn(NamedTuple):
+    """One step of a cycle."""
+
+    omega: float | None  # None for the polylog schedule
+    look: str = "anywhere"  # or "near" the incumbent, or along an "axis" through it
+
+
+CYCLES = {
+    "polylog": (Turn(None),),
+    "cyclic": (Turn(None), Turn(1.0), Turn(0.3)),
+    "auto": (Turn(None), Turn(None, "near"), Turn(None, "axis"), Turn(1.0, "near"), Turn(0.3)),
+}
 
 
 def polylog(steps: int) -> float:
@@ -26,16 +41,17 @@ def polylog(steps: int) -> float:
 
 
 @torch.no_grad()
-def information_gain(model: Model) -> float:
+def information_gain(model: Model | UnitModel) -> float:
     """logdet(I + K / lambda) / 2 at the observed points, summed over cells."""
-    if isinstance(model, PartitionedGP):
-        return float(UnitModel(model).information_gain.sum())
+    model = unit_view(model).core if has_unit_view(model) else model
+    if isinstance(model, UnitModel):
+        return float(model.information_gain.sum())
     gaussian = (GaussianLikelihood, FixedNoiseGaussianLikelihood)
     exact = isinstance(model, ExactGP) and isinstance(model.likelihood, gaussian)
     if not exact or model.num_outputs != 1 or model.train_targets.ndim != 1 or model.batch_shape:
         raise UnsupportedError(
             'omega="information_gain" needs an exact single-output GP with no batch shape, or a '
-            f"PartitionedGP; got {type(model).__name__}"
+            f"PartitionedGP with one output and no warp; got {type(model).__name__}"
         )
     model.eval()  # from here `train_inputs` are transformed, and `forward` transforms no more
     K = model.forward(model.train_inputs[0]).covariance_matrix
@@ -53,19 +69,33 @@ class Schedule:
 
     def __post_init__(self) -> None:
         if isinstance(self.omega, str):
-            _checks.one_of("omega", self.omega, ("polylog", "information_gain", "cyclic"))
+            _checks.one_of("omega", self.omega, ("auto", "cyclic", "polylog", "information_gain"))
         elif not callable(self.omega):
             _checks.positive("omega", self.omega)
         if self.horizon is not None:
             _checks.whole("horizon", self.horizon)
         _checks.probability("delta", self.delta)
 
-    def __call__(self, model: Model, observations: int, pending: int = 0) -> float:
-        """Omega for the next point. `pending` points take their turns in the cycle before it."""
-        if self.omega == "polylog":
-            return polylog(self.horizon or observations)
-        if self.omega == "cyclic":  # explore, weigh the deviation as it is, refine
-            return (polylog(self.horizon or observations), 1.0, 0.3)[(observations + pending) % 3]
+    @property
+    def cycle(self) -> tuple[Turn, ...]:
+        """The turns; a schedule that is no cycle has one, which looks anywhere."""
+        return CYCLES.get(self.omega if isinstance(self.omega, str) else "", CYCLES["polylog"])
+
+    @property
+    def looks_nearby(self) -> bool:
+        return any(turn.look != "anywhere" for turn in self.cycle)
+
+    def turn(self, place: int) -> tuple[Turn, int]:
+        """The turn of the point that has `place` others before it, and the cycles completed."""
+        cycles, rest = divmod(place, len(self.cycle))
+        return self.cycle[rest], cycles
+
+    def __call__(self, model: Model | UnitModel, observations: int, pending: int = 0) -> float:
+        """Omega for the next point. `pending` points take their turns in a cycle before it."""
+        if isinstance(self.omega, str) and self.omega in CYCLES:
+            return self.turn(observations + pending)[0].omega or polylog(
+                self.horizon or observations
+            )
         if self.omega == "information_gain":
             return math.sqrt(information_gain(model) + 1 - math.log(self.delta))
         if callable(self.omega):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import _checks
 from ..models.partitioned import PartitionedGP
-from ..models.unit import UnitModel
+from ..models.view import UnitView
 from .base import MomentAcquisition
 from .moments import mean_and_deviation
 from .omega import information_gain
@@ -53,23 +53,24 @@ class PartitionedUpperConfidenceBound(MomentAcquisition):
         if not self._batched:
             if isinstance(model, PartitionedGP):
                 raise UnsupportedError(
-                    "only a ScalarizedPosteriorTransform keeps the cells' bounds"
+                    "only a ScalarizedPosteriorTransform, and input and outcome transforms that "
+                    "shift and scale, keep the cells' bounds"
                 )
             self._information_gain = information_gain(model)
 
     def _beta(self, information_gain: Tensor) -> Tensor:
         return beta(information_gain, self.rkhs_bound, self.noise_bound, self.delta)
 
-    def _cell_score(self) -> CellScore:
-        width = self._beta(UnitModel(self.model).information_gain)
+    def _cell_score(self, view: UnitView) -> CellScore:
+        width = self._beta(view.core.information_gain)
         return bound_score(math.copysign(1, self._weight), width)
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """The `b` values at `b x 1 x d` points."""
         if self._batched:
-            excess, spread = self._cell_moments(X)
-            return excess + spread + self._in_user_units(excess.new_zeros(()))
+            view = self._view()
+            return self._in_user_units(view, self._standardized_score(view, X))
         mean, deviation = mean_and_deviation(
             self.model, X, self.posterior_transform, self.X_pending
         )

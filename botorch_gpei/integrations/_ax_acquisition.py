@@ -16,8 +16,7 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from ..acquisition.monte_carlo import qLogScaledExpectedImprovement
-from ..models.partitioned import PartitionedGP
-from ..models.unit import UnitModel
+from ..models.view import has_unit_view, unit_view
 from ..optim.cell_search import Effort
 from ..optim.cellwise import optimize_in_box, search_box
 
@@ -73,7 +72,7 @@ class ScaledImprovementAcquisition(Acquisition):
         digest, observed = search_space_digest, self.surrogate.Xs[0]
         trials = len(observed) + (0 if self.X_pending is None else len(self.X_pending))
         with seeded((self.options["seed"] * 1_000_003 + trials) % 2**63, observed.device):
-            if isinstance(self.acqf.model, PartitionedGP) and not any(map(_given, others.values())):
+            if has_unit_view(self.acqf.model) and not any(map(_given, others.values())):
                 X, values = self._cell_by_cell(n, digest, fixed_features or {})
                 X = X if rounding_func is None else rounding_func(X)
             else:
@@ -90,8 +89,8 @@ class ScaledImprovementAcquisition(Acquisition):
         self, n: int, digest: SearchSpaceDigest, fixed: Mapping[int, float]
     ) -> tuple[Tensor, Tensor]:
         model = self.acqf.model
-        unit, bounds = UnitModel(model), model.bounds.new_tensor(digest.bounds).T
-        box = search_box(model, bounds.clamp(*model.bounds), fixed)
+        unit, bounds = unit_view(model), model.bounds.new_tensor(digest.bounds).T
+        box = search_box(unit, bounds.clamp(*model.bounds), fixed)
         levels = {i: v for i, v in digest.discrete_choices.items() if box[0, i] < box[1, i]}
         groups = _one_hot_groups(digest)
 

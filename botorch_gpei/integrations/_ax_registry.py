@@ -27,11 +27,10 @@ from botorch.utils.types import DEFAULT
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from ..acquisition.analytic import LogScaledExpectedImprovement, ScaledExpectedImprovement
-from ..acquisition.monte_carlo import qLogScaledExpectedImprovement
+from ..acquisition.monte_carlo import qLogScaledExpectedImprovement, qScaledExpectedImprovement
 from ..acquisition.ucb import PartitionedUpperConfidenceBound
 from ..loop.setup import resolve_device
-from ..models.fitting import fit_partitioned_gp
-from ..models.partitioned import PartitionedGP
+from ..models.partitioned import PartitionedGP, fit_partitioned_gp
 from ..models.splits import split_from_json
 from ._ax_acquisition import SEVERAL_OBJECTIVES, ScaledImprovementAcquisition
 from ._ax_adapter import SearchAdapter
@@ -153,4 +152,5 @@ registry.register_acquisition(ScaledImprovementAcquisition)
 registry.register_acquisition_function(LogScaledExpectedImprovement)
 registry.register_acquisition_function(ScaledExpectedImprovement)
 registry.register_acquisition_function(qLogScaledExpectedImprovement)
+registry.register_acquisition_function(qScaledExpectedImprovement)
 registry.register_acquisition_function(PartitionedUpperConfidenceBound)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..models.unit import UnitModel
+from ..models.view import unit_view
 from ..search.domain import Domain
 from .optimizer import Optimizer
 from .outcomes import Outcomes
@@ -28,4 +28,4 @@ def estimates_and_cells(
     if place or (model := optimizer.model) is None:
         return outcomes.value(place, mean), sem, X.new_zeros(len(X)).long()
     U = Domain(**advisor.space.search_arguments(advisor.device)).encode(X)
-    return mean, sem, UnitModel(model).locate(U)
+    return mean, sem, unit_view(model).core.locate(U)

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import torch
 from gpytorch import settings
-from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
@@ -16,7 +15,16 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .algebra import LENGTHSCALE, MEAN, OUTPUTSCALE
+from .box import from_unit
 from .kernels import BaseKernel, GivenKernel
+from .modules import in_logs
+from .unit import UnitModel
+
+
+def fixed_noise(noise: Tensor) -> FixedNoiseGaussianLikelihood:
+    """A likelihood with just these variances, which GPyTorch would raise to a floor."""
+    with settings.min_fixed_noise(float_value=0.0, double_value=0.0):
+        return FixedNoiseGaussianLikelihood(noise)
 
 
 class CellGP(ExactGP):
@@ -25,23 +33,26 @@ class CellGP(ExactGP):
     def __init__(
         self, U: Tensor, y: Tensor, noise: Tensor, theta: Tensor, kernel: BaseKernel
     ) -> None:
-        with settings.min_fixed_noise(float_value=0.0, double_value=0.0):
-            super().__init__(U, y, FixedNoiseGaussianLikelihood(noise))
-        lengthscale, in_logs = theta[LENGTHSCALE].exp(), Positive(torch.exp, torch.log)
+        super().__init__(U, y, fixed_noise(noise))
+        lengthscale, d = theta[LENGTHSCALE].exp(), U.shape[-1]
         if isinstance(kernel, GivenKernel):
-            base, stretch = deepcopy(kernel.module), lengthscale
+            base = deepcopy(kernel.module)
+            stretch, origin = lengthscale, kernel.origin
         else:
-            base = MaternKernel(2.5, ard_num_dims=U.shape[-1], lengthscale_constraint=in_logs).to(U)
-            base.lengthscale, stretch = lengthscale, torch.ones_like(lengthscale)
+            base = MaternKernel(2.5, ard_num_dims=d, lengthscale_constraint=in_logs()).to(U)
+            base.lengthscale = lengthscale
+            stretch, origin = U.new_ones(d), U.new_zeros(d)
         self.register_buffer("stretch", stretch)
+        self.register_buffer("origin", origin, persistent=False)
         self.mean_module = ConstantMean().to(U)
         self.mean_module.constant = theta[MEAN]
-        self.covar_module = ScaleKernel(base, outputscale_constraint=in_logs).to(U)
+        self.covar_module = ScaleKernel(base, outputscale_constraint=in_logs()).to(U)
         self.covar_module.outputscale = theta[OUTPUTSCALE].exp()
         self.eval()
 
     def forward(self, U: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(self.mean_module(U), self.covar_module(U / self.stretch))
+        covariance = self.covar_module(U / self.stretch + self.origin)
+        return MultivariateNormal(self.mean_module(U), covariance)
 
 
 class Cell:
@@ -71,3 +82,16 @@ class Cell:
 
     def __repr__(self) -> str:
         return f"Cell(bounds={self.bounds.tolist()}, num_observations={self.num_observations})"
+
+
+def cells_of(model: UnitModel, box: Tensor) -> list[Cell]:
+    """Snapshots of the model's cells, whose unit cube stands for `box`."""
+    cache, table = model.cache, model.cache.partition.cells
+    data, theta = cache.training(model.all_cells()), table.theta.clone()
+    noise = data.noise(theta, cache.floor) + cache.cells.jitter.unsqueeze(-1)
+    boxes = from_unit(box, torch.stack([table.lower, table.upper], 1)).clamp_(box[0], box[1])
+    counts = zip(table.size.tolist(), table.observations.tolist(), strict=True)
+    return [
+        Cell(boxes[i], own, (data.U[i, :n], data.y[i, :n], noise[i, :n], theta[i], cache.kernel))
+        for i, (n, own) in enumerate(counts)
+    ]

@@ -89,11 +89,11 @@ class FactorCache:
             repeats=((rows.count[members] - 1) * (real & ~known)).to(dtype),
         )
 
-    def add(self, X: Tensor, U: Tensor, *results: Tensor) -> None:
+    def add(self, U: Tensor, *results: Tensor) -> None:
         """Take in observations. New points in a model of one cell only extend its factor."""
         rows, before = self.partition.data.rows, len(self.partition.data.rows)
-        changed = self.partition.add(X, U, *results)
-        appended = len(self.partition.cells) == 1 and len(rows) == before + len(X)
+        changed = self.partition.add(U, *results)
+        appended = len(self.partition.cells) == 1 and len(rows) == before + len(U)
         self.refactor(changed, before if appended and not self._jittered else 0)
 
     def refactor(self, chosen: Tensor, kept: int = 0) -> None:

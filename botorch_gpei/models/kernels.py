@@ -6,13 +6,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from copy import deepcopy
 
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
-
-DEFAULT_LENGTHSCALE = 0.2
 
 
 class Radial(ABC):
@@ -80,13 +77,13 @@ class RationalQuadratic(Radial):
 
 
 class GivenKernel:
-    """Any GPyTorch kernel. Its own parameters stay as given."""
+    """Any GPyTorch kernel. Its own parameters stay as given, and it sees 0 as `origin`."""
 
-    def __init__(self, module: Kernel) -> None:
-        self.module = module
+    def __init__(self, module: Kernel, origin: Tensor) -> None:
+        self.module, self.origin = module, origin
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.module(A, B).to_dense()
+        return self.module(A + self.origin, B + self.origin).to_dense()
 
     def diagonal(self, A: Tensor) -> Tensor:
         A = A.unsqueeze(-2)
@@ -110,28 +107,3 @@ class GivenKernel:
 
 
 BaseKernel = Radial | GivenKernel
-
-
-def read_kernel(module: Kernel | None, like: Tensor) -> tuple[BaseKernel, Tensor]:
-    """The base kernel, and the `d` lengthscales and the outputscale that make it `module`."""
-    d = like.shape[-1]
-    scales = like.new_ones(d + 1)
-    if module is None:
-        scales[:d] = DEFAULT_LENGTHSCALE
-        return Matern52(), scales
-    if not isinstance(module, Kernel):
-        raise TypeError(f"covar_module must be a GPyTorch kernel, got {type(module).__name__}")
-    if module.batch_shape:
-        raise ValueError("covar_module must have no batch shape: every cell starts from it")
-    if module.active_dims is None and module.ard_num_dims not in (None, 1, d):
-        raise ValueError(f"covar_module has {module.ard_num_dims} lengthscales for {d} dimensions")
-    module = deepcopy(module).to(like).requires_grad_(False)
-    inner = module.base_kernel if type(module) is ScaleKernel else module
-    if type(inner) is not MaternKernel or inner.nu != 2.5 or module.active_dims is not None:
-        return GivenKernel(module), scales
-    if inner.lengthscale.numel() not in (1, d):
-        raise ValueError(f"covar_module has {inner.ard_num_dims} lengthscales for {d} dimensions")
-    scales[:d] = inner.lengthscale.flatten()
-    if inner is not module:
-        scales[d] = module.outputscale
-    return Matern52(), scales

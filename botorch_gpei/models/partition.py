@@ -64,12 +64,10 @@ class Partition:
             return own
         return own | (self._gap(cells, U) <= self.cells.reach[cells].unsqueeze(-1))
 
-    def add(
-        self, X: Tensor, U: Tensor, y: Tensor, var: Tensor, factor: Tensor | None = None
-    ) -> Tensor:
+    def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> Tensor:
         """Take in observations, split as the rule demands, and return the cells that changed."""
         rows, cells, known = self.data.rows, self.cells, len(self.data.rows)
-        row = self.data.add(X, U, y, var, torch.ones_like(y) if factor is None else factor)
+        row = self.data.add(U, y, var, factor)
         if len(cells) == 1:
             return self._add_to_only_cell(len(row))
         new = torch.arange(known, len(rows), device=row.device)

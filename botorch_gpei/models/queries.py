@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
@@ -17,34 +18,67 @@ from .table import chunks
 _LARGEST_TILE = 2048
 
 
+class Tiles:
+    """`m x d` points sorted by their `home` cells into tiles of equal length.
+
+    A cell may have several tiles, so a crowded cell pads no other.
+    """
+
+    def __init__(self, U: Tensor, home: Tensor) -> None:
+        cells, slot, counts = home.unique(return_inverse=True, return_counts=True)
+        self.length = length = min(-(-len(U) // len(cells)), _LARGEST_TILE)
+        tiles = (counts + (length - 1)) // length
+        order = slot.argsort(stable=True)
+        start = (tiles.cumsum(0) - tiles) * length - (counts.cumsum(0) - counts)
+        self._place = torch.empty_like(order)
+        self._place[order] = start[slot[order]] + torch.arange(len(U), device=U.device)
+        self._owner = cells.repeat_interleave(tiles)
+        padded = U.new_zeros(len(self._owner) * length, U.shape[-1]).index_copy(0, self._place, U)
+        self._points = padded.view(len(self._owner), length, -1)
+
+    def pieces(self, elements_each: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The cells (`k`) and points (`k x length x d`) of as many tiles as fit in memory."""
+        owners, points = (chunks(each, elements_each) for each in (self._owner, self._points))
+        return zip(owners, points, strict=True)
+
+    def by_point(self, answers: Sequence[Tensor]) -> Tensor:
+        """The answers for all the pieces, in the order of the points."""
+        return torch.cat(list(answers)).flatten(0, 1)[self._place]
+
+
 def project(
     cache: FactorCache, U: Tensor, home: Tensor, pending: Tensor | None = None, joint: bool = False
 ) -> tuple[Tensor, ...]:
-    """Standardised mean and variance at `m x d` points and, if `joint`, their `m x n` rows of V.
-
-    The points of a cell fill tiles of equal length, so a crowded cell pads no other.
-    """
+    """Standardised mean and variance at `m x d` points and, if `joint`, their `m x n` rows of V."""
     if not len(U):
         return (U.new_zeros(0), U.new_zeros(0), U.new_zeros(0, cache.width))[: 2 + joint]
-    if len(cache.cells) == 1 and len(U) <= _LARGEST_TILE and not joint:
-        return tuple(moment[0] for moment in cache.factors(home[:1], pending).project(U[None])[:2])
-    cells, slot, counts = home.unique(return_inverse=True, return_counts=True)
-    length = min(-(-len(U) // len(cells)), _LARGEST_TILE)
-    tiles = (counts + (length - 1)) // length
-    order = slot.argsort(stable=True)
-    start = (tiles.cumsum(0) - tiles) * length - (counts.cumsum(0) - counts)
-    place = torch.empty_like(order)
-    place[order] = start[slot[order]] + torch.arange(len(U), device=U.device)
-    owner = cells.repeat_interleave(tiles)
-    padded = U.new_zeros(len(owner) * length, U.shape[-1]).index_copy(0, place, U)
-    padded = padded.view(len(owner), length, -1)
     n = cache.width + (0 if pending is None else len(pending))
-    answers = []
-    for part in chunks(torch.arange(len(owner), device=U.device), n * (n + length)):
-        mean, variance, V = cache.factors(owner[part], pending).project(padded[part])
-        rest = (torch.nn.functional.pad(V, (0, n - V.shape[-1])),) if joint else ()
-        answers.append((mean, variance, *rest))
-    return tuple(torch.cat(pieces).flatten(0, 1)[place] for pieces in zip(*answers, strict=True))
+
+    def answer(cells: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+        mean, variance, V = cache.factors(cells, pending).project(points)
+        if joint:
+            return mean, variance, torch.nn.functional.pad(V, (0, n - V.shape[-1]))
+        return mean, variance
+
+    return by_cell(cache, U, home, n, answer)
+
+
+def by_cell(
+    cache: FactorCache,
+    U: Tensor,
+    home: Tensor,
+    rows: int,
+    answer: Callable[[Tensor, Tensor], tuple[Tensor, ...]],
+) -> tuple[Tensor, ...]:
+    """Answers for `m x d` points, from a function of `k` cells and `k x length x d` points.
+
+    `rows` is the most that a cell's factor has.
+    """
+    if len(cache.cells) == 1 and len(U) <= _LARGEST_TILE:
+        return tuple(part[0] for part in answer(home[:1], U[None]))
+    tiles = Tiles(U, home)
+    answers = [answer(*piece) for piece in tiles.pieces(rows * (rows + tiles.length))]
+    return tuple(tiles.by_point(pieces) for pieces in zip(*answers, strict=True))
 
 
 def means(cache: FactorCache, U: Tensor, home: Tensor) -> Tensor:
@@ -66,8 +100,8 @@ def means(cache: FactorCache, U: Tensor, home: Tensor) -> Tensor:
     return torch.cat(answers)
 
 
-def joint_distribution(cache: FactorCache, U: Tensor) -> MultivariateNormal:
-    """The posterior at `... x q x d` points in the user's units, with a lazy covariance."""
+def joint_features(cache: FactorCache, U: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean at `... x q x d` points in the results' units, and features for `covariance`."""
     flat = U.reshape(-1, U.shape[-1])
     home = cache.partition.locate(flat)
     mean, _, V = project(cache, flat, home, joint=True)
@@ -75,16 +109,18 @@ def joint_distribution(cache: FactorCache, U: Tensor) -> MultivariateNormal:
     amplitude = (theta[:, OUTPUTSCALE, None] / 2).exp() * scale
     columns = [home.unsqueeze(-1).to(U), amplitude, flat / theta[:, LENGTHSCALE].exp(), V * scale]
     features = torch.cat(columns, -1)
-    features = features.view(*U.shape[:-1], features.shape[-1])
-    covariance = partial(_covariance, kernel=cache.kernel, d=U.shape[-1])
-    return MultivariateNormal(
-        (mean * scale + cache.shift.to(U)).view(U.shape[:-1]),
-        KernelLinearOperator(features, features, covar_func=covariance),
-    )
+    mean = mean * scale + cache.shift.to(U)
+    return mean.view(U.shape[:-1]), features.view(*U.shape[:-1], features.shape[-1])
 
 
-def _covariance(first: Tensor, second: Tensor, kernel: BaseKernel, d: int) -> Tensor:
-    """Block diagonal: points of different cells are independent."""
+def lazy_normal(mean: Tensor, features: Tensor, kernel: BaseKernel, d: int) -> MultivariateNormal:
+    """The distribution at points of `d` dimensions, whose covariance is computed on demand."""
+    function = partial(covariance, kernel=kernel, d=d)
+    return MultivariateNormal(mean, KernelLinearOperator(features, features, covar_func=function))
+
+
+def covariance(first: Tensor, second: Tensor, kernel: BaseKernel, d: int) -> Tensor:
+    """Between points with these features. Those of different cells are independent."""
     sizes = [1, 1, d, first.shape[-1] - d - 2]
     home, amplitude, Z, V = first.split(sizes, -1)
     other_home, other_amplitude, other_Z, other_V = second.split(sizes, -1)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .algebra import LENGTHSCALE, MEAN, NOISE, OUTPUTSCALE
+from .cover import GRID
+from .kernels import BaseKernel, GivenKernel
 
 FORMAT_VERSION = 1
 _THETA: dict[str, int | slice] = {
@@ -17,7 +20,6 @@ _THETA: dict[str, int | slice] = {
     "log_noise": NOISE,
     "mean": MEAN,
 }
-KEYS = ("format_version", "bounds", "lower", "upper", *_THETA, "parent", "shift", "scale", "fitted")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,32 @@ class State:
         upper = torch.ones_like(theta[None, LENGTHSCALE])
         return cls(upper * 0, upper, theta[None], theta[None], shift, scale, fitted)
 
+    def scaled_for(self, y: Tensor) -> State:
+        """This state with the output scaling that standardises `y`."""
+        if not len(y):
+            return self
+        y = y.double()
+        shift = y[0] + (y - y[0]).mean()
+        size = (y - shift).abs().max()  # dividing by it keeps squares from overflowing
+        scale = ((y - shift) / size).std() * size if size > 0 else torch.ones_like(size)
+        return replace(self, shift=shift, scale=scale)
+
+    def extended(self, low: Tensor, high: Tensor) -> State:
+        """The same cells in a larger cube, in which the old one runs from `low` to `high`.
+
+        The outer cells reach out to the new faces.
+        """
+        low, high = low.to(self.lower), high.to(self.lower)
+
+        def moved(faces: Tensor) -> Tensor:
+            inner = (torch.lerp(low, high, faces) * GRID).round() / GRID
+            return torch.where((faces == 0) | (faces == 1), faces, inner)
+
+        shorter = torch.nn.functional.pad((high - low).log(), (0, 3))
+        theta, anchor = self.theta + shorter, self.anchor + shorter
+        lower, upper = moved(self.lower), moved(self.upper)
+        return replace(self, lower=lower, upper=upper, theta=theta, anchor=anchor)
+
     def to_tensors(self, bounds: Tensor) -> dict[str, Tensor]:
         tensors = {
             "format_version": torch.tensor(FORMAT_VERSION, device=bounds.device),
@@ -52,15 +80,10 @@ class State:
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor], bounds: Tensor) -> State:
-        """Check a stored state against a model with these `bounds`, and move it there."""
+        """Check a stored state, and move it to the dtype and device of `bounds`."""
         if (version := int(tensors["format_version"])) > FORMAT_VERSION:
             raise ValueError(
                 f"the state_dict has format {version}; upgrade botorch-gpei to load it"
-            )
-        stored = tensors["bounds"].to(bounds)
-        if stored.shape != bounds.shape or not torch.allclose(stored, bounds, rtol=1e-6, atol=0):
-            raise ValueError(
-                f"the state_dict is for bounds {stored.tolist()}, the model has {bounds.tolist()}"
             )
         count, d = len(tensors["lower"]), bounds.shape[-1]
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_THETA, (count,))
@@ -77,3 +100,43 @@ class State:
         return cls(
             lower, upper, theta, anchor, shift.clone(), scale.clone(), bool(tensors["fitted"])
         )
+
+
+def save_outputs(outputs: Sequence[tuple[State, BaseKernel]], box: Tensor) -> dict[str, Tensor]:
+    """The entries of a `state_dict` for the state and the kernel of each output."""
+    stored = {}
+    for prefix, (state, kernel) in zip(_prefixes(len(outputs)), outputs, strict=True):
+        stored |= {prefix + name: tensor for name, tensor in state.to_tensors(box).items()}
+        if isinstance(kernel, GivenKernel):
+            stored |= kernel.module.state_dict(prefix=f"{prefix}covar_module.")
+    return stored
+
+
+def load_outputs(
+    stored: Mapping[str, Tensor], kernels: Sequence[BaseKernel], box: Tensor, same_box: bool
+) -> tuple[Tensor, list[State], list[BaseKernel]]:
+    """The stored box, and each output's state and kernel, for a model with these kernels."""
+    states, loaded = [], []
+    for prefix, kernel in zip(_prefixes(len(kernels)), kernels, strict=True):
+        own = entries(stored, prefix)
+        theirs = own["bounds"].to(box)
+        fits = theirs.shape == box.shape and bool(theirs.isfinite().all())
+        if not fits or (same_box and not torch.allclose(theirs, box, rtol=1e-6, atol=0)):
+            raise ValueError(
+                f"the state_dict is for bounds {theirs.tolist()}, the model has {box.tolist()}"
+            )
+        states.append(State.from_tensors(own, box))
+        if isinstance(kernel, GivenKernel):
+            kernel = deepcopy(kernel)
+            kernel.module.load_state_dict(entries(own, "covar_module."), strict=False)
+        loaded.append(kernel)
+    return box if same_box else theirs.clone(), states, loaded
+
+
+def entries(stored: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The entries under `prefix`, without it."""
+    return {k.removeprefix(prefix): v for k, v in stored.items() if k.startswith(prefix)}
+
+
+def _prefixes(outputs: int) -> list[str]:
+    return [f"outputs.{i}." for i in range(outputs)] if outputs > 1 else [""]

@@ -80,7 +80,8 @@ class CellSearch:
     """Maximises a score over a `2 x d` box of the unit cube, or over all of it.
 
     The score is a `CellScore`, given the `pending` points; or any differentiable function of
-    `b x 1 x d` points in the user's units, which is searched in every cell.
+    `b x 1 x d` points, which is searched in every cell. Where the box reaches beyond the cube, so
+    do the outer cells. `magnitude` is the size of the user's coordinates, in sides of the cube.
     """
 
     def __init__(
@@ -93,9 +94,11 @@ class CellSearch:
         box: Tensor | None = None,
         snap: Snap | None = None,
         memo: Memo | None = None,
+        magnitude: Tensor | float = 1.0,
     ) -> None:
         self.model, self.pending, self.effort, self.generator = model, pending, effort, generator
         self.box, self.snap, self.memo = box, snap, memo or Memo()
+        self.magnitude = magnitude
         self.score = score if isinstance(score, CellScore) else None
         self.function: Callable[..., Any] = score
 
@@ -183,17 +186,16 @@ class CellSearch:
         """
         if self.box is not None and self.model.num_cells == 1:
             return self.box[None, :1], self.box[None, 1:]
-        bounds = self.model.gp.bounds
         lower, upper = self.model.lower[part, None], self.model.upper[part, None]
-        size = (bounds.abs().amax(0) / (bounds[1] - bounds[0])).nan_to_num_(0.0, 0.0)
-        margin = (2 * torch.finfo(lower.dtype).eps * (size + 1)).minimum((upper - lower) / 4)
-        inner = lower + margin * (lower > 0), upper - margin * (upper < 1)
+        rounding = 2 * torch.finfo(lower.dtype).eps * (self.magnitude + 1)
+        margin = ((upper - lower) / 4).clamp_max(rounding)
         if self.box is None:
-            return inner
+            return lower + margin * (lower > 0), upper - margin * (upper < 1)
         low, high = self.box
-        meets = (high >= lower) & ((low < upper) | (upper == 1))
-        lower = torch.clamp(inner[0], low, high)
-        return lower, torch.where(meets, torch.clamp(inner[1], low, high), lower - 1)
+        meets = ((high >= lower) | (lower == 0)) & ((low < upper) | (upper == 1))
+        start = torch.where(lower > 0, lower + margin, low).clamp_(low, high)
+        end = torch.where(upper < 1, upper - margin, high).clamp_(low, high)
+        return start, torch.where(meets, end, start - 1)
 
     def _search(
         self, part: Tensor, earlier: Tensor | None, moments: bool = False
@@ -238,9 +240,8 @@ class CellSearch:
         return U if earlier is None else torch.cat([U, U[:, :1], earlier.unsqueeze(1)], 1)
 
     def _evaluate(self, U: Tensor) -> Tensor:
-        bounds = self.model.gp.bounds
-        X = torch.lerp(bounds[0], bounds[1], U).view(-1, 1, U.shape[-1])
-        return torch.cat([self.function(part) for part in X.split(512)]).view(U.shape[:-1])
+        parts = U.reshape(-1, 1, U.shape[-1]).split(512)
+        return torch.cat([self.function(part) for part in parts]).view(U.shape[:-1])
 
     def _differentiate(self, U: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from .. import _checks
 from ..acquisition.base import as_cell_score
-from ..models.observations import check_bounds
-from ..models.partitioned import PartitionedGP
-from ..models.unit import UnitModel
+from ..models.box import check_bounds, sides
+from ..models.view import UnitView, has_unit_view, unit_view
 from .ascent import Snap
 from .cell_search import CellSearch, Effort, Memo
 
@@ -41,7 +40,8 @@ def optimize_acqf_cellwise(
     Args:
         acq_function: An acquisition whose model is a `PartitionedGP`.
         q: How many points. Each is chosen with the earlier ones pending.
-        bounds: A `2 x d` box inside the model's. The default is the model's.
+        bounds: A `2 x d` box, inside the model's `bounds` if it was given any. The default is
+            the model's box.
         fixed_features: Values for some columns of X.
         num_restarts: Gradient ascents in each cell.
         raw_samples: Points in each cell from which the ascents' starts are picked.
@@ -52,10 +52,10 @@ def optimize_acqf_cellwise(
         The `q x d` points and their acquisition value: a scalar if `q` is 1, else `q` values.
     """
     model = getattr(acq_function, "model", None)
-    if not isinstance(model, PartitionedGP):
+    if not has_unit_view(model):
         raise UnsupportedError(
-            f"optimize_acqf_cellwise needs a PartitionedGP, got {type(model).__name__}; "
-            "use botorch.optim.optimize_acqf"
+            "optimize_acqf_cellwise needs a PartitionedGP with one output, whose transforms only "
+            f"shift and scale; for this {type(model).__name__} use botorch.optim.optimize_acqf"
         )
     q = _checks.whole("q", q)
     effort = Effort(
@@ -63,7 +63,7 @@ def optimize_acqf_cellwise(
         _checks.whole("raw_samples", raw_samples),
         _checks.whole("max_iterations", max_iterations, 0),
     )
-    box = search_box(model, bounds, fixed_features or {})
+    box = search_box(unit_view(model), bounds, fixed_features or {})
     return optimize_in_box(acq_function, q, box, effort, generator)
 
 
@@ -76,8 +76,13 @@ def optimize_in_box(
     snap: Snap | None = None,
 ) -> tuple[Tensor, Tensor]:
     """`optimize_acqf_cellwise` for checked arguments. `snap` rounds points of the unit cube."""
-    model = UnitModel(acq_function.model)
-    memo = _MEMOS.setdefault(model.cover, Memo())
+    view = unit_view(acq_function.model)
+    memo = _MEMOS.setdefault(view.core.cover, Memo())
+    unit_box, magnitude = view.to_unit(box), view.bounds.abs().amax(0) / sides(view.bounds)
+
+    def on_the_cube(U: Tensor) -> Tensor:
+        return acq_function(view.from_unit(U))
+
     pending = getattr(acq_function, "X_pending", None)
     points: list[Tensor] = []
     values = []
@@ -86,14 +91,14 @@ def optimize_in_box(
             if points:
                 earlier = points if pending is None else [pending, *points]
                 acq_function.set_X_pending(torch.cat(earlier))
-            score, waiting = as_cell_score(acq_function) or (acq_function, None)
+            score, waiting = as_cell_score(acq_function) or (on_the_cube, None)
             search = CellSearch(
-                model, score, waiting, effort, generator, model.to_unit(box), snap, memo
+                view.core, score, waiting, effort, generator, unit_box, snap, memo, magnitude
             )
             U, top = search.best()
             if top.isneginf():
                 raise ValueError("the acquisition is NaN or minus infinity all over the box")
-            points.append(model.from_unit(U).clamp_(box[0], box[1]).unsqueeze(0))
+            points.append(view.from_unit(U).clamp_(box[0], box[1]).unsqueeze(0))
             with torch.no_grad():
                 values.append(acq_function(points[-1].unsqueeze(0))[0])
     finally:
@@ -102,19 +107,20 @@ def optimize_in_box(
     return torch.cat(points), values[0] if q == 1 else torch.stack(values)
 
 
-def search_box(model: PartitionedGP, bounds: Tensor | None, fixed: Mapping[int, float]) -> Tensor:
-    whole, d = model.bounds, model.bounds.shape[-1]
-    margin = UnitModel(model).margin
+def search_box(view: UnitView, bounds: Tensor | None, fixed: Mapping[int, float]) -> Tensor:
+    whole, d = view.bounds, view.bounds.shape[-1]
     box = whole.clone()
     if bounds is not None:
         check_bounds(bounds, d)
         box = bounds.detach().to(whole).clone()
-        if ((box < whole[0] - margin) | (box > whole[1] + margin)).any():
+        if view.room is not None and (box.clamp(*view.room) != box).any():
             raise ValueError(f"bounds {box.tolist()} lie outside the model's, {whole.tolist()}")
     for column, value in fixed.items():
         if not -d <= column < d:
             raise ValueError(f"fixed_features names column {column}, but X has {d} columns")
-        if not box[0, column] - margin[column] <= value <= box[1, column] + margin[column]:
+        margin = 0.0 if view.room is None else view.room[1, column] - whole[1, column]
+        limited = bounds is not None or view.room is not None
+        if limited and not box[0, column] - margin <= value <= box[1, column] + margin:
             raise ValueError(f"fixed_features[{column}] = {value} lies outside bounds")
         box[:, column] = value
-    return box.clamp_(whole[0], whole[1])
+    return box if view.room is None else box.clamp_(whole[0], whole[1])

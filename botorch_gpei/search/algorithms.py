@@ -54,7 +54,7 @@ class Algorithm:
             width = beta(model.information_gain, self.rkhs_bound, self.noise_bound, self.delta)
             return bound_score(1.0, width)
         if omega is None:
-            omega = Schedule(self.omega, self.horizon, self.delta)(model.gp, model.num_observations)
+            omega = Schedule(self.omega, self.horizon, self.delta)(model, model.num_observations)
         if incumbent is None:
             return improvement_score(model, 1.0, model.best_means(), omega, self.incumbent, pending)
         return improvement_score(
@@ -86,6 +86,10 @@ def configure(name: str, budget: int | None, settings: Mapping[str, Any]) -> Alg
     if unknown := [key for key in settings if key not in (*allowed, "tuning")]:
         raise TypeError(f"{name!r} has no setting {unknown[0]!r}; it takes {', '.join(allowed)}")
     chosen = replace(row, horizon=None if row.fitted else budget, **settings)
+    if chosen.omega == "auto":  # the regions do what that cycle does for a stock loop
+        if not row.fitted:
+            raise ValueError(f'omega="auto" is not the paper\'s, and {name!r} does not take it')
+        chosen = replace(chosen, omega=row.omega)
     check_split(chosen.split)
     Schedule(1.0 if row.omega is None else settings.get("omega", 1.0), None, chosen.delta)
     _checks.one_of("incumbent", chosen.incumbent, ("global", "cell"))

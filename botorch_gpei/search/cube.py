@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..models.observations import check_bounds
+from ..models.box import check_bounds
 from .axes import MAX_CATEGORIES, Categories, EvenGrids, Grid, Scale, Steps, read_values
 from .conditions import Conditions
 

@@ -124,7 +124,7 @@ class CyclingPolicy(Policy):
     def _scheduled(self, surrogate: FittedSurrogate) -> float:
         assert self.algorithm.omega is not None and surrogate.model is not None
         schedule = Schedule(self.algorithm.omega, None, self.algorithm.delta)
-        return schedule(surrogate.model.gp, len(surrogate.results))
+        return schedule(surrogate.model, len(surrogate.results))
 
     def _step(
         self, surrogate: FittedSurrogate, request: Request, old: Tensor | None

@@ -14,6 +14,7 @@ from ..models.kernels import Matern52
 from ..models.partitioned import PartitionedGP
 from ..models.table import spaced
 from ..models.unit import UnitModel
+from ..models.view import as_botorch_model
 from .algorithms import Algorithm
 from .calibration import Calibration, calibrate
 from .drift import trend
@@ -137,7 +138,7 @@ class FittedSurrogate(Surrogate):
     def on_the_cube(self) -> PartitionedGP | None:
         """If the model has bent its inputs, this is its twin without the bends."""
         if self.chart.bend is None:
-            return super().on_the_cube()
+            return None if self.model is None else as_botorch_model(self.model)
         if self._twin is None:
             results, setting = self.results, replace(self.setting, ordered=self.setting.ordered[:0])
             self._twin = FittedSurrogate(self.algorithm, results.U, setting, self.limit)
@@ -179,7 +180,7 @@ class FittedSurrogate(Surrogate):
             self.model.add(*calibration.rows(results.sample(slice(start, None))))
         if not sampled_whole:
             effort = tuning.refit_growth, tuning.refit_iterations
-            fit_grown(self.model.gp, *effort, anchored=True, most=tuning.cells_fitted_at_once)
+            fit_grown(self.model, *effort, anchored=True, most=tuning.cells_fitted_at_once)
 
     def _rebuild(self) -> UnitModel:
         """Calibrate again on a sample, and draw a new cover with that fit's lengthscales."""
@@ -194,7 +195,7 @@ class FittedSurrogate(Surrogate):
             self._local_built = 0  # its clipping no longer suits the results
         self._check_drift(fit, few)
         data, split = fit.rows(results.sample()), self.algorithm.split
-        return UnitModel(from_fit(fit.state, data, split, Matern52(), len(few.y)))
+        return from_fit(fit.state, data, split, Matern52(), len(few.y))
 
     def _check_drift(self, calibration: Calibration, sample: Sample) -> None:
         tuning = self.tuning

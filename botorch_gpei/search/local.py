@@ -89,7 +89,7 @@ class LocalModel:
             data = *self._pooled(data[0], data[1], data[3], data[0][anchors]), *data[2:]
             self.model = self._built(state, data, len(few.y))
         if count > len(few.y):
-            fit_cells(self.model.gp, self.model.all_cells(), 3, anchored=True)
+            fit_cells(self.model, self.model.all_cells(), 3, anchored=True)
 
     @property
     def noise(self) -> Tensor:
@@ -135,7 +135,7 @@ class LocalModel:
         return self.chart(sample.U), sample.y, sample.doubt.square(), self.noise_factor(sample)
 
     def _built(self, state: State, data: tuple[Tensor, ...], fitted_on: int) -> UnitModel:
-        return UnitModel(from_fit(state, data, None, _KERNEL, fitted_on))
+        return from_fit(state, data, None, _KERNEL, fitted_on)
 
     def _place(self, U: Tensor) -> tuple[Chart, State]:
         """The chart that puts `U` well inside the cube along the fitted axes, and the fit there."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..models.chart import Chart
 from ..models.partitioned import PartitionedGP
 from ..models.unit import UnitModel
+from ..models.view import unit_view
 from .algorithms import Algorithm
 from .failures import impute
 from .results import Results
@@ -29,6 +30,7 @@ class Surrogate:
         values = {name: like.new_zeros(0) for name in ("y", "sem", "filled", "doubt")}
         self.algorithm, self.results = algorithm, Results(U=like[:0].clone(), **values)
         self.model: UnitModel | None = None
+        self._gp: PartitionedGP | None = None
         self.chart, self.builds = Chart(), 0
 
     @property
@@ -51,7 +53,7 @@ class Surrogate:
 
     def on_the_cube(self) -> PartitionedGP | None:
         """The model, in the coordinates of the plain unit cube."""
-        return None if self.model is None else self.model.gp
+        return self._gp
 
     def _fill(self, start: int, screen: Callable[[Tensor], Tensor] | None) -> None:
         """Make stand-ins from `start` on: for failures, and for what `screen` turns into NaN."""
@@ -67,14 +69,14 @@ class Surrogate:
         results, algorithm = self.results, self.algorithm
         self._fill(start, None)
         by_row = not results.sem.isnan().all()  # with any known noise, every row carries its own
-        if self.model is not None and by_row != (self.model.gp.noise_variance is None):
-            self.model, start = None, 0
+        if self._gp is not None and by_row != (self._gp.noise_variance is None):
+            self._gp, start = None, 0
         U, Y = results.U[start:], results.filled[start:, None]
         Yvar = results.sem[start:, None].square().nan_to_num(algorithm.noise_variance)
-        if self.model is not None:
-            self.model.gp.update(U, Y, Yvar if by_row else None)
+        if self._gp is not None:
+            self._gp.update(U, Y, Yvar if by_row else None)
             return
-        gp = PartitionedGP(
+        self._gp = PartitionedGP(
             U,
             Y,
             Yvar if by_row else None,
@@ -84,4 +86,4 @@ class Surrogate:
             noise_variance=None if by_row else algorithm.noise_variance,
             standardize=algorithm.standardize,
         )
-        self.model, self.builds = UnitModel(gp), self.builds + 1
+        self.model, self.builds = unit_view(self._gp).core, self.builds + 1
