@@ -4,19 +4,11 @@ from __future__ import annotations
 
 from functools import partial
 
-from .peers import botorch_loop
 from .regret import run_ours
-from .store import Row, Store
+from .store import Store
 from .suite import PROBLEMS, Objective
 
 NAMES = ("hartmann3", "hartmann6", "ackley10", "michalewicz5", "rosenbrock4")
-
-
-def stock_run(name: str, seed: int, **options: object) -> Row:
-    """100 evaluations of the stock BoTorch loop."""
-    problem = PROBLEMS[name]
-    *_, (_, u) = botorch_loop(Objective(problem, seed), seed, 100, **options)
-    return {"regret": {100: round(problem.log_regret(u), 3)}}
 
 
 def batches(device: str) -> None:

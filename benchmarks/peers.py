@@ -96,12 +96,12 @@ def turbo_enn(f: Objective, seed: int, budget: int) -> Reports:
         yield n, f.luckiest()
 
 
-def fit_stock_gp(X: torch.Tensor, Y: torch.Tensor) -> Any:
+def fit_stock_gp(X: torch.Tensor, Y: torch.Tensor, kind: Any = None) -> Any:
     from botorch.fit import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
-    model = SingleTaskGP(X, Y)
+    model = (kind or SingleTaskGP)(X, Y)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
@@ -112,17 +112,17 @@ def qlognei(model: Any, X: torch.Tensor, Y: torch.Tensor) -> Any:
     return qLogNoisyExpectedImprovement(model, X)
 
 
-def stock_step(acquisition: Any, dim: int, q: int = 1) -> torch.Tensor:
+def stock_step(acquisition: Any, dim: int) -> torch.Tensor:
     from botorch.optim import optimize_acqf
 
     bounds = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64)
-    return optimize_acqf(acquisition, bounds, q, 10, raw_samples=512)[0]
+    return optimize_acqf(acquisition, bounds, 1, 10, raw_samples=512)[0]
 
 
 def botorch_loop(
-    f: Objective, seed: int, budget: int, acquisition: Any = qlognei, q: int = 1
+    f: Objective, seed: int, budget: int, acquisition: Any = qlognei, kind: Any = None
 ) -> Reports:
-    """The stock loop."""
+    """The stock loop, in which the acquisition and the `kind` of model may be swapped."""
     torch.manual_seed(seed)
     sobol = torch.quasirandom.SobolEngine(f.dim, scramble=True, seed=seed)
     batch = sobol.draw(2 * f.dim + 2, dtype=torch.float64)
@@ -130,12 +130,12 @@ def botorch_loop(
         for u in batch.numpy():
             f(u)
         X, Y = torch.tensor(np.array(f.X)), -torch.tensor(f.y, dtype=torch.float64)[:, None]
-        model = fit_stock_gp(X, Y)
+        model = fit_stock_gp(X, Y, kind)
         with torch.no_grad():
             yield len(X), f.X[int(model.posterior(X).mean.argmax())]
         if len(X) >= budget:
             return
-        batch = stock_step(acquisition(model, X, Y), f.dim, min(q, budget - len(X)))
+        batch = stock_step(acquisition(model, X, Y), f.dim)
 
 
 # name -> (search, the budgets of its runs)

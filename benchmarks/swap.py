@@ -1,51 +1,71 @@
-"""The one-line swap: other acquisitions in the stock `SingleTaskGP` loop of the qLogNEI peer."""
+"""Renaming one class, or two, in the stock BoTorch loop of the qLogNEI peer."""
 
 from __future__ import annotations
 
 import time
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 
-from botorch_gpei import LogScaledExpectedImprovement
+from botorch_gpei import LogScaledExpectedImprovement, PartitionedGP
 
-from .batches import NAMES, stock_run
-from .peers import fit_stock_gp, qlognei, stock_step
-from .regret import SEEDS, peer_history
+from .peers import botorch_loop, fit_stock_gp, qlognei, stock_step
 from .store import Row, Store
+from .suite import PROBLEMS, Objective
 
-ACQUISITIONS = {
-    'ours, `omega="cyclic"`': lambda model, X, Y: LogScaledExpectedImprovement(
-        model, omega="cyclic"
-    ),
-    "ours, `omega=1.5`": lambda model, X, Y: LogScaledExpectedImprovement(model, omega=1.5),
-}
+# Six that served in tuning, and the four noisy ones that are held out.
+NAMES = (
+    *("hartmann3", "hartmann6", "ackley10", "michalewicz5", "rosenbrock4", "styblinski5"),
+    *("goldstein2", "rastrigin3", "ledge8", "levy16"),
+)
+CYCLE = 5  # turns of omega="auto"
 
 
-def swap(device: str) -> None:
+def auto(model: Any, X: torch.Tensor, Y: torch.Tensor) -> Any:
+    return LogScaledExpectedImprovement(model, omega="auto")
+
+
+# name -> (acquisition, model, seeds)
+LOOPS = {"both": (auto, PartitionedGP, 6), "acquisition": (auto, None, 4)}
+
+
+def _regret(loop: str, name: str, seed: int) -> Row:
+    problem, start = PROBLEMS[name], time.process_time()
+    *_, (_, u) = botorch_loop(Objective(problem, seed), seed, 100, *LOOPS[loop][:2])
+    seconds = round(time.process_time() - start, 1)
+    return {"regret": {100: round(problem.log_regret(u), 3)}, "seconds": seconds}
+
+
+def swap(device: str, loops: tuple[str, ...] = tuple(LOOPS)) -> None:
     """It runs on the CPU, like the peer."""
-    for seed in SEEDS:
-        for name in NAMES:
-            for tool, acquisition in ACQUISITIONS.items():
-                measure = partial(stock_run, name, seed, acquisition=acquisition)
-                Store("swap").run(measure, tool=tool, problem=name, seed=seed)
+    for loop in loops:
+        for seed in range(LOOPS[loop][2]):
+            for name in NAMES:
+                Store("swap").run(
+                    partial(_regret, loop, name, seed), tool=loop, problem=name, seed=seed
+                )
 
 
-def _time(name: str, seed: int, n: int) -> Row:
-    points, values = peer_history("BoTorch qLogNEI", name, seed, 100)
-    X, Y = torch.tensor(points[:n]), -torch.tensor(values[:n, None])
-    model, seconds = fit_stock_gp(X, Y), {}
-    for tool, acquisition in (ACQUISITIONS | {"qLogNEI": qlognei}).items():
-        torch.manual_seed(seed)
+def _time(name: str, n: int, turn: int) -> Row:
+    f = Objective(PROBLEMS[name], turn)
+    for u in np.random.default_rng(turn).random((n + turn, f.dim)):
+        f(u)
+    X, Y = torch.tensor(np.array(f.X)), -torch.tensor(f.y, dtype=torch.float64)[:, None]
+    seconds = {}
+    for loop, (acquisition, kind, *_) in ({"stock": (qlognei, None)} | LOOPS).items():
+        torch.manual_seed(turn)
         start = time.process_time()
-        stock_step(acquisition(model, X, Y), X.shape[1])
-        seconds[tool] = round(time.process_time() - start, 4)
+        stock_step(acquisition(fit_stock_gp(X, Y, kind), X, Y), f.dim)
+        seconds[loop] = round(time.process_time() - start, 4)
     return {"seconds": seconds}
 
 
 def swap_time(device: str) -> None:
-    """Every acquisition in turn on one model, fitted to the start of a run of the peer."""
-    for seed in range(2):
-        for name in NAMES:
-            for n in (30, 60, 90):
-                Store("swap-time").run(partial(_time, name, seed, n), problem=name, seed=seed, n=n)
+    """A whole turn of each loop in turn, on the same random data, for each turn of the cycle."""
+    _time("hartmann3", 10, 0)  # the first calls import modules
+    for n, names in ((100, NAMES[:5]), (1000, ("hartmann6",))):
+        for name in names:
+            for turn in range(CYCLE):
+                Store("swap-time").run(partial(_time, name, n, turn), problem=name, n=n, turn=turn)

@@ -11,8 +11,15 @@ from functools import partial
 from unittest import mock
 
 import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models.transforms import Normalize
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from device_hazards import hazard
+from gpytorch.constraints import Interval
 from gpytorch.kernels import RBFKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import drive, uniform, unit_box, wavy
 
 from botorch_gpei import (
@@ -30,6 +37,7 @@ from botorch_gpei import (
     fit_partitioned_gp,
     optimize_acqf_cellwise,
     qLogScaledExpectedImprovement,
+    qScaledExpectedImprovement,
 )
 
 MIXED = {"discrete_dims": {2: [0.0, 0.25, 0.5, 1.0]}, "cat_dims": {3: [0.0, 0.5, 1.0]}}
@@ -53,6 +61,25 @@ def model(device, split, kernel=None):
     torch.manual_seed(0)
     found.append(qLogScaledExpectedImprovement(gp)(uniform(3, 2, 2, seed=4).to(device)))
     return [*found, gp.cpu().posterior(X.cpu()).mean.to(device)]
+
+
+def drop_in(device):
+    """Transforms, modules, two outputs, a growing box, fantasies, paths and `omega="auto"`."""
+    X, Y, T = (t.to(device) for t in (*wavy(31, 2), uniform(3, 2, 2, seed=4)))
+    noise = GaussianLikelihood(noise_constraint=Interval(1e-6, 0.1))
+    options = {"input_transform": Normalize(2), "split": CapacitySplit(16, 4)}
+    gp = PartitionedGP(X, torch.cat([Y, X[:, 1:]], -1), likelihood=noise, **options)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+    gp.update(2 * X[:5], X[:5]).load_state_dict(gp.state_dict())
+    found = [gp.covar_module.lengthscale.detach(), gp(X).mean, gp.posterior(T).variance]
+    torch.manual_seed(0)
+    fantasy = gp.fantasize(T, SobolQMCNormalSampler(torch.Size([2])))
+    found += [fantasy.posterior(T).mean, draw_matheron_paths(gp, torch.Size([2]))(X)]
+    first = gp.subset_output([0])
+    points = T[:, :1].clone().requires_grad_()
+    values = LogScaledExpectedImprovement(first, 0.5, omega="auto")(points)
+    found += [values.detach(), *torch.autograd.grad(values.sum(), points)]
+    return [*found, qScaledExpectedImprovement(first, omega="auto")(T)]
 
 
 def started(device, n, outcomes=1, dtype=torch.float64, **options):
@@ -129,6 +156,7 @@ def loop(device, algorithm):
 CASES = {
     "model": partial(model, split=CapacitySplit(8, 4)),
     "model with a given kernel": partial(model, split=HypercubeSplit(), kernel=RBFKernel),
+    "drop-in": drop_in,
     "a cycle of steps on a mixed space": partial(searched, sizes=[1] * 10, **MIXED),
     "a large batch over many cells": partial(searched, sizes=[40], n=450),
     "float32 bounds": partial(searched, sizes=[1], dtype=torch.float32),

@@ -1,7 +1,12 @@
 """Data, and answers reached without the package."""
 
+from copy import deepcopy
+
 import torch
 from botorch.models import SingleTaskGP
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ConstantMean
 
 from botorch_gpei import CapacitySplit, PartitionedGP
 
@@ -27,6 +32,19 @@ def small_model(n=60, d=2, **options):
 
 def stock_model(n=20, d=2, **options):
     return SingleTaskGP(*wavy(n, d), **options).eval()
+
+
+def stock_twins(X, Y, **options):
+    """A `PartitionedGP` of one cell and a `SingleTaskGP`, with equal modules."""
+    kernel = ScaleKernel(MaternKernel(ard_num_dims=X.shape[-1])).double()
+    kernel.base_kernel.lengthscale, kernel.outputscale = 0.3 + uniform(X.shape[-1]), 1.7
+    mean = ConstantMean().double()
+    mean.constant = 0.2
+    modules = {"covar_module": kernel, "mean_module": mean}
+    if "train_Yvar" not in options:
+        modules["likelihood"] = GaussianLikelihood().double()
+        modules["likelihood"].noise = 0.05
+    return [kind(X, Y, **deepcopy(modules | options)) for kind in (PartitionedGP, SingleTaskGP)]
 
 
 def matern(A, B, lengthscale=0.2):

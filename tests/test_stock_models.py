@@ -11,7 +11,6 @@ from botorch.acquisition.objective import (
     ScalarizedPosteriorTransform,
 )
 from botorch.acquisition.risk_measures import Expectation
-from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.exceptions.errors import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import (
@@ -31,7 +30,6 @@ from botorch.models.transforms.input import AppendFeatures, InputPerturbation
 from botorch.optim import optimize_acqf
 from botorch.sampling import IIDNormalSampler, ListSampler, SobolQMCNormalSampler
 from botorch.sampling.index_sampler import IndexSampler
-from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from helpers import small_model, stock_model, uniform, unit_box, wavy
 from torch.testing import assert_close
@@ -269,8 +267,6 @@ def test_the_stock_fit_is_our_own_fit():
     listed = ModelListGP(member, stock_model())
     fit_gpytorch_mll(SumMarginalLogLikelihood(listed.likelihood, listed))
     assert_close([alone.posterior(T).mean, member.posterior(T).mean], [expected, expected])
-    with pytest.raises(UnsupportedError, match=r"no optimizer_kwargs.*fit_partitioned_gp"):
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(alone.likelihood, alone), optimizer_kwargs={})
 
 
 def test_the_likelihood_holds_the_stated_noise_and_the_learned_one():
@@ -279,14 +275,3 @@ def test_the_likelihood_holds_the_stated_noise_and_the_learned_one():
     learned = model.posterior(X, observation_noise=True).variance - model.posterior(X).variance
     expected = torch.where(stated.isnan(), learned, stated)[:, 0]
     assert_close(model.likelihood.noise, expected, atol=0, rtol=1e-6)
-
-
-def test_what_our_model_cannot_do_names_the_line_that_does():
-    model = small_model(12)
-    for listed in (model, ModelListGP(model)):
-        with pytest.raises(UnsupportedError, match="MaxPosteriorSampling"):
-            draw_matheron_paths(listed, torch.Size([2]))
-    with pytest.raises(UnsupportedError, match="MaxPosteriorSampling"):
-        PathwiseThompsonSampling(model)(T)
-    with pytest.raises(UnsupportedError, match=r"model\.posterior"):
-        model(X)

@@ -23,10 +23,11 @@ from .base import MomentAcquisition
 from .baseline import baseline, check_points, observed_points
 from .improvement import log_expected_improvement
 from .incumbent import check_incumbent, references
-from .moments import mean_and_deviation, means_at
+from .moments import is_gaussian, mean_and_deviation, means_at
 from .neighbourhood import Neighbourhood
-from .omega import Omega, Schedule
-from .scores import CellScore, improvement_score
+from .omega import Omega, Schedule, Turn
+from .scored_model import ScoredModel
+from .scores import improvement_score
 
 
 class _ScaledImprovement(MomentAcquisition):
@@ -94,7 +95,9 @@ class _ScaledImprovement(MomentAcquisition):
         self._seen: object = None
         self._neighbourhood: Neighbourhood | None = None
         if not self._batched:
-            best = self._signed_means(X_baseline).amax(0) if given is None else given
+            best = given
+            if X_baseline is not None and best is None:
+                best = self._signed_means(X_baseline).amax(0)
             self.register_buffer("_best", best, persistent=False)
         self.set_X_pending(X_pending)
         self._omega: float | None = self.omega  # a schedule that the model cannot serve raises here
@@ -128,7 +131,7 @@ class _ScaledImprovement(MomentAcquisition):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Believe the posterior mean at these points; it also competes for the incumbent."""
         super().set_X_pending(X_pending)
-        self._score: CellScore | None = None
+        self._score: ScoredModel | None = None
         self._believed = self._omega = None
         if self.X_pending is not None and not self._batched:
             self._believed = self._signed_means(self.X_pending).amax(0)
@@ -143,11 +146,8 @@ class _ScaledImprovement(MomentAcquisition):
         return 0 if self.X_pending is None else self.X_pending.shape[-2]
 
     @property
-    def _is_cell_score(self) -> bool:
-        if not self._batched:
-            return False
-        self._follow_model(self._view())
-        return self._schedule.turn(self._observations + self._pending)[0].look == "anywhere"
+    def _turn(self) -> tuple[Turn, int]:
+        return self._schedule.turn(self._observations + self._pending)
 
     def _current_omega(self) -> float:
         if self._omega is None:
@@ -169,35 +169,44 @@ class _ScaledImprovement(MomentAcquisition):
         self._observations, self._seen = model.num_observations, model.stamp
         self._omega = self._score = self._neighbourhood = None
 
-    def _cell_score(self, view: UnitView) -> CellScore:
+    def _scored(self, view: UnitView) -> ScoredModel:
         self._follow_model(view)
         if self._score is None:
-            self._score = improvement_score(
-                view.core,
-                self._direction,
-                self._in_cells,
-                self._current_omega(),
-                self.incumbent,
-                self._unit_pending(view),
+            model, omega = view.core, self._current_omega()
+            pending = self._unit_pending(view)
+            score = improvement_score(
+                model, self._direction, self._in_cells, omega, self.incumbent, pending
             )
+            known = self._known_points(view.bounds)
+            known = None if known is None else view.to_unit(known)
+            weight, (turn, cycles) = None, self._turn
+            if turn.look != "anywhere" and (around := self._around_the_incumbent()) is not None:
+                weight = around.on_the_cube(view, turn.look, cycles)
+            self._score = ScoredModel(view, score, known, self._schedule.looks_nearby, weight)
+            self._log_unit = math.log(abs(self._weight)) + model.scale.log().to(view.bounds)
         return self._score
+
+    def _known_points(self, like: Tensor) -> Tensor | None:
+        """The pending points and, in a turn that moves on from it, the incumbent."""
+        if not self._turn[0].moves_on or (around := self._around_the_incumbent()) is None:
+            return self.X_pending
+        pending = like.new_zeros(0, like.shape[-1]) if self.X_pending is None else self.X_pending
+        return around.with_incumbent(pending.to(like)) if self._gaussian else self.X_pending
 
     def _log_improvement(self, X: Tensor) -> Tensor:
         """`b x (model batch)` values, with one for each member of an ensemble."""
         if self._batched:
-            view = self._view()
-            value = self._standardized_score(view, X) + self._unit(view).log()
-        else:
-            transform, pending = self.posterior_transform, self.X_pending
-            mean, deviation = mean_and_deviation(self.model, X, transform, pending)
-            best = self._best.to(mean)
-            best = best if self._believed is None else best.maximum(self._believed.to(mean))
-            excess = self._sign * mean - best
-            value = log_expected_improvement(excess, self._current_omega() * deviation)
-        turn, cycles = self._schedule.turn(self._observations + self._pending)
-        if turn.look == "anywhere" or (neighbourhood := self._around_the_incumbent()) is None:
+            return self._scored(self._view())(X) + self._log_unit
+        known = self._known_points(X)
+        mean, deviation = mean_and_deviation(self.model, X, self.posterior_transform, known)
+        best = self._best.to(mean)
+        best = best if self._believed is None else best.maximum(self._believed.to(mean))
+        excess = self._sign * mean - best
+        value = log_expected_improvement(excess, self._current_omega() * deviation)
+        turn, cycles = self._turn
+        if turn.look == "anywhere" or (around := self._around_the_incumbent()) is None:
             return value
-        weight = neighbourhood.log_weight(X, turn.look, cycles)
+        weight = around.log_weight(X, turn.look, cycles)
         return value + (weight if is_ensemble(self.model) else weight[..., 0])
 
     @torch.no_grad()
@@ -207,13 +216,18 @@ class _ScaledImprovement(MomentAcquisition):
         points = observed_points(self.model) if self.X_baseline is None else self.X_baseline
         if points is None or not points.shape[-2]:
             return None
-        if self._batched:
-            view = self._view()
-            means = self._direction * view.core.means(view.to_unit(points))
-        else:
+        if not self._batched:
             means = self._signed_means(points)
-            means = means.mean(-1) if is_ensemble(self.model) else means
-        self._neighbourhood = Neighbourhood(self.model, points, means.argmax(0))
+            best = (means.mean(-1) if is_ensemble(self.model) else means).argmax(0)
+        elif self.X_baseline is None:  # the cells know their best points
+            view = self._view()
+            distance = (view.to_unit(points) - view.core.leader(self._direction)[0]).abs()
+            best = distance.amax(-1).argmin()
+        else:
+            view = self._view()
+            best = (self._direction * view.core.means(view.to_unit(points))).argmax()
+        self._gaussian = self._batched or is_gaussian(self.model, points, self.posterior_transform)
+        self._neighbourhood = Neighbourhood(self.model, points, best)
         return self._neighbourhood
 
 

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..models.view import UnitView, has_unit_view, unit_view
 from .baseline import check_points
-from .scores import CellScore, score_at
+from .scored_model import ScoredModel
+from .scores import CellScore
 
 
 class MomentAcquisition(AnalyticAcquisitionFunction):
@@ -51,13 +52,8 @@ class MomentAcquisition(AnalyticAcquisitionFunction):
         self.X_pending = X_pending if X_pending is not None and X_pending.shape[-2] else None
 
     @abstractmethod
-    def _cell_score(self, view: UnitView) -> CellScore:
+    def _scored(self, view: UnitView) -> ScoredModel:
         """This acquisition for the model as it is now. Only on the batched path."""
-
-    @property
-    def _is_cell_score(self) -> bool:
-        """Whether `_cell_score` says all there is to say."""
-        return self._batched
 
     def _view(self) -> UnitView:
         if not has_unit_view(self.model):
@@ -66,16 +62,6 @@ class MomentAcquisition(AnalyticAcquisitionFunction):
 
     def _unit_pending(self, view: UnitView) -> Tensor | None:
         return None if self.X_pending is None else view.to_unit(self.X_pending, "X_pending")
-
-    def _standardized_score(self, view: UnitView, X: Tensor) -> Tensor:
-        """`_cell_score` at `... x 1 x d` points."""
-        U = view.to_unit(X, "X").reshape(-1, X.shape[-1])
-        score = self._cell_score(view)
-        return score_at(view.core, score, self._unit_pending(view), U).view(X.shape[:-2])
-
-    def _unit(self, view: UnitView) -> Tensor:
-        """One standardised unit, in those of the acquisition."""
-        return abs(self._weight) * view.core.scale.to(view.bounds)
 
     def _in_user_units(self, view: UnitView, signed: Tensor) -> Tensor:
         """From signed, standardised outputs to sign * transform(f)."""
@@ -89,9 +75,9 @@ class MomentAcquisition(AnalyticAcquisitionFunction):
 
 def as_cell_score(acquisition: AcquisitionFunction) -> tuple[CellScore, Tensor | None] | None:
     """The acquisition as a score of each cell's moments, with its pending points, if it is one."""
-    ours = isinstance(acquisition, MomentAcquisition) and acquisition._is_cell_score
+    ours = isinstance(acquisition, MomentAcquisition) and acquisition._batched
     # A user's subclass may have a `forward` that the inherited score does not describe.
-    if ours and type(acquisition).__module__.startswith("botorch_gpei."):
-        view = acquisition._view()
-        return acquisition._cell_score(view), acquisition._unit_pending(view)
-    return None
+    if not ours or not type(acquisition).__module__.startswith("botorch_gpei."):
+        return None
+    scored = acquisition._scored(acquisition._view())
+    return (scored.score, scored.pending) if scored.weight is None else None

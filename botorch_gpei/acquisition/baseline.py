@@ -46,6 +46,17 @@ def without_task(model: Model, X: Tensor) -> tuple[Tensor, bool]:
     return X, not any(isinstance(part, AppendFeatures) for part in _transform_steps(model))
 
 
+def in_columns_of(model: Model, point: Tensor, X: Tensor) -> Tensor:
+    """For a multi-task model, a `... x 1 x d` point with a task column only if `X` has one."""
+    point = without_task(model, point)[0]
+    if point.shape[-1] == X.shape[-1]:
+        return point
+    task = point.new_full((*point.shape[:-1], 1), model._output_tasks[0])
+    return torch.cat(
+        [point[..., : model._task_feature], task, point[..., model._task_feature :]], -1
+    )
+
+
 def baseline(model: Model, X_baseline: Tensor | None, needed: bool) -> tuple[Tensor | None, int]:
     """The `(model batch) x n x d` baseline points, and the number of observations."""
     observed = observed_points(model)

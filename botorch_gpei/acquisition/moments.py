@@ -89,6 +89,15 @@ def mean_and_deviation(
     return means[..., -1], variance.clamp_min(floor).sqrt()
 
 
+def is_gaussian(model: Model, X: Tensor, transform: PosteriorTransform | None) -> bool:
+    """Whether the posterior at `... x n x d` points can be conditioned on pending ones."""
+    try:
+        _joint(model, one_at_a_time(model, X)[:1], transform)
+    except UnsupportedError:
+        return False
+    return True
+
+
 def _joint(model: Model, X: Tensor, transform: PosteriorTransform | None) -> tuple[Tensor, Tensor]:
     if type(model) is ModelList and isinstance(transform, ScalarizedPosteriorTransform):
         posterior = model.posterior(X)  # BoTorch scalarises such a list for one point only

@@ -122,7 +122,7 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
         if points is not None and (best_f is None or self._schedule.looks_nearby):
             self._find_incumbent(points)
         if best_f is not None:
-            self.best_f = best_f
+            self._best = self._sign * check_best_f(best_f, model, incumbent)
             tau_relu = TAU_RELU if tau_relu is None else tau_relu
         if tau_relu is not None:
             self._tau = self._best.new_tensor(_checks.positive("tau_relu", float(tau_relu)))
@@ -187,6 +187,11 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
     def _pending(self) -> int:
         return 0 if self.X_pending is None else self.X_pending.shape[-2]
 
+    @property
+    def _q_dim(self) -> int:
+        """The dimension of the samples that runs over the points. The outputs follow it."""
+        return -1 - len(getattr(self.model, "target_shape", [1]))  # a HigherOrderGP has several
+
     def _omega_after(self, others: int) -> float:
         if len(self._schedule.cycle) == 1:
             return self.omega
@@ -218,10 +223,9 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
         omegas = [self._omega_after((self._pending + j) % q) for j in range(q)]
         omega: Tensor | float = omegas[0]
         if len(set(omegas)) > 1:
-            outputs = len(getattr(self.model, "target_shape", [1]))  # a HigherOrderGP has several
-            values_a_point = samples.shape[-1 - outputs] // q
+            values_a_point = samples.shape[self._q_dim] // q
             omega = samples.new_tensor(omegas).repeat_interleave(values_a_point)
-            omega = omega.view(-1, *[1] * outputs)
+            omega = omega.view(-1, *[1] * (-1 - self._q_dim))
         return samples, self._excess(X, torch.lerp(middle, samples, omega))
 
     def _sample_forward(self, obj: Tensor) -> Tensor:
@@ -251,28 +255,51 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
 
         In a maximum over the batch, a point with a small weight would have no gradient to follow.
         """
-        middle, samples = self._draw(X)
-        pending, ensemble = self._pending, is_ensemble(self.model)
+        around, pending = self._neighbourhood, self._pending
         new = X.shape[-2] - pending
-        omegas = [self._omega_after(pending + j) for j in range(new)]
-        gains = {}
-        for omega in set(omegas):
-            excess = self._excess(X, torch.lerp(middle, samples, omega))
-            feasibility = self._log_feasibility(samples, excess)
-            reached = (excess.clamp_min(0) * feasibility.exp()).roll(pending, -1).cummax(-1).values
-            bar = torch.nn.functional.pad(reached, (1, 0))[..., pending:-1]
-            gain = self._sample_forward(excess[..., :new] - bar) + feasibility[..., :new]
-            gain = logmeanexp(gain, tuple(range(len(self.sample_shape))))
-            gains[omega] = logmeanexp(gain, -2) if ensemble else gain
+        if around is None:
+            middle, samples = self._draw(X)
+            rest = samples - middle
+        else:
+            middle, samples, rest = self._beside_the_incumbent(around.with_incumbent(X))
+        gains: dict[tuple[float, bool], Tensor] = {}
         columns = []
-        for j, omega in enumerate(omegas):
+        for j in range(new):
             turn, cycles = self._schedule.turn(self._observations + pending + j)
-            value = gains[omega][..., j]
-            if turn.look != "anywhere" and self._neighbourhood is not None:
-                weight = self._neighbourhood.log_weight(X[..., j, None, :], turn.look, cycles)
-                value = value + weight[..., 0]
+            omega, moves_on = kind = self._omega_after(pending + j), turn.moves_on
+            if kind not in gains:
+                scaled = middle + omega * (rest if moves_on else samples - middle)
+                gains[kind] = self._log_gains(samples, self._excess(X, scaled))
+            value = gains[kind][..., j]
+            if turn.look != "anywhere" and around is not None:
+                value = value + around.log_weight(X[..., j, None, :], turn.look, cycles)[..., 0]
             columns.append(value)
         return torch.stack(columns, -1)
+
+    def _beside_the_incumbent(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`_draw` at all points but the last, and the deviations that the last does not explain."""
+        middle, samples = self._draw(X)
+        dim, draws = self._q_dim, tuple(range(len(self.sample_shape)))
+        others = X.shape[-2] - 1
+        count = samples.shape[dim] // X.shape[-2] * others
+        deviation = samples - middle
+        own = deviation.narrow(dim, 0, count)
+        last = deviation.narrow(dim, count, count // others)
+        last = torch.cat([last] * others, dim)
+        size = last.square().sum(draws).clamp_min(torch.finfo(last.dtype).tiny ** 0.5)
+        rest = own - last * ((own * last).sum(draws) / size)
+        return middle.narrow(dim, 0, count), samples.narrow(dim, 0, count), rest
+
+    def _log_gains(self, samples: Tensor, excess: Tensor) -> Tensor:
+        """The log of the mean gain of each new point over the pending and the earlier points."""
+        pending = self._pending
+        new = excess.shape[-1] - pending
+        feasibility = self._log_feasibility(samples, excess)
+        reached = (excess.clamp_min(0) * feasibility.exp()).roll(pending, -1).cummax(-1).values
+        bar = torch.nn.functional.pad(reached, (1, 0))[..., pending:-1]
+        gain = self._sample_forward(excess[..., :new] - bar) + feasibility[..., :new]
+        gain = logmeanexp(gain, tuple(range(len(self.sample_shape))))
+        return logmeanexp(gain, -2) if is_ensemble(self.model) else gain
 
 
 class qLogScaledExpectedImprovement(_SampledImprovement, LogImprovementMCAcquisitionFunction):

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from botorch.models.model import Model
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
+from ..models.box import sides, to_unit
+from ..models.fantasy import appended
 from ..models.partitioned import PartitionedGP
-from ..models.view import kernel_unit
-from .baseline import main_member, without_task
+from ..models.view import UnitView, kernel_unit
+from .baseline import in_columns_of, main_member, without_task
 
 _LONGEST = 2.0  # ranges of the data; a longer lengthscale would leave its input no limit
 _NEIGHBOURS = 0.2  # the share of the observations that lie near the incumbent
@@ -31,10 +34,12 @@ class Neighbourhood:
     @torch.no_grad()
     def __init__(self, model: Model, points: Tensor, best: Tensor) -> None:
         self._member = member = main_member(model)
+        batch = torch.broadcast_shapes(points.shape[:-2], best.shape)
+        points, best = points.expand(*batch, -1, -1), best.expand(batch)[..., None, None]
+        self._incumbent = points.take_along_dim(best, -2)
         Z = self._transformed(points)
-        Z = Z.expand(*torch.broadcast_shapes(Z.shape[:-2], best.shape), -1, -1)
         n, d = Z.shape[-2:]
-        self._centre = Z.take_along_dim(best.expand(Z.shape[:-2])[..., None, None], -2)
+        self._centre = Z.take_along_dim(best, -2)
         ranges = Z.amax(-2, keepdim=True) - Z.amin(-2, keepdim=True)
         ranges = torch.where(ranges > 0, ranges, 1.0)
         lengthscale = _lengthscale(member, d)
@@ -46,17 +51,33 @@ class Neighbourhood:
         reach = distances.topk(count, largest=False).values[..., -1, None, None]
         self._width = lengths * torch.where(reach > 0, reach, 1.0) / math.sqrt(d)
 
+    def with_incumbent(self, X: Tensor) -> Tensor:
+        """`... x q x d` points, followed by the incumbent."""
+        point = self._incumbent.to(X)
+        if point.shape[-1] != X.shape[-1]:
+            point = in_columns_of(self._member, point, X)
+        return appended(X, point)
+
     def log_weight(self, X: Tensor, look: str, cycles: int) -> Tensor:
         """The log of a Gaussian around the incumbent at `... x q x d` points: `... x q`.
 
         It is a sum over the coordinates, so a fixed feature only adds a constant.
         """
         Z = self._transformed(X)
-        squares = ((Z - self._centre.to(Z)) / self._width.to(Z)).square()
-        if look == "axis":
-            held = torch.arange(Z.shape[-1], device=Z.device) != cycles % Z.shape[-1]
-            squares = squares * held * _AXIS_NARROWING**2
-        return squares.sum(-1) / -2
+        return ((Z - self._centre.to(Z)) / self._widths(look, cycles).to(Z)).square().sum(-1) / -2
+
+    def on_the_cube(self, view: UnitView, look: str, cycles: int) -> tuple[Tensor, Tensor]:
+        """The centre and the widths of that Gaussian, for a model with this view."""
+        box = self._transformed(view.bounds)
+        return to_unit(box, self._centre), self._widths(look, cycles) / sides(box)
+
+    def _widths(self, look: str, cycles: int) -> Tensor:
+        """An axis turn frees one coordinate, the next in each cycle, and holds the others."""
+        if look != "axis":
+            return self._width
+        d = self._width.shape[-1]
+        free = torch.arange(d, device=self._width.device) == cycles % d
+        return torch.where(free, torch.inf, self._width / _AXIS_NARROWING)
 
     def _transformed(self, X: Tensor) -> Tensor:
         """As the training points are: without perturbations, and without a task column."""
@@ -67,7 +88,9 @@ class Neighbourhood:
 
 def _lengthscale(model: Model, d: int) -> Tensor | None:
     """One for each input: the geometric mean over any batches, outputs and ensemble members."""
-    kernel = getattr(getattr(model, "model", model), "covar_module", None)  # a variational GP's too
+    kernel: Any = getattr(
+        getattr(model, "model", model), "covar_module", None
+    )  # a variational GP's too
     while isinstance(kernel, ScaleKernel):
         kernel = kernel.base_kernel
     lengthscale = getattr(kernel, "lengthscale", None)

@@ -25,12 +25,19 @@ class Turn(NamedTuple):
 
     omega: float | None  # None for the polylog schedule
     look: str = "anywhere"  # or "near" the incumbent, or along an "axis" through it
+    moves_on: bool = False  # whether the incumbent counts as known, so that EI vanishes there
 
 
 CYCLES = {
     "polylog": (Turn(None),),
     "cyclic": (Turn(None), Turn(1.0), Turn(0.3)),
-    "auto": (Turn(None), Turn(None, "near"), Turn(None, "axis"), Turn(1.0, "near"), Turn(0.3)),
+    "auto": (
+        Turn(None, moves_on=True),
+        Turn(None, "near", moves_on=True),
+        Turn(None, "axis", moves_on=True),
+        Turn(1.0, "near", moves_on=True),
+        Turn(0.3),
+    ),
 }
 
 

@@ -8,12 +8,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..models.queries import by_cell
 from ..models.unit import UnitModel
 from .improvement import log_h
 from .incumbent import references
@@ -42,33 +40,6 @@ class CellScore:
         by_mean = slope / spread
         by_deviation = z.mul_(slope).neg_().add_(1).div_(deviation)
         return value.add_(spread.log_()), by_mean if self.sign > 0 else -by_mean, by_deviation
-
-
-def score_at(model: UnitModel, score: CellScore, pending: Tensor | None, U: Tensor) -> Tensor:
-    """The score at `m x d` points, with a gradient in closed form."""
-    if torch.is_grad_enabled() and U.requires_grad and len(U):
-        return _WithGradient.apply(U, model, score, pending)
-    home = model.locate(U)
-    mean, deviation = model.moments(U, pending, home)
-    return score.of(home)(mean[:, None], deviation[:, None])[0][:, 0]
-
-
-class _WithGradient(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, U: Tensor, model: UnitModel, score: CellScore, pending: Tensor | None
-    ) -> Tensor:
-        def answer(cells: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-            return model.factors(cells, pending).score_and_gradient(points, score.of(cells))
-
-        value, gradient = by_cell(model.cache, U, model.locate(U), model.width, answer)
-        ctx.save_for_backward(gradient)
-        return value
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, None, None, None]:
-        return outer.unsqueeze(-1) * ctx.saved_tensors[0], None, None, None
 
 
 def improvement_score(

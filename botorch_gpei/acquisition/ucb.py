@@ -16,7 +16,8 @@ from ..models.view import UnitView
 from .base import MomentAcquisition
 from .moments import mean_and_deviation
 from .omega import information_gain
-from .scores import CellScore, beta, bound_score
+from .scored_model import ScoredModel
+from .scores import beta, bound_score
 
 
 class PartitionedUpperConfidenceBound(MomentAcquisition):
@@ -61,16 +62,17 @@ class PartitionedUpperConfidenceBound(MomentAcquisition):
     def _beta(self, information_gain: Tensor) -> Tensor:
         return beta(information_gain, self.rkhs_bound, self.noise_bound, self.delta)
 
-    def _cell_score(self, view: UnitView) -> CellScore:
+    def _scored(self, view: UnitView) -> ScoredModel:
         width = self._beta(view.core.information_gain)
-        return bound_score(math.copysign(1, self._weight), width)
+        score = bound_score(math.copysign(1, self._weight), width)
+        return ScoredModel(view, score, self._unit_pending(view))
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """The `b` values at `b x 1 x d` points."""
         if self._batched:
             view = self._view()
-            return self._in_user_units(view, self._standardized_score(view, X))
+            return self._in_user_units(view, self._scored(view)(X))
         mean, deviation = mean_and_deviation(
             self.model, X, self.posterior_transform, self.X_pending
         )

@@ -109,6 +109,11 @@ class Factors:
             columns.append((*scalars, Z, pad(part.masked_outputscale, (0, more)), L, alpha))
         return cls(parts[0].kernel, *(torch.cat(column) for column in zip(*columns, strict=True)))
 
+    def of(self, cells: Tensor) -> Factors:
+        """The factors at these places of the batch."""
+        tensors = (value for name, value in vars(self).items() if name != "kernel")
+        return Factors(self.kernel, *(tensor[cells] for tensor in tensors))
+
     def project(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For `k x m x d` points: the mean and variance (`k x m`), and V = k L^-T (`k x m x n`)."""
         Z = U / self.lengthscale

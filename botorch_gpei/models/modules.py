@@ -132,7 +132,8 @@ class Modules:
                 theta[at] + offset for theta, (*_, at, offset) in zip(thetas, links, strict=True)
             ]
             self._write(owner, name, torch.stack(logs))
-        if type(mean := self.present.get("mean_module")) is ConstantMean:
+        mean: Any = self.present.get("mean_module")
+        if type(mean) is ConstantMean:
             constants = torch.stack([theta[MEAN] for theta in thetas])
             mean.raw_constant.copy_(constants if mean.batch_shape else constants[0])
         self.remember()
@@ -236,9 +237,10 @@ def _of_output(values: Tensor, output: int) -> Tensor:
 
 def _keep_outputs(module: Module, chosen: list[int], outputs: int) -> None:
     """Cut a module's own batched parameters down to the chosen outputs, in place."""
-    for parameter in module.parameters(recurse=False):
+    for name, parameter in list(module.named_parameters(recurse=False)):
         if parameter.ndim and len(parameter) == outputs:
-            parameter.data = parameter.data[chosen if len(chosen) > 1 else chosen[0]]
+            kept = parameter.detach()[chosen if len(chosen) > 1 else chosen[0]]
+            setattr(module, name, Parameter(kept.clone(), parameter.requires_grad))
     if getattr(module, "batch_shape", None):
         module.batch_shape = torch.Size([len(chosen)] if len(chosen) > 1 else [])
 

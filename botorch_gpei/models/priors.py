@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from gpytorch.priors import Prior as GivenPrior
 from torch import Tensor
-from torch.distributions import Distribution
 
 from .algebra import LENGTHSCALE, MEAN, NOISE, OUTPUTSCALE, Training
 
@@ -78,7 +78,7 @@ class Restrictions:
         return torch.cat([self.tie + common, theta[:, OUTPUTSCALE:]], -1)
 
 
-def log_normal_like(prior: Distribution, like: Tensor) -> tuple[Tensor, Tensor]:
+def log_normal_like(prior: GivenPrior, like: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and deviation of the normal in log x that resembles a prior's density at x."""
     logs = torch.linspace(-20, 10, 601, dtype=like.dtype, device=like.device).unsqueeze(-1)
     allowed = prior.support.check(logs.exp()).view(len(logs), -1).all(-1)

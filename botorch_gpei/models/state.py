@@ -104,7 +104,7 @@ class State:
 
 def save_outputs(outputs: Sequence[tuple[State, BaseKernel]], box: Tensor) -> dict[str, Tensor]:
     """The entries of a `state_dict` for the state and the kernel of each output."""
-    stored = {}
+    stored: dict[str, Tensor] = {}
     for prefix, (state, kernel) in zip(_prefixes(len(outputs)), outputs, strict=True):
         stored |= {prefix + name: tensor for name, tensor in state.to_tensors(box).items()}
         if isinstance(kernel, GivenKernel):

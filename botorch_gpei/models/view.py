@@ -42,7 +42,7 @@ def has_unit_view(model: Model) -> bool:
     return model._plain_box is not None and model._warp is None
 
 
-def unit_view(model: PartitionedGP) -> UnitView:
+def unit_view(model: Model) -> UnitView:
     assert has_unit_view(model)
     model._follow_modules()
     room = None if model._bounds is None else model._padded(model._bounds)
