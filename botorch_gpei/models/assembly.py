@@ -129,7 +129,8 @@ class Assembly(StockInterface):
                 self._hyperparameters.give(name, module, box)
         self._set_box(box)
         given, seen = self._hyperparameters, self._kernel_box(box)
-        outcomes, outputs = self._modules.get("outcome_transform"), []
+        outcomes: Any = self._modules.get("outcome_transform")
+        outputs = []
         for i, data in enumerate(self._unit_data(Z, Y, Yvar)):
             kernel, theta = given.read(given.present, i, seen, Matern52(), first_theta(box)[None])
             one = box.new_ones((), dtype=torch.float64)
