@@ -125,7 +125,7 @@ def _cumulative_regret(
         u = arms[best_candidate(unit, score, None, arms, generator)[0]][0]
         model.update(u[None], arms.new_tensor([[value(u) + 0.1 * rng.standard_normal()]]))
         evaluated += best - value(u)
-        reported += best - value(unit.leader()[0])
+        reported += best - value(unit.incumbent()[0])
     return {"reported": round(reported, 3), "evaluated": round(evaluated, 3)}
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from botorch_gpei import _figures, plots
+from botorch_gpei import plots
+from botorch_gpei.plots import figures
 from botorch_gpei.problems.comparison import curves_of
 
 from .paper import FIGURES
@@ -43,21 +44,21 @@ def _draw_regret(ax: Axes, names: list[str], title: str) -> None:
 
 
 def regret_plot() -> None:
-    panels = _figures.offscreen_axes(2)
+    panels = figures.offscreen_axes(2)
     _draw_regret(panels[0], synthetic.TUNING, "10 problems used in tuning")
     _draw_regret(panels[1], synthetic.HELD_OUT, "5 held-out problems")
-    _figures.share_legend(panels).savefig(IMAGES / "regret.png")
+    figures.share_legend(panels).savefig(IMAGES / "regret.png")
 
 
 def paper_plots() -> None:
     for figure in FIGURES:
         rows, known = paper.comparison(figure), figure != "figure-3"
         names = list(dict.fromkeys(row["problem"] for row in rows))
-        for ax, name in zip(panels := _figures.offscreen_axes(len(names)), names, strict=True):
+        for ax, name in zip(panels := figures.offscreen_axes(len(names)), names, strict=True):
             steps, curves = curves_of(rows, name, "regret" if known else "value")
             plots.plot_regret(curves, ax, steps=steps, log=known)
             ax.set(title=name, ylabel="log10 regret" if known else "held-out accuracy")
-        _figures.share_legend(panels).savefig(IMAGES / f"{figure}.png")
+        figures.share_legend(panels).savefig(IMAGES / f"{figure}.png")
 
 
 def _attempt(work: Callable[[], str | None]) -> str | None:

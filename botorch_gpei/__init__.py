@@ -4,14 +4,14 @@ from .acquisition import constructors as _constructors  # noqa: F401 (registers 
 from .acquisition.analytic import LogScaledExpectedImprovement, ScaledExpectedImprovement
 from .acquisition.monte_carlo import qLogScaledExpectedImprovement, qScaledExpectedImprovement
 from .acquisition.ucb import PartitionedUpperConfidenceBound
-from .loop.drive import maximize, minimize
+from .loop.history.run_file import StorageError
 from .loop.optimizer import Optimizer
-from .loop.parameters import Choice, Float, Int
-from .loop.storage import StorageError
+from .loop.runner.maximize import maximize, minimize
+from .loop.space.parameters import Choice, Float, Int
 from .loop.trial import Best, Prediction, Trial
-from .models import paths as _paths  # noqa: F401 (registers with BoTorch)
+from .models.cells.splits import CapacitySplit, HypercubeSplit
+from .models.interface import paths as _paths  # noqa: F401 (registers with BoTorch)
 from .models.partitioned import PartitionedGP, fit_partitioned_gp
-from .models.splits import CapacitySplit, HypercubeSplit
 from .optim.cellwise import optimize_acqf_cellwise
 from .search.search import Search
 

@@ -16,8 +16,9 @@ from botorch.utils.transforms import (
 )
 from torch import Tensor
 
-from .. import _checks
-from ..models.view import UnitView
+from botorch_gpei._utils import checks
+from botorch_gpei.models.view import UnitView
+
 from .arguments import analytic_order, check_best_f, stock_positions
 from .base import MomentAcquisition
 from .baseline import baseline, check_points, observed_points
@@ -76,7 +77,7 @@ class _ScaledImprovement(MomentAcquisition):
             num_fantasies: Sets the cost of the stock noisy class. The closed form needs none.
         """
         super().__init__(model, maximize, posterior_transform, None)
-        _checks.whole("num_fantasies", num_fantasies)
+        checks.whole("num_fantasies", num_fantasies)
         self._schedule = Schedule(omega, horizon, delta)
         self.incumbent = check_incumbent(incumbent, model)
         if incumbent == "cell" and not self._batched:
@@ -221,7 +222,7 @@ class _ScaledImprovement(MomentAcquisition):
             best = (means.mean(-1) if is_ensemble(self.model) else means).argmax(0)
         elif self.X_baseline is None:  # the cells know their best points
             view = self._view()
-            distance = (view.to_unit(points) - view.core.leader(self._direction)[0]).abs()
+            distance = (view.to_unit(points) - view.core.incumbent(self._direction)[0]).abs()
             best = distance.amax(-1).argmin()
         else:
             view = self._view()

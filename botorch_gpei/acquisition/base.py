@@ -11,7 +11,8 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.view import UnitView, has_unit_view, unit_view
+from botorch_gpei.models.view import UnitView, has_unit_view, unit_view
+
 from .baseline import check_points
 from .scored_model import ScoredModel
 from .scores import CellScore

@@ -7,13 +7,13 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from .. import _checks
-from ..models.unit import UnitModel
-from ..models.view import has_unit_view
+from botorch_gpei._utils import checks
+from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.view import has_unit_view
 
 
 def check_incumbent(incumbent: str, model: Model) -> str:
-    _checks.one_of("incumbent", incumbent, ("global", "cell"))
+    checks.one_of("incumbent", incumbent, ("global", "cell"))
     if incumbent == "cell" and not has_unit_view(model):
         raise UnsupportedError(
             'incumbent="cell" needs a PartitionedGP with one output, whose transforms only shift '

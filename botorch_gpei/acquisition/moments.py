@@ -13,7 +13,8 @@ from botorch.posteriors.multitask import MultitaskGPPosterior
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ..models.algebra import cholesky_with_jitter
+from botorch_gpei.models.algebra import cholesky_with_jitter
+
 from .baseline import one_at_a_time
 
 

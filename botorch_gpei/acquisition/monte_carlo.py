@@ -29,8 +29,9 @@ from botorch.utils.transforms import (
 )
 from torch import Tensor
 
-from .. import _checks
-from ..models.view import unit_view
+from botorch_gpei._utils import checks
+from botorch_gpei.models.view import unit_view
+
 from .arguments import check_best_f, monte_carlo_order, stock_positions
 from .baseline import baseline, check_points, one_at_a_time
 from .incumbent import check_incumbent
@@ -95,7 +96,7 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
                 raise ValueError("pass constraints or a ConstrainedMCObjective, not both")
             constraints, eta = objective.constraints, objective.eta
             objective = GenericMCObjective(objective.objective)
-        smooth_maximum = {"tau_max": _checks.positive("tau_max", float(tau_max))}
+        smooth_maximum = {"tau_max": checks.positive("tau_max", float(tau_max))}
         super().__init__(
             model,
             sampler=sampler,
@@ -125,7 +126,7 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
             self._best = self._sign * check_best_f(best_f, model, incumbent)
             tau_relu = TAU_RELU if tau_relu is None else tau_relu
         if tau_relu is not None:
-            self._tau = self._best.new_tensor(_checks.positive("tau_relu", float(tau_relu)))
+            self._tau = self._best.new_tensor(checks.positive("tau_relu", float(tau_relu)))
 
     @property
     def best_f(self) -> Tensor:

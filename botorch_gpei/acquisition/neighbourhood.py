@@ -10,10 +10,11 @@ from botorch.models.model import Model
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
-from ..models.box import sides, to_unit
-from ..models.fantasy import appended
-from ..models.partitioned import PartitionedGP
-from ..models.view import UnitView, kernel_unit
+from botorch_gpei.models.interface.box import sides, to_unit
+from botorch_gpei.models.interface.fantasy import appended
+from botorch_gpei.models.partitioned import PartitionedGP
+from botorch_gpei.models.view import UnitView, kernel_unit
+
 from .baseline import in_columns_of, main_member, without_task
 
 _LONGEST = 2.0  # ranges of the data; a longer lengthscale would leave its input no limit

@@ -13,9 +13,9 @@ from botorch.models.model import Model
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.models import ExactGP
 
-from .. import _checks
-from ..models.unit import UnitModel
-from ..models.view import has_unit_view, unit_view
+from botorch_gpei._utils import checks
+from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.view import has_unit_view, unit_view
 
 Omega = float | str | Callable[[int], float]
 
@@ -76,12 +76,12 @@ class Schedule:
 
     def __post_init__(self) -> None:
         if isinstance(self.omega, str):
-            _checks.one_of("omega", self.omega, ("auto", "cyclic", "polylog", "information_gain"))
+            checks.one_of("omega", self.omega, ("auto", "cyclic", "polylog", "information_gain"))
         elif not callable(self.omega):
-            _checks.positive("omega", self.omega)
+            checks.positive("omega", self.omega)
         if self.horizon is not None:
-            _checks.whole("horizon", self.horizon)
-        _checks.probability("delta", self.delta)
+            checks.whole("horizon", self.horizon)
+        checks.probability("delta", self.delta)
 
     @property
     def cycle(self) -> tuple[Turn, ...]:
@@ -106,5 +106,5 @@ class Schedule:
         if self.omega == "information_gain":
             return math.sqrt(information_gain(model) + 1 - math.log(self.delta))
         if callable(self.omega):
-            return _checks.positive(f"omega({observations})", float(self.omega(observations)))
+            return checks.positive(f"omega({observations})", float(self.omega(observations)))
         return float(self.omega)

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models.algebra import Factors
-from ..models.box import sides
-from ..models.queries import by_cell
-from ..models.table import add_at, chunks
-from ..models.view import UnitView
+from botorch_gpei.models.algebra import Factors
+from botorch_gpei.models.cells.queries import by_cell
+from botorch_gpei.models.interface.box import sides
+from botorch_gpei.models.tensor_table import add_at, chunks
+from botorch_gpei.models.view import UnitView
+
 from .scores import CellScore
 
 _MOST_GATHERED = 32  # cells; the factors of so few are gathered once, and not at every call

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..models.unit import UnitModel
+from botorch_gpei.models.cells.unit import UnitModel
+
 from .improvement import log_h
 from .incumbent import references
 

@@ -10,9 +10,10 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from .. import _checks
-from ..models.partitioned import PartitionedGP
-from ..models.view import UnitView
+from botorch_gpei._utils import checks
+from botorch_gpei.models.partitioned import PartitionedGP
+from botorch_gpei.models.view import UnitView
+
 from .base import MomentAcquisition
 from .moments import mean_and_deviation
 from .omega import information_gain
@@ -48,9 +49,9 @@ class PartitionedUpperConfidenceBound(MomentAcquisition):
         X_pending: Tensor | None = None,
     ) -> None:
         super().__init__(model, maximize, posterior_transform, X_pending)
-        self.rkhs_bound = _checks.non_negative("rkhs_bound", rkhs_bound)
-        self.noise_bound = _checks.non_negative("noise_bound", noise_bound)
-        self.delta = _checks.probability("delta", delta)
+        self.rkhs_bound = checks.non_negative("rkhs_bound", rkhs_bound)
+        self.noise_bound = checks.non_negative("noise_bound", noise_bound)
+        self.delta = checks.probability("delta", delta)
         if not self._batched:
             if isinstance(model, PartitionedGP):
                 raise UnsupportedError(

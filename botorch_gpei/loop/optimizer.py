@@ -13,23 +13,24 @@ from typing import Any, Self, overload
 
 import torch
 
-from .. import _checks
-from ..models.partitioned import PartitionedGP
-from ..search.search import MAX_PENDING
-from .advisor import Advisor
-from .ledger import Ledger
-from .opening import read_run, resuming
+from botorch_gpei._utils import checks
+from botorch_gpei.loop.history.resuming import read_run, resuming
+from botorch_gpei.loop.history.run_file import RunFile, StorageError
+from botorch_gpei.loop.history.trials import TrialHistory
+from botorch_gpei.loop.space.outside import notice
+from botorch_gpei.loop.space.parameters import Parameter
+from botorch_gpei.loop.space.space import Space, SpaceLike
+from botorch_gpei.loop.space.values import is_series
+from botorch_gpei.loop.tables.points import Shortlist, read_point, read_points
+from botorch_gpei.loop.tables.records import Headers, from_records, to_records
+from botorch_gpei.loop.tables.table import Table
+from botorch_gpei.models.partitioned import PartitionedGP
+from botorch_gpei.search.search import MAX_PENDING
+
 from .outcomes import Direction
-from .outside import notice
-from .parameters import Parameter
-from .points import Shortlist, read_point, read_points
-from .records import Headers, from_records, to_records
 from .setup import Setup, resolve_device
-from .space import Space, SpaceLike
-from .storage import RunFile, StorageError
-from .table import Table
+from .translator import Translator
 from .trial import Best, Prediction, Trial
-from .values import is_series
 
 Candidates = Iterable[Mapping[str, Any]]
 
@@ -84,11 +85,11 @@ class Optimizer:
             file = RunFile(storage)
             if stored := read_run(file):
                 (setup, changes), trials = resuming(setup, stored[0], seed is not None), stored[1]
-        self._start(Ledger(setup, file, trials), device)
+        self._start(TrialHistory(setup, file, trials), device)
         if changes:
             notes = "; ".join(changes + notice(setup.space, trials))
             warnings.warn(f"the stored run's space has changed: {notes}", stacklevel=2)
-            self._ledger.record()
+            self._history.record()
 
     @classmethod
     def load(
@@ -101,7 +102,7 @@ class Optimizer:
         if (stored := read_run(file)) is None:
             raise StorageError(f"{file.path} holds no run")
         optimizer = cls.__new__(cls)
-        optimizer._start(Ledger(stored[0], file, stored[1]), device)
+        optimizer._start(TrialHistory(stored[0], file, stored[1]), device)
         return optimizer
 
     @property
@@ -116,7 +117,7 @@ class Optimizer:
     @property
     def trials(self) -> list[Trial]:
         """Every trial, in order of number."""
-        return list(self._ledger.trials)
+        return list(self._history.trials)
 
     @property
     def model(self) -> PartitionedGP | None:
@@ -125,7 +126,7 @@ class Optimizer:
         It maximises on the unit cube. Under "auto" its outputs are also scaled and warped.
         With several outcomes it is the first objective's.
         """
-        return self._advisor.search().model
+        return self._translator.search().model
 
     def ask(
         self, candidates: Candidates | None = None, *, fixed: Mapping[str, Any] | None = None
@@ -145,12 +146,12 @@ class Optimizer:
         fixed: Mapping[str, Any] | None = None,
     ) -> list[Trial]:
         """Start `n` trials to be evaluated side by side. Tell their results in any order."""
-        self._check_room(n := _checks.whole("n", n))
-        numbers = self._ledger.next_numbers(n)
+        self._check_room(n := checks.whole("n", n))
+        numbers = self._history.next_numbers(n)
         designs = None if candidates is None else self._shortlist.read(candidates)
         given = {} if fixed is None else self._setup.space.accept_fixed(fixed)
-        suggestions = self._advisor.suggest(numbers, designs, given)
-        return self._ledger.record(*map(Trial, numbers, suggestions))
+        suggestions = self._translator.suggest(numbers, designs, given)
+        return self._history.record(*map(Trial, numbers, suggestions))
 
     def tell(self, trial: Trial | int, value: Any, sem: Any = None) -> Trial:
         """Record a pending trial's result, with its standard error if known, and return the trial.
@@ -158,16 +159,16 @@ class Optimizer:
         None, NaN or infinity marks the trial failed. Named outcomes come as a dict of values or
         `(value, sem)` pairs; one that is absent, None or NaN was not measured.
         """
-        return self._finish(self._ledger.pending(trial), value, sem)
+        return self._finish(self._history.pending(trial), value, sem)
 
     def fail(self, trial: Trial | int, reason: str = "") -> Trial:
         """Record that a pending trial gave no result. The search steers away from it."""
-        failed = replace(self._ledger.pending(trial), state="failed", reason=str(reason))
-        return self._ledger.record(failed)[0]
+        failed = replace(self._history.pending(trial), state="failed", reason=str(reason))
+        return self._history.record(failed)[0]
 
     def add(self, params: Mapping[str, Any], value: Any, sem: Any = None) -> Trial:
         """Record a result that was obtained elsewhere. Its point may break a constraint."""
-        (number,) = self._ledger.next_numbers(1)
+        (number,) = self._history.next_numbers(1)
         return self._finish(Trial(number, read_point(self._setup, params)), value, sem)
 
     def add_table(
@@ -178,38 +179,38 @@ class Optimizer:
         `value` and `sem` name the objective's columns, or map outcomes to theirs. By default a
         named outcome is under `<name>` and `<name>_sem`. Rows outside the space are kept too.
         """
-        ledger = self._ledger
-        trials, notes = from_records(Table(rows), self._setup, len(ledger.trials), value, sem)
-        ledger.next_numbers(len(trials))
+        history = self._history
+        trials, notes = from_records(Table(rows), self._setup, len(history.trials), value, sem)
+        history.next_numbers(len(trials))
         self._check_room(sum(trial.state == "pending" for trial in trials))
         if notes := notes + notice(self._setup.space, trials):
             warnings.warn("; ".join(notes), stacklevel=2)
-        return ledger.record(*trials) if trials else []
+        return history.record(*trials) if trials else []
 
     def amend(self, trial: Trial | int, value: Any, sem: Any = None) -> Trial:
         """Correct a finished or discarded trial. Outcomes that are not named stay as they were."""
-        if (old := self._ledger.find(trial)).state == "pending":
+        if (old := self._history.find(trial)).state == "pending":
             raise ValueError(f"trial {old.number} is pending, with no result to amend; use tell()")
-        return self._ledger.record(self._setup.outcomes.amended(old, value, sem))[0]
+        return self._history.record(self._setup.outcomes.amended(old, value, sem))[0]
 
     def discard(self, trial: Trial | int) -> Trial:
         """Set a trial aside. It stays on record, and is neither a result nor a failure."""
-        if (old := self._ledger.find(trial)).state == "discarded":
+        if (old := self._history.find(trial)).state == "discarded":
             return old
-        return self._ledger.record(replace(old, state="discarded"))[0]
+        return self._history.record(replace(old, state="discarded"))[0]
 
     def best(self) -> Best:
         """The evaluated point that the model thinks best, which need not be the luckiest."""
         if self._setup.outcomes.sole is None:
             raise ValueError("best() needs a single objective; with several, use pareto()")
-        return self._advisor.best()
+        return self._translator.best()
 
     def pareto(self) -> list[Best]:
         """The feasible evaluated points that no other beats in every objective, by the model.
 
         They are in order of the first objective, best first. There may be none.
         """
-        return self._advisor.pareto()
+        return self._translator.pareto()
 
     @overload
     def predict(self, points: Mapping[str, Any], name: str | None = None) -> Prediction: ...
@@ -223,21 +224,21 @@ class Optimizer:
         `name` is the outcome, and by default the only objective.
         """
         if isinstance(points, Mapping) or is_series(points):
-            return self._advisor.predict([read_point(self._setup, points)], name)[0]
-        return self._advisor.predict(read_points(self._setup, points, "point"), name)
+            return self._translator.predict([read_point(self._setup, points)], name)[0]
+        return self._translator.predict(read_points(self._setup, points, "point"), name)
 
     def importances(self, outcome: str | None = None) -> dict[str, float]:
         """Each parameter's share of the variation of an outcome, by the model, largest first."""
-        return self._advisor.importances(outcome)
+        return self._translator.importances(outcome)
 
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
         setup = self._setup
-        return to_records(self._ledger.trials, setup.space.parameters, setup.outcomes.places)
+        return to_records(self._history.trials, setup.space.parameters, setup.outcomes.places)
 
     def __repr__(self) -> str:
-        setup, file = self._setup, self._ledger.file
-        states = Counter(trial.state for trial in self._ledger.trials)
+        setup, file = self._setup, self._history.file
+        states = Counter(trial.state for trial in self._history.trials)
         counts = ", ".join(f"{states[s]} {s}" for s in ("complete", "failed", "pending"))
         counts += f", {states['discarded']} discarded" if states["discarded"] else ""
         stored = f", storage={str(file.path)!r}" if file else ""
@@ -248,17 +249,17 @@ class Optimizer:
         """Any copy is deep: two optimisers that shared one ledger would write to one file."""
         return deepcopy(self)
 
-    def _start(self, ledger: Ledger, device: torch.device | str | None) -> None:
-        self._setup, self._ledger = ledger.setup, ledger
-        self._advisor = Advisor(ledger, resolve_device(device))
-        self._shortlist = Shortlist(ledger.setup)
+    def _start(self, history: TrialHistory, device: torch.device | str | None) -> None:
+        self._setup, self._history = history.setup, history
+        self._translator = Translator(history, resolve_device(device))
+        self._shortlist = Shortlist(history.setup)
 
     def _check_room(self, new: int) -> None:
-        if new + (waiting := len(self._ledger.waiting)) > MAX_PENDING:
+        if new + (waiting := len(self._history.waiting)) > MAX_PENDING:
             raise ValueError(
                 f"{new} new and {waiting} pending trials exceed the limit of "
                 f"{MAX_PENDING} pending; tell or fail some first"
             )
 
     def _finish(self, trial: Trial, result: Any, sem: Any) -> Trial:
-        return self._ledger.record(self._setup.outcomes.finished(trial, result, sem))[0]
+        return self._history.record(self._setup.outcomes.finished(trial, result, sem))[0]

@@ -8,11 +8,12 @@ from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
-from .. import _checks
-from .expression import read_constraints, refusal
-from .space import Params
+from botorch_gpei._utils import checks
+from botorch_gpei.loop.space.expression import read_constraints, refusal
+from botorch_gpei.loop.space.space import Params
+from botorch_gpei.loop.space.values import is_series, plain
+
 from .trial import VALUE, Trial
-from .values import is_series, plain
 
 MAX_OBJECTIVES = 4
 Direction = str | Mapping[str, str]
@@ -72,7 +73,7 @@ class Outcomes:
         """The column of an outcome. None means the only objective."""
         if name is None and self.sole is None:
             raise ValueError(f"there are several objectives; name one of {list(self.places)}")
-        return 0 if name is None else self.places[_checks.one_of("outcome", name, self.places)]
+        return 0 if name is None else self.places[checks.one_of("outcome", name, self.places)]
 
     def finished(self, trial: Trial, result: Any, sem: Any) -> Trial:
         """`trial` with a result. It has failed if no outcome was measured, or one is infinite."""
@@ -89,7 +90,7 @@ class Outcomes:
                 continue
             values[name] = float(value)
             if error is not None and not (isinstance(error, float) and math.isnan(error)):
-                sems[name] = _checks.non_negative(f"sem{of}", error)
+                sems[name] = checks.non_negative(f"sem{of}", error)
         return self.measured(trial.number, trial.params, values, sems, result)
 
     def amended(self, trial: Trial, result: Any, sem: Any) -> Trial:
@@ -147,7 +148,7 @@ class Outcomes:
                 "with a dict of outcomes, give each sem in a pair: {name: (value, sem)}"
             )
         for name in result:
-            _checks.one_of("outcome", name, self.places)
+            checks.one_of("outcome", name, self.places)
         return {
             name: given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
             for name, given in ((name, result[name]) for name in self.places if name in result)
@@ -171,5 +172,5 @@ def _objectives(direction: Direction) -> dict[str, str]:
     for name, word in named.items():
         if not isinstance(name, str):
             raise ValueError(f"an objective's name must be a str, got {name!r}")
-        _checks.one_of("direction", word, ("maximize", "minimize"))
+        checks.one_of("direction", word, ("maximize", "minimize"))
     return named

@@ -10,13 +10,14 @@ from typing import Any
 
 import torch
 
-from .. import _checks
-from ..models.splits import split_from_json, split_to_json
-from ..search.algorithms import Algorithm, configure
-from .constraints import Constraints
+from botorch_gpei._utils import checks
+from botorch_gpei.loop.space.constraints import Constraints
+from botorch_gpei.loop.space.space import Space
+from botorch_gpei.loop.space.values import plain
+from botorch_gpei.models.cells.splits import split_from_json, split_to_json
+from botorch_gpei.search.algorithms import Algorithm, configure
+
 from .outcomes import Direction, Outcomes
-from .space import Space
-from .values import plain
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -53,10 +54,10 @@ class Setup:
         object.__setattr__(self, "outcome_constraints", self.outcomes.texts)
         if isinstance(self.direction, Mapping):
             object.__setattr__(self, "direction", dict(self.direction))
-        object.__setattr__(self, "seed", _checks.whole("seed", self.seed, 0))
+        object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0))
         object.__setattr__(self, "settings", {k: plain(v) for k, v in self.settings.items()})
         if self.budget is not None:
-            object.__setattr__(self, "budget", _checks.whole("budget", self.budget))
+            object.__setattr__(self, "budget", checks.whole("budget", self.budget))
         configured = self.configured()
         if (self.budget or 0) > configured.limit:
             raise ValueError(

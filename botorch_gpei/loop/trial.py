@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from .space import Params
+from botorch_gpei.loop.space.space import Params
 
 State = Literal["pending", "complete", "failed", "discarded"]
 VALUE = "value"  # the objective's name, where the direction is one word

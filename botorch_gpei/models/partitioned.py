@@ -17,15 +17,15 @@ from gpytorch.means import Mean
 from torch import Tensor
 from torch.nn import Parameter
 
-from .. import _checks
-from .box import check_bounds
-from .cell import Cell, cells_of, fixed_noise
-from .data import TrainingData, check_data, empty_like
-from .fantasy import appended
-from .fitting import MAX_ITERATIONS
-from .modules import NAMES, Modules
-from .persistence import Persistence
-from .splits import CapacitySplit, Split, check_split
+from botorch_gpei._utils import checks
+from botorch_gpei.models.cells.splits import CapacitySplit, Split, check_split
+from botorch_gpei.models.fit.fitting import MAX_ITERATIONS
+from botorch_gpei.models.interface.box import check_bounds
+from botorch_gpei.models.interface.cell import Cell, cells_of, fixed_noise
+from botorch_gpei.models.interface.data import TrainingData, check_data, empty_like
+from botorch_gpei.models.interface.fantasy import appended
+from botorch_gpei.models.interface.modules import NAMES, Modules
+from botorch_gpei.models.interface.persistence import Persistence
 
 
 class PartitionedGP(Persistence):
@@ -81,7 +81,7 @@ class PartitionedGP(Persistence):
         self._imagined = ()
         self.split, self.standardize = check_split(split), standardize
         if noise_variance is not None:
-            noise_variance = _checks.positive("noise_variance", noise_variance)
+            noise_variance = checks.positive("noise_variance", noise_variance)
         self.noise_variance = noise_variance
         self._slack = 4 * torch.finfo(train_X.dtype).eps
         if bounds is not None:
@@ -316,6 +316,6 @@ def fit_partitioned_gp(
             f"fit_partitioned_gp needs a PartitionedGP, got {type(model).__name__}; "
             "fit other models with botorch.fit.fit_gpytorch_mll"
         )
-    growth = _checks.non_negative("growth", growth)
-    model._fit(growth, _checks.whole("max_iterations", max_iterations))
+    growth = checks.non_negative("growth", growth)
+    model._fit(growth, checks.whole("max_iterations", max_iterations))
     return model

@@ -9,10 +9,11 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from .box import from_unit, sides, to_unit
-from .data import TrainingData, check_points
+from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.interface.box import from_unit, sides, to_unit
+from botorch_gpei.models.interface.data import TrainingData, check_points
+
 from .partitioned import PartitionedGP
-from .unit import UnitModel
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..acquisition.scores import CellScore
-from ..models.unit import UnitModel
+from botorch_gpei.acquisition.scores import CellScore
+from botorch_gpei.models.cells.unit import UnitModel
 
 
 def best_candidate(

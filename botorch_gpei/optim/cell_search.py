@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..acquisition.scores import CellScore
-from ..models.table import Table, chunks
-from ..models.unit import UnitModel
+from botorch_gpei.acquisition.scores import CellScore
+from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.tensor_table import Table, chunks
+
 from .ascent import Snap, ascend, outside
 from .starts import raw_samples
 
@@ -36,7 +37,7 @@ class Effort:
     lazy: bool = False
 
 
-class Offers(Table):
+class CellBests(Table):
     """Each cell's best point with its moments, and the state of things when it was found."""
 
     U: Tensor
@@ -58,22 +59,22 @@ class Memo:
         self.calls = 0
         self.last: Tensor | None = None  # the best point of a model with one cell
 
-    def offers(self, key: object, like: Tensor) -> Offers:
+    def bests(self, key: object, like: Tensor) -> CellBests:
         """The table, with a row for each row of `like`. A new key empties it."""
         if key != self.key:
             reals = ("mean", "deviation", "reference", "width")
             counts = ("version", "observations", "call")
             self.key, self.calls = key, 0
-            self._offers = Offers(
+            self._bests = CellBests(
                 U=like[:0].clone(),
                 pending=like.new_zeros(0, 2, dtype=torch.float64),
                 **{name: like.new_zeros(0, 1) for name in reals},
                 **{name: like.new_zeros(0, dtype=torch.long) for name in counts},
             )
         self.calls += 1
-        if len(like) > len(self._offers):
-            self._offers.extend(len(like) - len(self._offers))
-        return self._offers
+        if len(like) > len(self._bests):
+            self._bests.extend(len(like) - len(self._bests))
+        return self._bests
 
 
 class CellSearch:
@@ -130,7 +131,7 @@ class CellSearch:
         box = None if self.box is None else self.box.tolist()
         effort = self.effort.lazy or self.effort
         key = (score.improvement, score.sign, box, effort, self.snap is None)
-        old, marks = memo.offers(key, model.lower), self._fingerprints()
+        old, marks = memo.bests(key, model.lower), self._fingerprints()
         changed = (old.version != model.versions) | (old.pending != marks).any(-1)
         drift = (score.reference - old.reference).abs() / (score.width * old.deviation)
         drift = (drift + 6 * (score.width / old.width).log().abs())[:, 0]

@@ -10,10 +10,11 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
-from .. import _checks
-from ..acquisition.base import as_cell_score
-from ..models.box import check_bounds, sides
-from ..models.view import UnitView, has_unit_view, unit_view
+from botorch_gpei._utils import checks
+from botorch_gpei.acquisition.base import as_cell_score
+from botorch_gpei.models.interface.box import check_bounds, sides
+from botorch_gpei.models.view import UnitView, has_unit_view, unit_view
+
 from .ascent import Snap
 from .cell_search import CellSearch, Effort, Memo
 
@@ -57,11 +58,11 @@ def optimize_acqf_cellwise(
             "optimize_acqf_cellwise needs a PartitionedGP with one output, whose transforms only "
             f"shift and scale; for this {type(model).__name__} use botorch.optim.optimize_acqf"
         )
-    q = _checks.whole("q", q)
+    q = checks.whole("q", q)
     effort = Effort(
-        _checks.whole("num_restarts", num_restarts),
-        _checks.whole("raw_samples", raw_samples),
-        _checks.whole("max_iterations", max_iterations, 0),
+        checks.whole("num_restarts", num_restarts),
+        checks.whole("raw_samples", raw_samples),
+        checks.whole("max_iterations", max_iterations, 0),
     )
     box = search_box(unit_view(model), bounds, fixed_features or {})
     return optimize_in_box(acq_function, q, box, effort, generator)

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..models.algebra import Factors, Score
-from ..models.chart import Chart
+from botorch_gpei.models.algebra import Factors, Score
+from botorch_gpei.models.cube_transform import CubeTransform
+
 from .ascent import Snap, ascend, outside
 from .cell_search import Effort
 from .starts import raw_samples
@@ -16,7 +17,7 @@ from .starts import raw_samples
 
 def maximise_jointly(
     cells: Sequence[Factors],
-    charts: Sequence[Chart],
+    transforms: Sequence[CubeTransform],
     score: Score,
     centres: Tensor,
     box: Tensor,
@@ -28,7 +29,11 @@ def maximise_jointly(
 
     The `c x d` centres, the `2 x d` box, `snap` and the answer are in the first chart.
     """
-    factors, stacked, first = Factors.stacked(cells), Chart.stacked(charts, box), charts[0]
+    factors, stacked, first = (
+        Factors.stacked(cells),
+        CubeTransform.stacked(transforms, box),
+        transforms[0],
+    )
 
     def objective(V: Tensor) -> tuple[Tensor, Tensor]:
         U = first.invert(V)

@@ -8,7 +8,8 @@ from pathlib import Path
 import torch
 from botorch.test_functions import Ackley, Hartmann, Shekel
 
-from .. import _checks
+from botorch_gpei._utils import checks
+
 from . import digits
 from .mlp import Perceptron
 from .problem import Problem
@@ -28,8 +29,8 @@ NAMES = (*_SYNTHETIC, "mnist-mlp")
 
 def load(name: str, device: torch.device, data: Path | None = None, epochs: int = 2) -> Problem:
     """`device`, `data` and `epochs` are for "mnist-mlp"."""
-    if _checks.one_of("problem", name, NAMES) in _SYNTHETIC:
+    if checks.one_of("problem", name, NAMES) in _SYNTHETIC:
         return _SYNTHETIC[name]()
-    epochs = _checks.whole("epochs", epochs)
+    epochs = checks.whole("epochs", epochs)
     train, test = digits.bundled() if data is None else digits.from_folder(data)
     return Perceptron(train, test, epochs, device).problem()

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..loop.optimizer import Optimizer
-from ..loop.space import Space
-from ..search.algorithms import ALGORITHMS
+from botorch_gpei.loop.optimizer import Optimizer
+from botorch_gpei.loop.space.space import Space
+from botorch_gpei.search.algorithms import ALGORITHMS
+
 from .problem import Problem
 
 CONTESTANTS = (*ALGORITHMS, "random")

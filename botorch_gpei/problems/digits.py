@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._extras import require
+from botorch_gpei._utils.extras import require
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..loop.parameters import Float
+from botorch_gpei.loop.space.parameters import Float
+
 from .digits import Digits
 from .problem import Problem
 

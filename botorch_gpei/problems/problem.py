@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..loop.parameters import Float
-from ..loop.space import Params
+from botorch_gpei.loop.space.parameters import Float
+from botorch_gpei.loop.space.space import Params
 
 
 @dataclass(frozen=True)

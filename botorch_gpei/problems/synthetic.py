@@ -12,8 +12,9 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from ..loop.parameters import Float
-from ..loop.space import Params
+from botorch_gpei.loop.space.parameters import Float
+from botorch_gpei.loop.space.space import Params
+
 from .problem import Problem
 
 NOISE = 0.1

@@ -11,11 +11,12 @@ import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
-from .. import _checks
-from ..acquisition.omega import Omega, Schedule
-from ..acquisition.scores import CellScore, beta, bound_score, improvement_score
-from ..models.splits import CapacitySplit, HypercubeSplit, Split, check_split
-from ..models.unit import UnitModel
+from botorch_gpei._utils import checks
+from botorch_gpei.acquisition.omega import Omega, Schedule
+from botorch_gpei.acquisition.scores import CellScore, beta, bound_score, improvement_score
+from botorch_gpei.models.cells.splits import CapacitySplit, HypercubeSplit, Split, check_split
+from botorch_gpei.models.cells.unit import UnitModel
+
 from .tuning import Tuning
 
 
@@ -79,7 +80,7 @@ ALGORITHMS = {
 
 def configure(name: str, budget: int | None, settings: Mapping[str, Any]) -> Algorithm:
     """The table's row for `name`, with the user's `settings` checked and applied."""
-    row = ALGORITHMS[_checks.one_of("algorithm", name, ALGORITHMS)]
+    row = ALGORITHMS[checks.one_of("algorithm", name, ALGORITHMS)]
     allowed = ["split", "delta"]
     allowed += ["rkhs_bound", "noise_bound"] if row.omega is None else ["omega", "incumbent"]
     allowed += [] if row.fitted else ["nu", "lengthscale", "noise_variance", "standardize"]
@@ -92,11 +93,11 @@ def configure(name: str, budget: int | None, settings: Mapping[str, Any]) -> Alg
         chosen = replace(chosen, omega=row.omega)
     check_split(chosen.split)
     Schedule(1.0 if row.omega is None else settings.get("omega", 1.0), None, chosen.delta)
-    _checks.one_of("incumbent", chosen.incumbent, ("global", "cell"))
+    checks.one_of("incumbent", chosen.incumbent, ("global", "cell"))
     for key in ("rkhs_bound", "noise_bound"):
-        _checks.non_negative(key, getattr(chosen, key))
+        checks.non_negative(key, getattr(chosen, key))
     for key in ("lengthscale", "noise_variance"):
-        _checks.positive(key, getattr(chosen, key))
+        checks.positive(key, getattr(chosen, key))
     if chosen.nu not in (0.5, 1.5, 2.5, math.inf):
         raise ValueError(f"nu must be 0.5, 1.5, 2.5 or math.inf, got {chosen.nu!r}")
     if isinstance(row.split, HypercubeSplit) and "split" not in settings:

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..models.table import Table
+from botorch_gpei._utils import checks
+from botorch_gpei.models.tensor_table import Table
 
 MAX_OBJECTIVES = 4
 _ONE_OUTCOME = 'the paper\'s algorithms take one outcome; for more, use algorithm="auto"'
@@ -31,7 +31,7 @@ class Record:
     """
 
     def __init__(self, bounds: Tensor, maximize: Any, objectives: int, most: int | None) -> None:
-        self.objectives, self._most = _checks.whole("num_objectives", objectives), most
+        self.objectives, self._most = checks.whole("num_objectives", objectives), most
         if objectives > MAX_OBJECTIVES:
             raise ValueError(
                 f"there are {objectives} objectives, and the limit is {MAX_OBJECTIVES}"

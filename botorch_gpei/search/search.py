@@ -13,18 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..models.partitioned import PartitionedGP
-from ..models.table import chunks
+from botorch_gpei._utils import checks
+from botorch_gpei.models.partitioned import PartitionedGP
+from botorch_gpei.models.tensor_table import chunks
+from botorch_gpei.search.domain.domain import Domain
+from botorch_gpei.search.policy.cycle import CyclingPolicy
+from botorch_gpei.search.policy.paper import Policy
+from botorch_gpei.search.policy.request import Request
+from botorch_gpei.search.report.importances import importances
+from botorch_gpei.search.report.recommendation import Estimates, Report
+from botorch_gpei.search.surrogate.outcomes import Outcomes
+
 from .algorithms import configure
-from .cycle import CyclingPolicy
-from .domain import Domain
-from .importances import importances
-from .outcomes import Outcomes
-from .policy import Policy
-from .recommendation import Estimates, Report
 from .record import Record
-from .request import Request
 
 MAX_PENDING = 16_384
 
@@ -95,8 +96,8 @@ class Search:
             nonlinear_inequality_constraints=nonlinear_inequality_constraints,
             conditions=conditions,
         )
-        self._budget = None if budget is None else _checks.whole("budget", budget)
-        self._seed = secrets.randbits(63) if seed is None else _checks.whole("seed", seed, 0)
+        self._budget = None if budget is None else checks.whole("budget", budget)
+        self._seed = secrets.randbits(63) if seed is None else checks.whole("seed", seed, 0)
         self._algorithm = configure(algorithm, self._budget, settings)
         self._dtype, most = bounds.dtype, None if self._algorithm.fitted else 1
         self._record = Record(self._domain.bounds, maximize, num_objectives, most)
@@ -135,7 +136,7 @@ class Search:
             step: The number of the first point in the run, which fixes its random choices. For
                 hosts that number their own trials; by default the search counts.
         """
-        q, domain = _checks.whole("q", q), self._domain
+        q, domain = checks.whole("q", q), self._domain
         pending = domain.bounds[:0] if X_pending is None else domain.check(X_pending, "X_pending")
         if q + len(pending) > MAX_PENDING:
             raise ValueError(
@@ -143,7 +144,7 @@ class Search:
             )
         if step is None:
             step = max(self._next_step, len(self._record) + len(pending))
-        step = _checks.whole("step", step, 0)
+        step = checks.whole("step", step, 0)
         if fixed_features:
             domain = domain.fixing(fixed_features)
         if choices is not None:

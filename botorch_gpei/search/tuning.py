@@ -32,7 +32,7 @@ class Tuning:
     raw_samples: int = 192  # points in a cell from which those start
     iterations: int = 3  # of each ascent; more changed no answer
     listed_points: int = 2048  # a finite domain up to this size is scored whole, at an equal cost
-    nearest_choices: int = 512  # of a longer list, those beside the leader that each step scores
+    nearest_choices: int = 512  # of a longer list, those beside the incumbent that each step scores
 
     # The regions.
     worse_share: float = 0.5  # clearly worse results in the trust region, per parameter, beyond two
@@ -98,7 +98,7 @@ class Tuning:
     noise_by_small_sem: tuple[float, float] = (0.3, 0.4)  # believing a small one can cost the run
     noise_by_no_sem: tuple[float, float] = (0.0, 3.0)  # such results may be of another kind
     relative_noise: float = 0.01  # of the depth
-    depth_from: float = 2.0  # noise deviations below the leader's level
+    depth_from: float = 2.0  # noise deviations below the incumbent's level
     relative_noise_spread: float = 2.0
     most_relative_noise: float = 0.3  # near 1, poor results would pass for noise altogether
 
@@ -125,7 +125,7 @@ class Tuning:
     local_extent: float = 5.0  # its prior's range, in deviations of its points
     local_growth: float = 1.15  # factor in results between rebuilds
     local_patience: int = 100  # results; the most between rebuilds, so that long runs still follow
-    local_drift: float = 0.7  # share of its radius by which the leader may move before a rebuild
+    local_drift: float = 0.7  # share of its radius by which the incumbent may move before a rebuild
     local_min_growth: float = 1.04  # factor in results between checks of that, to bound its cost
     shear: float = 0.5  # deviation of each turn of its axes, in lengthscales, at one rebuild
     shear_evidence: float = 1.0  # the log likelihood that turned axes must gain, for each pair

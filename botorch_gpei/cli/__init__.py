@@ -1,0 +1,5 @@
+"""The `botorch-gpei` command."""
+
+from .command import main
+
+__all__ = ["main"]

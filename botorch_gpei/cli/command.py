@@ -1,0 +1,208 @@
+"""The command's arguments, and what it does with them."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import secrets
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from tqdm.auto import tqdm
+
+from botorch_gpei._utils import checks
+from botorch_gpei._utils.extras import require
+from botorch_gpei._utils.text import printable
+from botorch_gpei.loop.history.run_file import StorageError
+from botorch_gpei.loop.optimizer import Optimizer
+from botorch_gpei.loop.runner.maximize import maximize, minimize
+from botorch_gpei.loop.setup import resolve_device
+from botorch_gpei.problems import catalog
+from botorch_gpei.problems.comparison import CONTESTANTS, Run, curves_of, write_csv
+from botorch_gpei.problems.problem import Problem
+from botorch_gpei.search.algorithms import ALGORITHMS
+
+from .check_device import check_device
+from .show import summary
+
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"botorch-gpei: error: {printable(message)}\n")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="botorch-gpei", description="Optimise noisy black-box functions.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    problems = f"one of {', '.join(catalog.NAMES)}"
+
+    run = commands.add_parser("run", help="optimise one problem")
+    run.add_argument("problem", metavar="PROBLEM", help=problems)
+    run.add_argument("--algorithm", default="auto", help=f"one of {', '.join(ALGORITHMS)}")
+    run.add_argument("--seed", type=int, help="fixes the run")
+    run.add_argument("--storage", type=Path, metavar="FILE", help="keep the run here, or resume it")
+    run.add_argument("--plot", type=Path, metavar="FILE", help="draw the run's history to FILE")
+
+    compare = commands.add_parser("compare", help="compare algorithms over several seeds")
+    compare.add_argument("problems", metavar="PROBLEM", nargs="+", help=problems)
+    compare.add_argument(
+        "--algorithms",
+        nargs="+",
+        default=CONTESTANTS,
+        metavar="A",
+        help=f"default: {' '.join(CONTESTANTS)}",
+    )
+    compare.add_argument("--seeds", type=int, default=15, metavar="N", help="default: 15")
+    compare.add_argument(
+        "--out",
+        type=Path,
+        default=Path("comparison"),
+        metavar="DIR",
+        help="gets results.csv, comparison.png and the finished runs (default: comparison)",
+    )
+
+    check = commands.add_parser("check-device", help="check a device against the CPU; time both")
+    check.add_argument("--device", default="cuda", metavar="D", help="default: cuda")
+
+    show = commands.add_parser("show", help="print the state of a stored run, finished or live")
+    show.add_argument("file", type=Path, metavar="RUN_FILE")
+    show.add_argument("--plot", type=Path, metavar="FILE", help="draw the run to FILE as well")
+
+    for command in (run, compare):
+        command.add_argument("--budget", type=int, default=100, metavar="N", help="default: 100")
+        command.add_argument(
+            "--noise", type=float, metavar="SD", help="added noise (default: 0.1; 0 for mnist-mlp)"
+        )
+        command.add_argument("--device", help="cpu or cuda (default: CUDA where there is one)")
+        command.add_argument(
+            "--data", type=Path, metavar="DIR", help="the full MNIST, as IDX files"
+        )
+        command.add_argument(
+            "--epochs", type=int, default=2, metavar="N", help="for mnist-mlp (default: 2)"
+        )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(argv)
+    try:
+        if options.command == "show":
+            return _show(options)
+        if options.command == "check-device":
+            return 0 if check_device(resolve_device(options.device)) else 1
+        checks.whole("--budget", options.budget)
+        if options.noise is not None:
+            checks.non_negative("--noise", options.noise)
+        return _run(options) if options.command == "run" else _compare(options)
+    except (ValueError, ImportError, OSError, StorageError) as error:
+        print(f"botorch-gpei: error: {printable(' '.join(str(error).split()))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("botorch-gpei: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+
+
+def _load(names: Sequence[str], options: argparse.Namespace) -> dict[str, Problem]:
+    for name in names:
+        checks.one_of("problem", name, catalog.NAMES)
+    if options.data is not None and "mnist-mlp" not in names:
+        raise ValueError("--data is only for mnist-mlp")
+    device = resolve_device(options.device)
+    return {name: catalog.load(name, device, options.data, options.epochs) for name in names}
+
+
+def _run(options: argparse.Namespace) -> int:
+    checks.one_of("algorithm", options.algorithm, ALGORITHMS)
+    seed = secrets.randbits(32) if options.seed is None else checks.whole("--seed", options.seed, 0)
+    if options.plot is not None:
+        _check_picture(options.plot)
+    problem = _load([options.problem], options)[options.problem]
+    shared = {"algorithm": options.algorithm, "device": options.device, "storage": options.storage}
+    earlier = Optimizer(problem.space, direction=problem.direction, **shared).trials
+    f = problem.objective(options.noise, seed, len(earlier))
+    optimise = maximize if problem.direction == "maximize" else minimize
+    optimizer = optimise(f, problem.space, options.budget, seed=options.seed, **shared)
+
+    best, finished = optimizer.best(), [t for t in optimizer.trials if t.state != "pending"]
+    print(f"Best of {len(finished)} evaluations ({problem.direction}, {options.algorithm}):")
+    for name, value in best.params.items():
+        print(f"  {name} = {value:.6g}")
+    print(f"Estimated {problem.quantity}: {best.mean:.6g} +/- {best.sem:.2g} (standard error)")
+    if (regret := problem.regret(best.params)) is not None:
+        print(f"Regret: {regret:.4g}")
+    if options.plot is not None:
+        from botorch_gpei import plots
+        from botorch_gpei.plots import figures
+
+        axes = plots.plot_history(optimizer, figures.offscreen_axes()[0])
+        axes.set(title=options.problem, ylabel=problem.quantity)
+        axes.figure.savefig(options.plot)  # type: ignore[union-attr]
+    return 0 if len(finished) >= options.budget else _INTERRUPTED
+
+
+def _show(options: argparse.Namespace) -> int:
+    if options.plot is not None:
+        _check_picture(options.plot)
+        if options.plot.exists() and options.plot.samefile(options.file.expanduser()):
+            raise ValueError("--plot names the run file itself")
+    encoding = sys.stdout.encoding or "utf-8"
+    with warnings.catch_warnings(record=True) as caught:
+        optimizer = Optimizer.load(options.file)
+        for line in summary(optimizer):
+            print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        if options.plot is not None:
+            from botorch_gpei.plots.overview import overview
+
+            overview(optimizer).savefig(options.plot)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"botorch-gpei: warning: {printable(message)}", file=sys.stderr)
+    return 0
+
+
+def _check_picture(path: Path) -> None:
+    """Fail before the run rather than after it."""
+    kinds = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+    checks.one_of("--plot file type", path.suffix.lower().lstrip("."), kinds)
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"--plot: cannot write {path}; name a file in a folder that exists")
+
+
+def _compare(options: argparse.Namespace) -> int:
+    algorithms = [checks.one_of("algorithm", a, CONTESTANTS) for a in options.algorithms]
+    seeds = range(checks.whole("--seeds", options.seeds))
+    require("matplotlib", "plot")
+    from botorch_gpei import plots
+    from botorch_gpei.plots import figures
+
+    problems, device = _load(options.problems, options), resolve_device(options.device)
+    data = options.data and str(options.data.resolve())
+    variants = {"mnist-mlp": {"data": data, "epochs": options.epochs}}
+    options.out.mkdir(parents=True, exist_ok=True)
+    rows = []
+    jobs = list(itertools.product(seeds, problems, dict.fromkeys(algorithms)))
+    for seed, name, algorithm in tqdm(jobs, unit="run"):
+        run = Run(name, algorithm, seed, options.budget, options.noise, variants.get(name, {}))
+        rows += run.rows(problems[name], device, options.out / "runs")
+    write_csv(rows, options.out / "results.csv")
+
+    panels = figures.offscreen_axes(len(problems))
+    for axes, (name, problem) in zip(panels, problems.items(), strict=True):
+        known = problem.optimum is not None
+        steps, curves = curves_of(rows, name, "regret" if known else "value")
+        label = "log10 regret" if known else problem.quantity
+        plots.plot_regret(curves, axes, steps=steps, log=known)
+        axes.set(title=name, ylabel=label)
+        print(
+            f"{name}: {label} after {options.budget} evaluations, mean (sd) of {len(seeds)} seeds"
+        )
+        for algorithm, runs in curves.items():
+            last = figures.scaled(runs, log=known)[:, -1]
+            print(f"  {algorithm:<16}{last.mean():8.3f} ({last.std(ddof=len(last) > 1):.3f})")
+    figures.share_legend(panels).savefig(options.out / "comparison.png")
+    print(f"Wrote {options.out / 'results.csv'} and {options.out / 'comparison.png'}")
+    return 0

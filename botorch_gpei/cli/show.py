@@ -1,0 +1,107 @@
+"""The state of a run as lines of text, for `botorch-gpei show`."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from botorch_gpei._utils.text import printable, shortened
+from botorch_gpei.loop.inspection import outcomes_of
+from botorch_gpei.loop.optimizer import Optimizer
+from botorch_gpei.loop.trial import VALUE, Best
+
+_REASONS, _FRONT, _SHARES = 5, 10, 15  # the most of each that are listed
+_WIDTH = 120  # a wider front is listed point by point
+
+
+def summary(optimizer: Optimizer) -> Iterator[str]:
+    """The counts come first, since they need no model."""
+    outcomes, trials = outcomes_of(optimizer), optimizer.trials
+    states = Counter({"complete": 0, "failed": 0, "pending": 0})
+    states.update(trial.state for trial in trials)
+    yield f"Trials: {len(trials)} ({', '.join(f'{n} {state}' for state, n in states.items())})"
+    goals = ", ".join(f"{word} {_name(name)}" for name, word in outcomes.objectives.items())
+    limits = f", with {' and '.join(outcomes.texts)}" if outcomes.texts else ""
+    yield printable(f"Goal: {goals}{limits}")
+    if reasons := Counter(trial.reason for trial in trials if trial.state == "failed"):
+        yield from ("", "Commonest failures:")
+        rows = [(n, shortened(why or "no reason given", 160)) for why, n in reasons.most_common()]
+        if rest := sum(n for n, _ in rows[_REASONS:]):
+            rows[_REASONS:] = [(rest, "other reasons")]
+        yield from (f"  {n:>{len(str(states['failed']))}}  {printable(why)}" for n, why in rows)
+    yield ""
+    if not states["complete"]:
+        yield "There is no result yet."
+        return
+    try:
+        front = optimizer.pareto() if outcomes.sole is None else [optimizer.best()]
+    except ValueError as error:
+        yield printable(f"Nothing can be recommended: {error}")
+    else:
+        yield from _front(front) if outcomes.sole is None else _best(front[0])
+    yield from _importances(optimizer)
+
+
+def _best(best: Best) -> Iterator[str]:
+    title = "Best point" if best.feasible else "Nothing is feasible yet. Nearest to it"
+    yield f"{title} (trial {best.number}):"
+    yield from _table([(name, _value(value)) for name, value in best.params.items()])
+    yield "Estimates there, with standard errors:"
+    yield from _table([(_name(name), _estimate(best, name)) for name in best.outcomes])
+
+
+def _front(front: list[Best]) -> Iterator[str]:
+    if not front:
+        yield "Nothing is feasible yet, so there is no front."
+        return
+    count = min(len(front), _FRONT)
+    shown = [front[round(i * (len(front) - 1) / max(count - 1, 1))] for i in range(count)]
+    part = f"{count} of " if count < len(front) else ""
+    yield f"Front ({part}{len(front)}), as estimates with standard errors:"
+    names = list(front[0].outcomes)
+    params = list(dict.fromkeys(name for best in shown for name in best.params))
+    rows = [
+        [str(best.number), *(_estimate(best, name) for name in names)]
+        + [_value(best.params.get(name, "-")) for name in params]
+        for best in shown
+    ]
+    header = ["trial", *names, *params]
+    if max(map(len, lines := list(_table([header, *rows])))) <= _WIDTH:
+        yield from lines
+        return
+    for row in rows:
+        yield f"Trial {row[0]}:"
+        yield from _table(list(zip(header, row, strict=True))[1:])
+
+
+def _importances(optimizer: Optimizer) -> Iterator[str]:
+    for outcome in outcomes_of(optimizer).places:
+        try:
+            shares = list(optimizer.importances(outcome).items())
+        except ValueError:  # it has not been measured
+            continue
+        if len(rest := shares[_SHARES - 1 :]) > 1:
+            shares[_SHARES - 1 :] = [(f"{len(rest)} others", sum(share for _, share in rest))]
+        yield from ("", printable(f"Importances for {_name(outcome)}:"))
+        yield from _table([(name, f"{share:6.1%}") for name, share in shares])
+
+
+def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        yield ("  " + "  ".join(map(str.ljust, row, widths))).rstrip()
+
+
+def _name(outcome: str) -> str:
+    return "the result" if outcome == VALUE else outcome
+
+
+def _value(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _estimate(best: Best, outcome: str) -> str:
+    mean, sem = best.outcomes[outcome], best.sems[outcome]
+    return "not measured" if math.isnan(mean) else f"{mean:.6g} +/- {sem:.2g}"

@@ -1,0 +1,163 @@
+"""What Ax needs to build, save and load our classes. Importing this module registers them.
+
+Saved clients name these classes and the keys of their options: keep both.
+"""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from typing import Any
+
+import torch
+from ax.adapter.registry import GENERATOR_KEY_TO_GENERATOR_SETUP, GeneratorRegistryBase, Generators
+from ax.core.experiment import Experiment
+from ax.core.search_space import SearchSpaceDigest
+from ax.exceptions.core import UnsupportedError
+from ax.generation_strategy.generation_node import GenerationNode
+from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
+from ax.generators.torch.botorch_modular.utils import ModelConfig, fit_botorch_model
+from ax.storage import botorch_modular_registry as registry
+from ax.storage.json_store.decoder import generation_node_from_json, generator_spec_from_json
+from ax.storage.json_store.encoders import generation_node_to_dict
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.utils.common.serialization import SerializationMixin
+from botorch.utils.types import DEFAULT
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+from botorch_gpei.acquisition.analytic import (
+    LogScaledExpectedImprovement,
+    ScaledExpectedImprovement,
+)
+from botorch_gpei.acquisition.monte_carlo import (
+    qLogScaledExpectedImprovement,
+    qScaledExpectedImprovement,
+)
+from botorch_gpei.acquisition.ucb import PartitionedUpperConfidenceBound
+from botorch_gpei.loop.setup import resolve_device
+from botorch_gpei.models.cells.splits import split_from_json
+from botorch_gpei.models.partitioned import PartitionedGP, fit_partitioned_gp
+
+from .adapter import SearchAdapter
+from .fallback import SEVERAL_OBJECTIVES, ScaledImprovementAcquisition
+from .goal import objectives_of
+from .space import searchable
+
+_KEY = "GPEISearch"
+_KERNEL = 'pass a kernel as model_options={"covar_module": kernel}'
+_FIT = "it has its own likelihood and fit"
+_INPUTS = "it scales the inputs to its bounds itself"
+_OUTCOMES = "it standardises the outcomes itself"
+# The fields of a ModelConfig that PartitionedGP has no use for, and what to do about each.
+_REFUSED = {
+    "covar_module_class": _KERNEL,
+    "covar_module_options": _KERNEL,
+    "input_transform_classes": _INPUTS,
+    "input_transform_options": _INPUTS,
+    "outcome_transform_classes": _OUTCOMES,
+    "outcome_transform_options": _OUTCOMES,
+    "likelihood_class": _FIT,
+    "likelihood_options": _FIT,
+    "mll_class": _FIT,
+    "mll_options": _FIT,
+}
+
+
+class GPEIGenerators(GeneratorRegistryBase):
+    """Ax's modular BoTorch generator, behind a `SearchAdapter`."""
+
+    SEARCH = _KEY
+
+
+class CheckedNode(GenerationNode):
+    """Refuses objectives that the strategy could not go on with, before a trial is spent."""
+
+    def gen(self, *, experiment: Experiment, **options: Any) -> Any:
+        if (config := experiment.optimization_config) and len(objectives_of(config)) > 1:
+            specs = [s for node in self.generation_strategy._nodes for s in node.generator_specs]
+            searching = any("search_settings" in spec.generator_kwargs for spec in specs)
+            if not (searching and searchable(experiment.search_space)):
+                raise UnsupportedError(SEVERAL_OBJECTIVES)
+        return super().gen(experiment=experiment, **options)
+
+    @classmethod
+    def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
+        node = vars(generation_node_from_json(args, **registries))
+        names = inspect.signature(GenerationNode).parameters
+        return {name: node[name if name in node else f"_{name}"] for name in names}
+
+
+class SearchNode(CheckedNode):
+    """Has an adapter even just after loading, when Ax would report a raw result as the best."""
+
+    @property
+    def _fitted_adapter(self) -> Any:
+        experiment = getattr(self._generation_strategy, "_experiment", None)
+        if super()._fitted_adapter is None and experiment is not None:
+            self._fit(experiment)  # costs nothing until the adapter is used
+        return super()._fitted_adapter
+
+
+@submodel_input_constructor.register(PartitionedGP)
+def _model_inputs(
+    botorch_model_class: type,
+    model_config: ModelConfig,
+    dataset: Any,
+    search_space_digest: SearchSpaceDigest,
+    surrogate: Any,
+) -> dict[str, Any]:
+    for name, advice in _REFUSED.items():
+        value = getattr(model_config, name)
+        if value and value not in (DEFAULT, ExactMarginalLogLikelihood):
+            raise UnsupportedError(f"PartitionedGP does not take ModelConfig's {name}: {advice}")
+    bounds = dataset.X.new_tensor(search_space_digest.bounds).T
+    options = dict(model_config.model_options)
+    if isinstance(options.get("split"), dict):
+        options["split"] = split_from_json(options["split"])
+    return PartitionedGP.construct_inputs(dataset) | options | {"bounds": bounds}
+
+
+@fit_botorch_model.register(PartitionedGP)
+def _fit(model: PartitionedGP, mll_class: Any = None, mll_options: Any = None) -> None:
+    fit_partitioned_gp(model)
+
+
+class _SpecDecoder(SerializationMixin):
+    """Decodes a `GeneratorSpec` as Ax does, and moves one of ours off a device that is missing.
+
+    Ax would use that device before it called any other code of ours.
+    """
+
+    @classmethod
+    def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
+        return {"spec": generator_spec_from_json(args, **registries)}
+
+    def __new__(cls, spec: GeneratorSpec) -> Any:
+        options = spec.generator_kwargs
+        if options.get("acquisition_class") is ScaledImprovementAcquisition:
+            try:
+                resolve_device(options.get("torch_device"))
+            except ValueError as error:
+                warnings.warn(f"{error}; the saved strategy goes on on the CPU", stacklevel=2)
+                options["torch_device"] = torch.device("cpu")
+        return spec
+
+
+GENERATOR_KEY_TO_GENERATOR_SETUP[_KEY] = GENERATOR_KEY_TO_GENERATOR_SETUP[
+    Generators.BOTORCH_MODULAR.value
+]._replace(adapter_class=SearchAdapter)
+CORE_ENCODER_REGISTRY[CheckedNode] = CORE_ENCODER_REGISTRY[SearchNode] = generation_node_to_dict
+CORE_DECODER_REGISTRY.update(
+    GPEIGenerators=GPEIGenerators,
+    CheckedNode=CheckedNode,
+    SearchNode=SearchNode,
+    GeneratorSpec=_SpecDecoder,
+)
+registry.register_model(PartitionedGP)
+registry.register_acquisition(ScaledImprovementAcquisition)
+registry.register_acquisition_function(LogScaledExpectedImprovement)
+registry.register_acquisition_function(ScaledExpectedImprovement)
+registry.register_acquisition_function(qLogScaledExpectedImprovement)
+registry.register_acquisition_function(qScaledExpectedImprovement)
+registry.register_acquisition_function(PartitionedUpperConfidenceBound)

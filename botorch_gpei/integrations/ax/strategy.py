@@ -1,0 +1,100 @@
+"""The nodes of the generation strategy: Sobol points, and then the search."""
+
+from __future__ import annotations
+
+import secrets
+from functools import partial
+from typing import Any
+
+import torch
+from ax.adapter.registry import Generators
+from ax.core.trial_status import TrialStatus
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.generation_strategy.transition_criterion import MinTrials
+from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
+from ax.generators.torch.botorch_modular.utils import ModelConfig
+
+from botorch_gpei._utils import checks
+from botorch_gpei.acquisition.analytic import LogScaledExpectedImprovement
+from botorch_gpei.acquisition.omega import Schedule
+from botorch_gpei.loop.setup import resolve_device
+from botorch_gpei.models.cells.splits import CapacitySplit, Split, check_split, split_to_json
+from botorch_gpei.models.partitioned import PartitionedGP
+
+from .fallback import ScaledImprovementAcquisition
+from .registry import CheckedNode, GPEIGenerators, SearchNode
+
+
+def generation_strategy(
+    seed: int | None = None,
+    *,
+    device: torch.device | str | None = None,
+    omega: float | str = "polylog",
+    incumbent: str = "global",
+    split: Split = CapacitySplit(),  # noqa: B008 (frozen)
+    surrogate: str = "partitioned",
+    initial_trials: int = 8,
+) -> GenerationStrategy:
+    """Sobol points, then those of a `Search`, for `client.set_generation_strategy`.
+
+    Args:
+        seed: Fixes the suggestions.
+        device: Where the model lives. None means CUDA where there is one.
+        omega: A number, "polylog" or "information_gain". A function could not be saved to JSON.
+        incumbent: "global", or "cell" for the paper's.
+        split: When cells split.
+        surrogate: "partitioned", or "ax" for scaled EI on Ax's own model, without the search.
+        initial_trials: How many trials, attached ones included, come before the model's.
+    """
+    if callable(omega):
+        raise ValueError("omega must be a number or a name: Ax cannot save a function to JSON")
+    Schedule(omega, None, 0.5)
+    checks.one_of("incumbent", incumbent, ("global", "cell"))
+    seed = secrets.randbits(31) if seed is None else checks.whole("seed", seed, 0)
+    initial_trials = checks.whole("initial_trials", initial_trials)
+    options: dict[str, Any] = {
+        "torch_device": resolve_device(device),
+        "botorch_acqf_class": LogScaledExpectedImprovement,
+        "botorch_acqf_options": {
+            "omega": omega if isinstance(omega, str) else float(omega),
+            "incumbent": incumbent,
+        },
+        "acquisition_class": ScaledImprovementAcquisition,
+        "acquisition_options": {"seed": seed},
+    }
+    if checks.one_of("surrogate", surrogate, ("partitioned", "ax")) == "partitioned":
+        config = ModelConfig(
+            botorch_model_class=PartitionedGP,
+            model_options={"split": split_to_json(check_split(split))},
+            input_transform_classes=None,
+            name="PartitionedGP",
+        )
+        options["surrogate_spec"] = SurrogateSpec(model_configs=[config])
+        options["search_settings"] = {
+            "seed": seed,
+            "budget": 4 * initial_trials,  # its own first design, a quarter at most, ends with Ax's
+            **options["botorch_acqf_options"],
+            **config.model_options,
+        }
+    elif incumbent != "global" or split != CapacitySplit():
+        raise ValueError('incumbent and split need surrogate="partitioned": Ax\'s has no cells')
+    enough = partial(MinTrials, transition_to="ScaledEI", use_all_trials_in_exp=True)
+    sobol = CheckedNode(
+        name="Sobol",
+        generator_specs=[GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})],
+        transition_criteria=[
+            enough(initial_trials, not_in_statuses=[TrialStatus.FAILED, TrialStatus.ABANDONED]),
+            enough(
+                max(1, initial_trials // 2),
+                only_in_statuses=[TrialStatus.COMPLETED],
+                count_only_trials_with_data=True,
+            ),
+        ],
+    )
+    search = SearchNode(
+        name="ScaledEI",
+        generator_specs=[GeneratorSpec(GPEIGenerators.SEARCH, generator_kwargs=options)],
+        should_deduplicate=False,  # under noise a repeat is worth more than a Sobol point
+    )
+    return GenerationStrategy(name="Sobol+ScaledEI", nodes=[sobol, search])

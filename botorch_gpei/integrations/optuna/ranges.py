@@ -1,0 +1,77 @@
+"""Which range each parameter of an Optuna study has now.
+
+Optuna records only the range that each trial asked for. A range that differs between trials was
+either edited, and the latest one holds, or depends on a parameter suggested before it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby, takewhile
+from typing import Any
+
+from optuna.distributions import BaseDistribution
+from optuna.trial import FrozenTrial
+
+from .distributions import Numeric
+
+Space = dict[str, BaseDistribution | None]  # None for a range that depends on another parameter
+
+_MIN_SCHEDULE = 5  # so many ranges in a row, each end moving one way, are hardly chance
+
+
+class Ranges:
+    """The ranges that a study's trials have asked for."""
+
+    def __init__(self) -> None:
+        self._users: dict[str, dict[int, FrozenTrial]] = {}  # by parameter and trial number
+        self._first: dict[str, BaseDistribution] = {}
+        self._varying: set[str] = set()
+
+    def note(self, trial: FrozenTrial) -> None:
+        """Take in a trial, running or finished, in place of any earlier record of it."""
+        for name, asked in trial.distributions.items():
+            self._users.setdefault(name, {})[trial.number] = trial
+            if self._first.setdefault(name, asked) != asked:
+                self._varying.add(name)
+
+    def current(self) -> Space:
+        space: Space = dict(sorted(self._first.items()))
+        histories = {n: [t for _, t in sorted(self._users[n].items())] for n in self._varying}
+        # Causes come first, so that each is settled before the ranges that may depend on it.
+        for name in sorted(histories, key=lambda n: (len(_before(n, histories[n][-1])), n)):
+            trials = histories[name]
+            dependent = _is_dependent(name, trials, space)
+            space[name] = None if dependent else trials[-1].distributions[name]
+        return space
+
+
+def _is_dependent(name: str, trials: list[FrozenTrial], space: Space) -> bool:
+    """Whether ordering the trials by an earlier parameter groups the ranges as well as time."""
+    in_time = _runs(name, trials)
+    if not all(isinstance(asked, Numeric) for asked in in_time) or _is_schedule(in_time):
+        return False
+    for cause in _before(name, trials[-1]):
+        # Two ranges that were edited together do not explain one another.
+        now = space[cause]
+        peers = [t for t in trials if cause in t.params and now in (None, t.distributions[cause])]
+        values = {t.number: t.distributions[cause].to_internal_repr(t.params[cause]) for t in peers}
+        by_cause = sorted(peers, key=lambda trial: values[trial.number])
+        varies = len(set(values.values())) > 1
+        if varies and 1 < len(_runs(name, by_cause)) <= len(_runs(name, peers)):
+            return True
+    return False
+
+
+def _before(name: str, trial: FrozenTrial) -> list[str]:
+    return list(takewhile(lambda other: other != name, trial.distributions))
+
+
+def _runs(name: str, trials: Iterable[FrozenTrial]) -> list[BaseDistribution]:
+    """The trials' ranges, with consecutive repeats left out."""
+    return [asked for asked, _ in groupby(trial.distributions[name] for trial in trials)]
+
+
+def _is_schedule(ranges: Sequence[Any]) -> bool:
+    ends = [asked.low for asked in ranges], [asked.high for asked in ranges]
+    return len(ranges) >= _MIN_SCHEDULE and all(sorted(end) in (end, end[::-1]) for end in ends)

@@ -1,0 +1,176 @@
+"""`GPEISampler`: what Optuna calls, and when."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from optuna.distributions import BaseDistribution
+from optuna.samplers import BaseSampler
+from optuna.study import Study
+from optuna.trial import FrozenTrial
+
+from botorch_gpei.loop.setup import resolve_device
+from botorch_gpei.loop.trial import Best
+from botorch_gpei.search.search import Search
+
+from .distributions import Column, is_modelled, too_many_choices, value_at
+from .study import Mirror, Row
+from .suggestions import publish, suggested
+
+_MAX_OBJECTIVES = 4
+_ATTEMPTS = 4  # at a point that no other worker took in the meantime
+_SAME_POINT = 1e-3  # as a share of each range
+
+
+class GPEISampler(BaseSampler):
+    """Samples with `Search`, over every parameter that the study has used so far.
+
+    It takes up to four objectives, models the constraints of `trial.set_constraint`, and infers
+    the conditions of parameters from the trials. A pruned trial counts with the final value that
+    its intermediate values point to. The search steers away from failed trials.
+
+    Args:
+        seed: Fixes a sequential study. Without one, each copy of the sampler draws its own.
+        device: Where the model lives. None means CUDA where there is one.
+        algorithm: As for `Optimizer`.
+    """
+
+    def __init__(
+        self,
+        seed: int | None = None,
+        *,
+        device: torch.device | str | None = None,
+        algorithm: str = "auto",
+    ) -> None:
+        bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device=resolve_device(device))
+        Search(bounds, algorithm=algorithm, seed=seed)  # refuse bad options now
+        self._options: dict[str, Any] = {"seed": seed, "device": device, "algorithm": algorithm}
+        self._start()
+
+    def best(self, study: Study) -> Best:
+        """The model's recommendation; `study.best_trial` is only the luckiest observation.
+
+        It is a completed trial within the current ranges and feasible by the model, and `.number`
+        is that trial's.
+        """
+        if len(study.directions) > 1:
+            raise ValueError("this study has several objectives: use sampler.pareto(study)")
+        if not (found := self.pareto(study)):
+            raise ValueError("no trial is feasible yet, by the model's estimates")
+        return found[0]
+
+    def pareto(self, study: Study) -> list[Best]:
+        """The feasible front by the model's estimates, which may be empty.
+
+        `study.best_trials` is the front of the raw values.
+        """
+        with self._locked():
+            mirror = self._read(study)
+            mirror.update(mirror.ranges())
+            return mirror.answer()
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial | None
+    ) -> dict[str, BaseDistribution]:
+        with self._locked():
+            ranges = self._read(study).ranges()
+        return {name: found for name, found in ranges.items() if found and is_modelled(found)}
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        with self._locked():
+            mirror = self._read(study)
+            # `search_space` cannot name dependent ranges, and leaves out those with no choice.
+            others = {n: d for n, d in mirror.ranges().items() if not (d and is_modelled(d))}
+            mirror.update(dict(sorted((others | search_space).items())))
+            if not (columns := mirror.columns):
+                return {}
+            pending = mirror.pending(trial.number)
+            for _ in range(_ATTEMPTS):
+                row = mirror.suggest(trial.number, pending)
+                positions = _positions(columns, row)
+                publish(study, trial, positions)
+                known, pending = pending, self._read(study).pending(trial.number)
+                rivals = (_positions(columns, other) for other in pending if other not in known)
+                if not any(_same_point(positions, rival) for rival in rivals):
+                    break
+            entries = zip(columns.items(), row, strict=True)
+            return {name: column.decode(x) for (name, column), x in entries if name in search_space}
+
+    def sample_independent(
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        """The suggested position, in a range that was not known beforehand; else a random one."""
+        self._check_objectives(study)
+        if too_many_choices(param_distribution):
+            warnings.warn(f"{param_name!r} has too many choices: sampled at random", stacklevel=2)
+        position = suggested(trial.system_attrs).get(param_name)
+        if position is None:
+            with self._locked():
+                # Keyed by the trial, so that workers with one seed still draw apart.
+                key = [self._draw_seed, trial.number, *param_name.encode(errors="replace")]
+            position = np.random.default_rng(key).random()
+        return value_at(param_distribution, position)
+
+    def reseed_rng(self) -> None:
+        with self._locked():
+            self._draw_seed = secrets.randbits(32)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the options: all else is read again from the study."""
+        return {"_options": self._options}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._options = state["_options"]
+        self._start()
+
+    def _start(self) -> None:
+        seed = self._options["seed"]
+        self._seed = self._draw_seed = secrets.randbits(32) if seed is None else int(seed)
+        self._followed: tuple[object, Mirror] | None = None
+        self._lock = threading.RLock()
+        self._process = os.getpid()
+
+    def _locked(self) -> threading.RLock:
+        if self._process != os.getpid():  # a fork is a copy too
+            self._start()
+        return self._lock
+
+    def _check_objectives(self, study: Study) -> None:
+        count, algorithm = len(study.directions), self._options["algorithm"]
+        if count > 1 and algorithm != "auto":
+            raise ValueError(f"algorithm {algorithm!r} takes one objective; this study has {count}")
+        if count > _MAX_OBJECTIVES:
+            raise ValueError(
+                f"GPEISampler takes at most {_MAX_OBJECTIVES} objectives; this study has {count}"
+            )
+
+    def _read(self, study: Study) -> Mirror:
+        self._check_objectives(study)
+        # A pruner's view of a study may hide trials; the storage has them all.
+        trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
+        identity = study.study_name, study.directions, trials[0].datetime_start if trials else None
+        if self._followed is None or self._followed[0] != identity:
+            device = resolve_device(self._options["device"])
+            self._followed = identity, Mirror(study, self._seed, device, self._options["algorithm"])
+        self._followed[1].read(trials)
+        return self._followed[1]
+
+
+def _positions(columns: dict[str, Column], row: Row) -> dict[str, float]:
+    return {name: c.position_of(x) for (name, c), x in zip(columns.items(), row, strict=True)}
+
+
+def _same_point(first: dict[str, float], second: dict[str, float]) -> bool:
+    return all(abs(first[name] - second[name]) < _SAME_POINT for name in first)

@@ -1,0 +1,70 @@
+"""Opening a stored run, whose space may have changed since it was written."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from botorch_gpei.loop.setup import Setup
+from botorch_gpei.loop.space.parameters import Choice, Parameter
+from botorch_gpei.loop.space.space import Space
+from botorch_gpei.loop.trial import Trial
+
+from .run_file import RunFile, StorageError
+
+
+def read_run(file: RunFile) -> tuple[Setup, list[Trial]] | None:
+    if (stored := file.read()) is None:
+        return None
+    try:
+        return Setup.from_json(stored[0]), stored[1]
+    except (ValueError, TypeError, KeyError) as error:
+        raise StorageError(f"{file.path} is damaged: {error}") from error
+
+
+def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str]]:
+    """`setup` as the continuation of a stored run of the same problem, and its space's changes."""
+    differences = {
+        "direction": setup.outcomes.objectives != stored.outcomes.objectives,
+        "outcome_constraints": setup.outcomes.limits != stored.outcomes.limits,
+        "parameter_constraints": {*setup.constraints.comparisons}
+        != {*stored.constraints.comparisons},
+    }
+    for key in filter(differences.get, differences):
+        raise ValueError(
+            f"the stored run has {key}={getattr(stored, key)!r}, not {getattr(setup, key)!r}"
+        )
+    given, kept = setup.space.parameters, stored.space.parameters
+    for name in {**given, **kept}:
+        new, old = given.get(name), kept.get(name)
+        if type(new) is not type(old) or _when(new, kept) != _when(old, given):
+            raise ValueError(
+                f"the stored run has a different space: parameter {name!r} is "
+                f"{old or 'absent'} there and {new or 'absent'} here. Ranges and choices may "
+                "change; for more than that, start a new run and give it these records by add_table"
+            )
+    resumed = replace(
+        stored,
+        space=Space({name: given[name] for name in kept}),
+        algorithm=setup.algorithm,
+        settings=setup.settings,
+        seed=setup.seed if seeded else stored.seed,
+        budget=setup.budget or stored.budget,
+    )
+    changed = [name for name in kept if replace(given[name], when=kept[name].when) != kept[name]]
+    return resumed, [f"{n!r} was {_shown(kept[n])} and is {_shown(given[n])}" for n in changed]
+
+
+def _when(kind: Any, others: dict[str, Parameter]) -> dict[str, set[Any]]:
+    """A condition, on those values of its parents that the other space has too."""
+    return {
+        parent: {(type(v), v) for v in values if parent in others and others[parent]._holds(v)}
+        for parent, values in (kind.when or {}).items()
+    }
+
+
+def _shown(kind: Parameter) -> str:
+    if isinstance(kind, Choice):
+        return f"one of {list(kind.choices)!r}" + (" in order" if kind.ordered else "")
+    step = f" in steps of {kind.step}" if kind.step and repr(kind.step) != "1" else ""
+    return f"[{kind.low}, {kind.high}]{step}" + (" on a log scale" if kind.log else "")

@@ -1,0 +1,173 @@
+"""A run in one SQLite file. The format is described in docs/storage.md."""
+
+from __future__ import annotations
+
+import json
+import os
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from botorch_gpei.loop.trial import Trial
+
+from . import schema
+
+_WAIT = 30.0  # seconds that a call waits for another process's transaction
+_ATTEMPTS = 5  # at reading, without locks, a file that keeps changing
+
+Stored = tuple[dict[str, Any], list[Trial]]
+
+
+class StorageError(RuntimeError):
+    """A run file cannot be read or written. The file and the optimiser are as they were."""
+
+
+class RunFile:
+    """Each call opens the file, makes one transaction and closes it, so no lock is held between.
+
+    `revision` counts the writes that this object knows of. A write goes through only if the file
+    is still at that revision, which is how a writer learns that another has overtaken it.
+
+    The file has a write-ahead log, so that no reader holds up a write. The last connection to
+    close folds the log in and deletes it.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        if os.fspath(path) in ("", ":memory:"):
+            raise ValueError(f"storage must be the path of a file, or None; got {path!r}")
+        self.path = Path(path).expanduser().absolute()
+        self.revision = 0
+        if not self.path.parent.is_dir():
+            raise StorageError(f"{self.path}: the folder does not exist")
+
+    def read(self) -> Stored | None:
+        """The header and the trials, or None if no run has been written here."""
+        if not self.path.exists():
+            return None
+        if self._has_log() or all(os.access(p, os.W_OK) for p in (self.path, self.path.parent)):
+            try:
+                # Not read-only: SQLite may have to clear up after a killed writer.
+                return self._read("mode=rw")
+            except StorageError as error:
+                if self._has_log() or not _lacks_room(error.__cause__):
+                    raise
+        # Locks need files beside the run. Without them, check that nobody wrote meanwhile.
+        for _ in range(_ATTEMPTS):
+            before = self._stamp()
+            try:
+                stored = self._read("mode=ro" if self._has_log() else "immutable=1")
+            except StorageError:
+                if self._stamp() == before:
+                    raise
+            else:
+                if self._stamp() == before:
+                    return stored
+        raise StorageError(f"{self.path} keeps changing, and cannot be locked without write access")
+
+    def write(self, header: dict[str, Any], trials: Sequence[Trial]) -> None:
+        """Store these trials, all or none. They are on disk when this returns.
+
+        An older format is upgraded in the same transaction. A finished trial or a header that is
+        replaced stays on file.
+        """
+        revision, text = self.revision + 1, json.dumps(header)
+        if self.path.exists() and not os.access(self.path, os.W_OK):
+            raise StorageError(f"{self.path} is read-only")  # SQLite would leave its log behind
+        with self._connection("mode=rw" if self.revision else "mode=rwc") as db:
+            db.execute("PRAGMA synchronous = EXTRA")
+            db.execute("BEGIN IMMEDIATE")
+            version, found, written = self._run(db) or (0, header, 0)
+            if (found["id"], written) != (header["id"], self.revision):
+                raise StorageError(
+                    f"{self.path}: another optimiser has written to this run since this one last "
+                    "did, so nothing was recorded; open the file again and repeat the call there"
+                )
+            for reached, statements in enumerate(schema.UPGRADES[version:], version + 1):
+                for statement in (*statements, f"PRAGMA user_version = {reached}"):
+                    db.execute(statement)
+            db.executemany(schema.KEEP_TRIAL, ((revision, trial.number) for trial in trials))
+            db.executemany(schema.WRITE_TRIAL, map(schema.to_row, trials))
+            db.execute(schema.KEEP_HEADER, (revision, text))
+            db.execute(schema.WRITE_HEADER, (revision, text))
+            db.execute("COMMIT")
+            self.revision = revision
+            # The trials are safe by now. What fails here is tried again at the next write.
+            with suppress(sqlite3.Error):
+                db.execute("PRAGMA busy_timeout = 0")
+                db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+                db.execute("PRAGMA journal_mode = WAL").fetchall()
+
+    def _read(self, access: str) -> Stored | None:
+        with self._connection(access) as db:
+            db.execute("BEGIN")
+            if (run := self._run(db)) is None:
+                return None
+            rows = db.execute(schema.READ_TRIALS[run[0]]).fetchall()
+        with self._errors():
+            trials = [schema.to_trial(place, row) for place, row in enumerate(rows)]
+        self.revision = run[2]
+        return run[1], trials
+
+    def _has_log(self) -> bool:
+        """Whether part of the run, or of a write to undo, lies in a file beside it."""
+        for suffix in ("-wal", "-journal"):
+            with suppress(OSError):
+                if os.path.getsize(f"{self.path.resolve()}{suffix}"):
+                    return True
+        return False
+
+    def _stamp(self) -> tuple[int, int, bool]:
+        status = self.path.stat()
+        return status.st_mtime_ns, status.st_size, self._has_log()
+
+    def _run(self, db: sqlite3.Connection) -> tuple[int, dict[str, Any], int] | None:
+        """The format version, the header and the revision."""
+        (application,) = db.execute("PRAGMA application_id").fetchone()
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        # SQLite takes a file of one byte for an empty database, and would overwrite it.
+        if not self.path.stat().st_size:
+            return None
+        if application != schema.APPLICATION_ID:
+            raise StorageError(f"{self.path} is not a botorch-gpei run file")
+        if version > schema.FORMAT_VERSION:
+            raise StorageError(
+                f"{self.path} has format version {version}, newer than this release's "
+                f"{schema.FORMAT_VERSION}; upgrade botorch-gpei"
+            )
+        header, revision = db.execute("SELECT header, revision FROM run").fetchone()
+        return version, json.loads(header), revision
+
+    @contextmanager
+    def _connection(self, access: str) -> Iterator[sqlite3.Connection]:
+        """Closing it rolls back whatever has not been committed."""
+        uri = f"{self.path.as_uri()}?{access}"
+        with (
+            self._errors(),
+            closing(sqlite3.connect(uri, _WAIT, isolation_level=None, uri=True)) as db,
+        ):
+            yield db
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_NOTADB:
+                raise StorageError(f"{self.path} is not a botorch-gpei run file") from error
+            hint = "; is the disk full?" if "I/O" in str(error) else ""
+            raise StorageError(f"{self.path}: {error}{hint}") from error
+        except (ValueError, TypeError, KeyError) as error:
+            raise StorageError(f"{self.path} is damaged: {error}") from error
+
+
+def _lacks_room(error: BaseException | None) -> bool:
+    """Whether SQLite could not make its files beside the run, as on a full disk."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return code in (
+        sqlite3.SQLITE_CANTOPEN,
+        sqlite3.SQLITE_FULL,
+        sqlite3.SQLITE_IOERR,
+        sqlite3.SQLITE_READONLY,
+    )

@@ -1,0 +1,74 @@
+"""The tables of a run file, and a trial as one of their rows. See docs/storage.md."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any, get_args
+
+from botorch_gpei.loop.trial import VALUE, State, Trial
+
+APPLICATION_ID = 0x47504549  # "GPEI"
+
+# The statements that lead from each format to the next. A new file runs them all.
+UPGRADES = (
+    (
+        "CREATE TABLE run (header TEXT NOT NULL, revision INTEGER NOT NULL)",
+        "CREATE TABLE trials (number INTEGER PRIMARY KEY, params TEXT NOT NULL,"
+        " state TEXT NOT NULL, value REAL, sem REAL, reason TEXT)",
+        "INSERT INTO run VALUES ('', 0)",
+        f"PRAGMA application_id = {APPLICATION_ID}",
+    ),
+    (
+        "ALTER TABLE trials ADD COLUMN outcomes TEXT",
+        "CREATE TABLE replaced_trials (revision INTEGER NOT NULL, number INTEGER NOT NULL,"
+        " params TEXT NOT NULL, state TEXT NOT NULL, value REAL, sem REAL, reason TEXT,"
+        " outcomes TEXT)",
+        "CREATE TABLE replaced_headers (revision INTEGER NOT NULL, header TEXT NOT NULL)",
+    ),
+)
+FORMAT_VERSION = len(UPGRADES)
+
+_COLUMNS = "number, params, state, value, sem, reason"
+READ_TRIALS = {
+    1: f"SELECT {_COLUMNS}, NULL FROM trials ORDER BY number",
+    2: f"SELECT {_COLUMNS}, outcomes FROM trials ORDER BY number",
+}
+KEEP_TRIAL = (
+    f"INSERT INTO replaced_trials SELECT ?, {_COLUMNS}, outcomes FROM trials"
+    " WHERE number = ? AND state != 'pending'"
+)
+WRITE_TRIAL = "INSERT OR REPLACE INTO trials VALUES (?, ?, ?, ?, ?, ?, ?)"
+KEEP_HEADER = "INSERT INTO replaced_headers SELECT ?, header FROM run WHERE header NOT IN ('', ?)"
+WRITE_HEADER = "UPDATE run SET revision = ?, header = ?"
+
+_STATES = get_args(State)
+
+
+def to_row(trial: Trial) -> tuple[Any, ...]:
+    values, sems, outcomes = trial.outcomes, trial.sems, None
+    if values.keys() != (set() if trial.value is None else {VALUE}):
+        outcomes = json.dumps({name: [value, sems.get(name)] for name, value in values.items()})
+    reason = None if trial.reason is None else json.dumps(trial.reason)  # carries lone surrogates
+    params = json.dumps(trial.params)
+    return trial.number, params, trial.state, trial.value, trial.sem, reason, outcomes
+
+
+def to_trial(place: int, row: tuple[Any, ...]) -> Trial:
+    number, params, state, value, sem, reason, outcomes = row
+    if number != place:
+        raise ValueError(f"trial {place} is missing")
+    named = {} if outcomes is None else dict(json.loads(outcomes))
+    pairs = [*named.values(), *([] if value is None else [(value, sem)])]
+    sound = state in _STATES and all(_is_result(*pair) for pair in pairs)
+    if not sound or (state == "complete" and not pairs) or (state == "pending" and pairs):
+        raise ValueError(f"trial {number} has state {state!r} and the results {pairs!r}")
+    values = {name: pair[0] for name, pair in named.items()} or None
+    sems = {name: pair[1] for name, pair in named.items() if pair[1] is not None} or None
+    reason = reason and json.loads(reason)
+    return Trial(number, json.loads(params), state, value, sem, reason, values, sems)
+
+
+def _is_result(value: Any, sem: Any) -> bool:
+    known = isinstance(sem, float) and 0 <= sem < math.inf
+    return isinstance(value, float) and math.isfinite(value) and (sem is None or known)

@@ -1,0 +1,105 @@
+"""A run's trials, in memory and in its file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from botorch_gpei.loop.setup import Setup
+from botorch_gpei.loop.space.outside import is_near
+from botorch_gpei.loop.trial import Trial
+
+from .interrupts import uninterrupted
+from .run_file import RunFile, StorageError
+
+
+class TrialHistory:
+    """Trials reach the file, if there is one, before they are kept here.
+
+    Attributes:
+        trials: Every trial, in order of number.
+        waiting: The pending trials inside the space, by number.
+        finished: The complete and failed trials inside the space or near it, in order of arrival.
+        outside: The numbers of the trials outside the space, mapped to whether they are near it.
+        edition: How often a trial has been taken out of `finished`, or changed there.
+    """
+
+    def __init__(self, setup: Setup, file: RunFile | None, stored: Sequence[Trial] = ()) -> None:
+        self.setup, self.file, self._limit = setup, file, setup.configured().limit
+        self.trials: list[Trial] = []
+        self.waiting: dict[int, Trial] = {}
+        self.finished: list[Trial] = []
+        self.outside: dict[int, bool] = {}
+        self.edition = 0
+        for trial in stored:
+            try:
+                for name in trial.outcomes.keys() - setup.outcomes.places.keys():
+                    setup.outcomes.place(name)
+                self._keep(trial)
+            except (ValueError, TypeError) as error:
+                path = file and file.path
+                raise StorageError(f"{path} is damaged: trial {trial.number}: {error}") from error
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy is detached from the file."""
+        return self.__dict__ | {"file": None}
+
+    def next_numbers(self, n: int) -> range:
+        if len(self.trials) + n > self._limit:
+            raise ValueError(f"{self.setup.algorithm!r} has a limit of {self._limit:,} trials")
+        return range(len(self.trials), len(self.trials) + n)
+
+    def pending(self, trial: Trial | int) -> Trial:
+        """Our record of a trial that must still be pending."""
+        if (ours := self.find(trial)).state != "pending":
+            raise ValueError(
+                f"trial {ours.number} was already told: it is {ours.state}; amend() corrects it"
+            )
+        return ours
+
+    def find(self, trial: Trial | int) -> Trial:
+        """Our record of a trial."""
+        number = trial.number if isinstance(trial, Trial) else trial
+        if isinstance(number, bool) or not isinstance(number, Integral):
+            raise TypeError(f"give a Trial or its number, got {trial!r}")
+        ours = self.trials[number] if 0 <= number < len(self.trials) else None
+        if isinstance(trial, Trial):
+            same_run = vars(trial).get("_run", self.setup.id) == self.setup.id
+            if ours is None or not same_run or ours.params != trial.params:
+                raise ValueError(f"trial {number} belongs to another optimiser")
+        if ours is None:
+            raise ValueError(f"there is no trial {number}; {len(self.trials)} have been started")
+        return ours
+
+    def record(self, *trials: Trial) -> list[Trial]:
+        """Keep new trials, or new states of known ones: all of them or none."""
+        with uninterrupted():
+            if self.file is not None:
+                self.file.write(self.setup.to_json(), trials)
+            for trial in trials:
+                self._keep(trial)
+        return list(trials)
+
+    def _keep(self, trial: Trial) -> None:
+        number, space = trial.number, self.setup.space
+        vars(trial)["_run"] = self.setup.id
+        if number == len(self.trials):
+            if not space.holds(params := trial.params):
+                self.outside[number] = is_near(space, params)
+            self.trials.append(trial)
+        else:
+            old, self.trials[number] = self.trials[number], trial
+            self.waiting.pop(number, None)
+            if self._informs(old):
+                place = next(i for i, kept in enumerate(self.finished) if kept is old)
+                self.finished[place : place + 1] = [trial] if self._informs(trial) else []
+                self.edition += 1
+                return
+        if self._informs(trial):
+            self.finished.append(trial)
+        elif trial.state == "pending" and number not in self.outside:
+            self.waiting[number] = trial
+
+    def _informs(self, trial: Trial) -> bool:
+        return trial.state in ("complete", "failed") and self.outside.get(trial.number, True)

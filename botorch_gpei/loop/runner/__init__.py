@@ -1,0 +1,1 @@
+"""`maximize` and `minimize`: running a user's function."""

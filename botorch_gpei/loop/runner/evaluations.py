@@ -1,0 +1,174 @@
+"""The evaluations in flight, and the way from each one's outcome to the optimiser."""
+
+from __future__ import annotations
+
+import gc
+import time
+import traceback
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError, Executor, Future
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from botorch_gpei.loop.history.interrupts import uninterrupted
+from botorch_gpei.loop.optimizer import Optimizer
+from botorch_gpei.loop.space.parameters import plain
+from botorch_gpei.loop.space.space import Params
+from botorch_gpei.loop.trial import Trial
+
+from . import executors
+from .progress import Progress
+
+Callback = Callable[[Optimizer, Trial], Any]
+WAKE_EVERY = 0.2  # seconds, to notice the deadline, and Ctrl-C where a wait hides it
+NO_RETURN = (
+    "f returned None. Does it lack a return statement? To mark a point as failed, return NaN."
+)
+
+
+class Evaluations:
+    """Keeps the slots full. An evaluation costs the same bookkeeping however many are running.
+
+    Attributes:
+        running: The trials that were started and have not been recorded, by their futures.
+    """
+
+    def __init__(
+        self,
+        f: executors.Objective,
+        optimizer: Optimizer,
+        executor: Executor | None,
+        tally: Progress,
+        callback: Callback | None,
+        first: Iterable[Params],
+    ) -> None:
+        self.f, self.optimizer, self.executor = f, optimizer, executor
+        self.tally, self.callback, self.history = tally, callback, optimizer._history
+        self.again, self.first = deque(self.history.waiting.values()), deque(first)
+        self.running: dict[Future[Any], Trial] = {}
+        self.ended: SimpleQueue[Future[Any]] = SimpleQueue()
+        self.last_error: BaseException | None = None
+        self.stopping = self.sent = False
+
+    def run(self, budget: int, slots: int, deadline: float) -> None:
+        # Pending trials that a change of space has left outside are neither run nor counted.
+        budget += sum(trial.state == "pending" for trial in self.history.trials) - len(self.again)
+        while True:
+            if time.monotonic() >= deadline:
+                self._stop_starting()
+            # Failures tend to end first, so `f` is not given up while any evaluation is running.
+            if self.tally.f_is_broken and not self.running and self.last_error is not None:
+                ended = self.tally.ended
+                self.last_error.add_note(f"None of the first {ended} evaluations gave a result.")
+                raise self.last_error
+            self._release_error()
+            if not self.stopping and not self.tally.f_is_broken:
+                for trial in self._next_trials(slots - len(self.running), budget):
+                    self._launch(trial)
+            if not self.running:
+                return
+            self._collect()
+
+    def close(self) -> None:
+        """Keep what has finished. The rest stay pending, to be run again on resuming."""
+        with uninterrupted():
+            for future, trial in list(self.running.items()):
+                if not future.done():
+                    future.cancel()
+                    continue
+                try:
+                    self._record(future)
+                except BaseException as problem:
+                    if not future.cancelled() and future.exception() is None:
+                        _warn_of_loss(trial, future.result(), problem)
+
+    def _next_trials(self, free: int, budget: int) -> list[Trial]:
+        """The run's pending trials, then the user's points, then one batch of suggestions."""
+        trials: list[Trial] = []
+        while self.again and len(trials) < free:
+            if (trial := self.again.popleft()).number in self.history.waiting:
+                trials.append(trial)
+        new = max(0, min(free - len(trials), budget - len(self.history.trials)))
+        if given := [self.first.popleft() for _ in range(min(new, len(self.first)))]:
+            trials += self.history.record(*map(Trial, self.history.next_numbers(len(given)), given))
+        if new > len(given):
+            trials += self.optimizer.ask_batch(new - len(given))
+        return trials
+
+    def _launch(self, trial: Trial) -> None:
+        if self.executor is None:
+            future: Future[Any] = Future()
+            self.running[future] = trial
+            try:
+                future.set_result(self.f(trial.params))
+            except Exception as error:
+                future.set_exception(error)
+        else:
+            if not self.sent:
+                executors.check_sendable(self.executor, self.f)
+            with uninterrupted():
+                future, self.sent = executors.submit(self.executor, self.f, trial.params), True
+                self.running[future] = trial
+        future.add_done_callback(self.ended.put)
+
+    def _stop_starting(self) -> None:
+        if not self.stopping:
+            for future in executors.cancel_queued(self.executor, [*self.running]):
+                del self.running[future]
+        self.stopping = True
+
+    def _collect(self) -> None:
+        """Wait for an evaluation to end, and record all that have."""
+        futures = []
+        with suppress(Empty):
+            futures.append(self.ended.get(timeout=WAKE_EVERY))
+            while True:
+                futures.append(self.ended.get_nowait())
+        for future in futures:
+            with uninterrupted():
+                trial = self._record(future) if future in self.running else None
+            if trial and self.callback and plain(self.callback(self.optimizer, trial)) is True:
+                self._stop_starting()
+
+    def _record(self, future: Future[Any]) -> Trial | None:
+        error = CancelledError() if future.cancelled() else future.exception()
+        if error is not None and not executors.is_points_fault(self.executor, error):
+            raise error  # the trial stays pending
+        trial, result = self.running.pop(future), future.result() if error is None else None
+        self._release_error()
+        if (state := self.history.trials[trial.number].state) != "pending":
+            if error is None:
+                _warn_of_loss(trial, result, f"the callback had marked it {state}")
+            return None
+        if error is None:
+            pair = result if isinstance(result, tuple | list) and len(result) == 2 else (result,)
+            try:
+                trial = self.optimizer.tell(trial, *pair)
+            except (TypeError, ValueError) as refusal:
+                kind = TypeError if isinstance(refusal, TypeError) else ValueError
+                error = kind(f"f returned {result!r}: {refusal}")
+            except Exception as problem:
+                problem.add_note(f"Trial {trial.number} at {trial.params} gave {result!r}.")
+                raise
+        if error is not None:
+            trial = self.optimizer.fail(trial, f"{type(error).__name__}: {error}")
+        self.last_error = TypeError(NO_RETURN) if error is None and result is None else error
+        self.tally.count(trial, returned=self.last_error is None)
+        return trial
+
+    def _release_error(self) -> None:
+        """Free what a failed evaluation held: its traceback keeps every local variable alive."""
+        error, self.last_error = self.last_error, None
+        if error is not None:
+            traceback.clear_frames(error.__traceback__)
+            error.__traceback__ = error.__cause__ = error.__context__ = None
+            if "memory" in f"{type(error).__name__} {error}".lower():
+                gc.collect()  # for what it held in cycles; too slow to do after every failure
+
+
+def _warn_of_loss(trial: Trial, result: Any, cause: object) -> None:
+    lost = f"trial {trial.number} gave {result!r}, which was not recorded"
+    warnings.warn(f"{lost}: {cause}", stacklevel=2)

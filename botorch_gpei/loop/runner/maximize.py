@@ -1,0 +1,202 @@
+"""`maximize` and `minimize`: the whole loop around a user's function."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from typing import Any
+
+import torch
+
+from botorch_gpei._utils import checks
+from botorch_gpei.loop.optimizer import Optimizer
+from botorch_gpei.loop.space.constraints import Constraints
+from botorch_gpei.loop.space.space import Params, Space, SpaceLike
+from botorch_gpei.loop.trial import Trial
+
+from . import executors
+from .evaluations import Callback, Evaluations
+from .executors import Objective
+from .progress import Progress
+
+Points = Iterable[Mapping[str, Any]]
+
+
+def maximize(
+    f: Objective,
+    space: SpaceLike,
+    budget: int,
+    *,
+    timeout: float | None = None,
+    callback: Callback | None = None,
+    first: Points = (),
+    objectives: Sequence[str] | Mapping[str, str] | None = None,
+    parameter_constraints: Sequence[str] | None = None,
+    outcome_constraints: Sequence[str] | None = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    algorithm: str = "auto",
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    storage: str | os.PathLike[str] | None = None,
+    **settings: Any,
+) -> Optimizer:
+    """Evaluate `f` until the run has `budget` finished trials, and return its `Optimizer`.
+
+    An exception, None, NaN or infinity marks a trial failed, and counts toward the budget; one
+    warning sums those up. If the first five evaluations all raise or return None, the cause is
+    raised here. Ctrl-C stops early, with a warning, and returns the optimiser with every finished
+    result. Any exception that ends the run carries the optimiser as `.optimizer`.
+
+    Args:
+        f: Takes a dict of parameters and returns a value, `(value, sem)`, or a dict of those.
+        space: Names mapped to `Float`, `Int` or `Choice`; a `(low, high)` pair means `Float`.
+        budget: The number of evaluations, with those already in `storage`.
+        timeout: Seconds from this call, after which no evaluation starts. Running ones finish.
+        callback: Called in this thread as `callback(optimizer, trial)` after each evaluation,
+            failed ones too. If it returns True, the run stops as at the timeout.
+        first: Points to evaluate before any suggestion, unless the stored run has them already.
+        objectives: The names of up to four outcomes to optimise, or names mapped to "maximize" or
+            "minimize". The default is one, called "value".
+        parameter_constraints, outcome_constraints: As for `Optimizer`.
+        executor: Where `f` runs. It stays open. The default is this thread for one worker, and a
+            pool of threads for more.
+        workers: How many evaluations to keep running: by default the executor's size, or one. With
+            more, the order in which they end affects the run, so `seed` no longer fixes it.
+        progress: Whether to show a progress bar.
+        algorithm, seed, device, storage, settings: As for `Optimizer`. A stored run's pending
+            trials are evaluated first.
+    """
+    return _optimize(
+        "maximize",
+        f,
+        space,
+        budget,
+        timeout=timeout,
+        callback=callback,
+        first=first,
+        objectives=objectives,
+        parameter_constraints=parameter_constraints,
+        outcome_constraints=outcome_constraints,
+        executor=executor,
+        workers=workers,
+        progress=progress,
+        algorithm=algorithm,
+        seed=seed,
+        device=device,
+        storage=storage,
+        **settings,
+    )
+
+
+def minimize(
+    f: Objective,
+    space: SpaceLike,
+    budget: int,
+    *,
+    timeout: float | None = None,
+    callback: Callback | None = None,
+    first: Points = (),
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Optimizer:
+    """`maximize`, for a function whose lowest value is sought. It takes the same arguments."""
+    options |= {"timeout": timeout, "callback": callback, "first": first}
+    options |= {"executor": executor, "workers": workers, "progress": progress}
+    return _optimize("minimize", f, space, budget, **options)
+
+
+def _optimize(
+    direction: str,
+    f: Objective,
+    space: SpaceLike,
+    budget: int,
+    *,
+    timeout: float | None = None,
+    callback: Callback | None = None,
+    first: Points = (),
+    objectives: Any = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Optimizer:
+    if not callable(f):
+        raise TypeError(f"f must be a function of a dict of parameters, got {f!r}")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of (optimizer, trial), got {callback!r}")
+    seconds = math.inf if timeout in (None, math.inf) else checks.non_negative("timeout", timeout)
+    deadline, budget = time.monotonic() + seconds, checks.whole("budget", budget)
+    slots, directions = executors.count_slots(executor, workers), _directions(direction, objectives)
+    points = _accepted(first, Space(space), options.get("parameter_constraints"))
+    executors.fork_workers(executor)
+    optimizer = Optimizer(space, direction=directions, budget=budget, **options)
+    points = _untried(points, optimizer.trials)
+    pool = ThreadPoolExecutor(slots) if executor is None and slots > 1 else None
+    tally = Progress(optimizer._setup.outcomes, optimizer.trials, budget, progress)
+    evaluations = Evaluations(f, optimizer, executor or pool, tally, callback, points)
+    try:
+        try:
+            evaluations.run(budget, slots, deadline)
+        finally:
+            evaluations.close()
+    except KeyboardInterrupt:
+        warnings.warn("interrupted; returning the trials that had finished", stacklevel=3)
+    except BaseException as error:
+        if isinstance(error, BrokenExecutor) and evaluations.running:
+            file = optimizer._history.file
+            executors.name_suspects(
+                error, [*evaluations.running.values()], file.path if file else None
+            )
+        vars(error)["optimizer"] = optimizer
+        raise
+    finally:
+        tally.bar.close()
+        if pool is not None:
+            pool.shutdown(wait=False, cancel_futures=True)
+    if failures := tally.failures():
+        warnings.warn(failures, stacklevel=3)
+    return optimizer
+
+
+def _directions(word: str, objectives: Any) -> str | Mapping[str, str]:
+    if objectives is None or isinstance(objectives, Mapping):
+        return word if objectives is None else objectives
+    if isinstance(objectives, str) or not isinstance(objectives, Sequence):
+        raise TypeError(f"objectives must be a list of names or a dict, got {objectives!r}")
+    return dict.fromkeys(objectives, word)
+
+
+def _accepted(first: Any, space: Space, texts: Sequence[str] | None) -> list[Params]:
+    if hasattr(first, "columns"):
+        first = first[[name for name in space.parameters if name in first]].to_dict("records")
+    if isinstance(first, Mapping | str) or not isinstance(first, Iterable):
+        raise TypeError(f"first must be a list of dicts of parameters, got {first!r}")
+    points, constraints = [], Constraints(texts, space)
+    for place, point in enumerate(first):
+        try:
+            points.append(space.accept(point))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"first[{place}]: {error}") from None
+        if broken := constraints.broken_by(points[-1]):
+            raise ValueError(f"first[{place}] breaks the constraint {broken!r}")
+    return points
+
+
+def _untried(points: list[Params], trials: list[Trial]) -> list[Params]:
+    """The points that the run does not hold yet. One that is listed twice needs two trials."""
+    held = Counter(frozenset(trial.params.items()) for trial in trials if points)
+    untried = []
+    for point in points:
+        held[key := frozenset(point.items())] -= 1
+        if held[key] < 0:
+            untried.append(point)
+    return untried

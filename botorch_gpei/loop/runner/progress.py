@@ -1,0 +1,70 @@
+"""The count of one `maximize` call's results: for its bar, its warning, and giving up."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+from tqdm.auto import tqdm
+
+from botorch_gpei.loop.outcomes import Outcomes
+from botorch_gpei.loop.trial import Trial
+
+GIVE_UP_AFTER = 5  # evaluations, if none of them returns a result
+
+
+class Progress:
+    """Counts evaluations as they end.
+
+    Attributes:
+        patience: How many may end without a result, from the start, before `f` counts as broken.
+        returned: Whether `f` has returned a result, be it NaN.
+    """
+
+    def __init__(self, outcomes: Outcomes, earlier: Sequence[Trial], budget: int, show: bool):
+        self.outcomes, self.ended, self.failed, self.returned = outcomes, 0, 0, False
+        self.reasons: Counter[str | None] = Counter()
+        self.luckiest: float | None = None
+        self.patience, streak = min(GIVE_UP_AFTER, budget), 0
+        for trial in earlier:  # a run that has recovered from a streak of failures may do so again
+            self._compare(trial)
+            if trial.state == "complete":
+                self.patience, streak = max(self.patience, GIVE_UP_AFTER + streak), 0
+            streak += trial.state == "failed"
+        done = sum(trial.state != "pending" for trial in earlier)
+        self.bar = tqdm(total=budget, initial=min(done, budget), unit="eval", disable=not show)
+
+    @property
+    def f_is_broken(self) -> bool:
+        return not self.returned and self.ended >= self.patience
+
+    def count(self, trial: Trial, returned: bool) -> None:
+        self.ended += 1
+        self.returned |= returned
+        if trial.state == "failed":
+            self.failed += 1
+            self.reasons[trial.reason] += 1
+        self._compare(trial)
+        notes = [] if self.luckiest is None else [f"best seen {self.luckiest:.5g}"]
+        notes += [f"{self.failed} failed"] if self.failed else []
+        self.bar.set_postfix_str(", ".join(notes), refresh=False)
+        self.bar.update()
+
+    def failures(self) -> str | None:
+        """A summary of the failures, if there were any."""
+        if not self.failed:
+            return None
+        ((reason, times),) = self.reasons.most_common(1)
+        return (
+            f"{self.failed} of {self.ended} evaluations failed, "
+            f"{times} of them with {str(reason)[:200]!r}; each trial keeps its reason"
+        )
+
+    def _compare(self, trial: Trial) -> None:
+        if trial.state != "complete" or trial.value is None:
+            return
+        if not self.outcomes.breaks_a_limit(trial.outcomes):
+            pick = max if "maximize" in self.outcomes.objectives.values() else min
+            self.luckiest = (
+                trial.value if self.luckiest is None else pick(trial.value, self.luckiest)
+            )

@@ -1,0 +1,1 @@
+"""Parameters, their conditions, and constraints as text."""

@@ -1,0 +1,97 @@
+"""The kind of parameter whose values are listed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from botorch_gpei.search.domain.columns import MAX_CATEGORIES
+
+from .values import plain, stands_for
+
+Value = float | int | str | bool | None
+When = Mapping[str, Any] | None  # other parameters, each with the values that make this one active
+
+
+def _identity(value: Value) -> tuple[type, Value]:
+    """True, 1 and 1.0 are equal in Python, but are three choices."""
+    return type(value), value
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One of `choices` (str, int, float, bool or None). `when` is as in `Float`.
+
+    The model gives them no order, unless `ordered`: then they are evenly spaced, as listed.
+    """
+
+    choices: Sequence[Value]
+    ordered: bool = False
+    when: When = None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Choice) or self._identities != other._identities:
+            return False
+        return (self.ordered, self.when) == (other.ordered, other.when)
+
+    def __hash__(self) -> int:
+        return hash(self._identities)
+
+    @cached_property
+    def _identities(self) -> tuple[tuple[type, Value], ...]:
+        return tuple(map(_identity, self.choices))
+
+    def _checked(self) -> Choice:
+        if isinstance(self.choices, str | bytes | set | frozenset) or not hasattr(
+            self.choices, "__len__"
+        ):
+            raise ValueError(f"choices must be a list or a tuple, got {self.choices!r}")
+        if not 0 < len(self.choices) <= MAX_CATEGORIES:
+            raise ValueError(f"give 1 to {MAX_CATEGORIES} choices, got {len(self.choices)}")
+        if not isinstance(plain(self.ordered), bool):
+            raise ValueError(f"ordered must be True or False, got {self.ordered!r}")
+        checked = Choice(tuple(map(plain, self.choices)), bool(self.ordered), self.when)
+        for choice in checked.choices:
+            if type(choice) not in (str, int, float, bool, type(None)) or choice != choice:
+                raise ValueError(
+                    f"a choice must be a str, int, float, bool or None, got {choice!r}"
+                )
+        if len(set(checked._identities)) < len(checked.choices):
+            raise ValueError(f"choices repeat: {checked.choices!r}")
+        return checked
+
+    @property
+    def _columns(self) -> int:
+        """One column for each choice. Ordered ones need only one, and so do two."""
+        count = len(self.choices)
+        return count if count > 2 and not self.ordered else int(count > 1)
+
+    def _holds(self, value: Any) -> bool:
+        return _identity(value) in self._identities
+
+    def _accept(self, value: Any) -> Value:
+        if isinstance(value := plain(value), Value):
+            meant = value if value == value else None
+            if self._holds(meant):
+                return meant
+            if equal := [choice for choice in self.choices if choice == meant]:
+                return equal[0]
+        if isinstance(value, float):
+            floats = [choice for choice in self.choices if isinstance(choice, float)]
+            close = [c for c in floats if math.isfinite(c) and stands_for(value, c, abs(c))]
+            if len(close) == 1:
+                return close[0]
+        raise ValueError(f"{value!r} is not one of {list(self.choices)!r}")
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        return 0, len(self.choices) - 1
+
+    def _encode(self, value: Any) -> float:
+        return self._identities.index(_identity(value))
+
+    def _decode(self, number: float) -> Value:
+        return self.choices[round(number)]

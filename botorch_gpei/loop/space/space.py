@@ -1,0 +1,210 @@
+"""A search space: named parameters, and their conversion to and from rows of numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_gpei._utils import checks
+from botorch_gpei.search.domain.columns import Steps
+from botorch_gpei.search.domain.domain import Domain
+from botorch_gpei.search.domain.encoding import MAX_COLUMNS
+
+from .conditions import parents_first, with_checked_condition
+from .parameters import Choice, Float, Int, Parameter, Value
+from .values import is_series
+
+Params = dict[str, Value]
+SpaceLike = Mapping[str, Parameter | tuple[float, float]]
+_KINDS = {"float": Float, "int": Int, "choice": Choice}
+
+
+class Space:
+    def __init__(self, space: SpaceLike) -> None:
+        if not isinstance(space, Mapping) or not space:
+            raise ValueError(
+                f"the space must map at least one name to a Float, Int or Choice, got {space!r}"
+            )
+        self.parameters = {name: _checked(name, given) for name, given in space.items()}
+        for name, kind in self.parameters.items():
+            with _naming(name):
+                self.parameters[name] = with_checked_condition(kind, self.parameters)
+        self.columns = {name: column for column, name in enumerate(self.parameters)}
+        self._order = parents_first(self.parameters)
+        self._conditions = {
+            name: {
+                parent: set(map(self.parameters[parent]._encode, values))
+                for parent, values in kind.when.items()
+            }
+            for name, kind in self.parameters.items()
+            if kind.when
+        }
+        if (used := sum(p._columns for p in self.parameters.values())) > MAX_COLUMNS:
+            raise ValueError(
+                f"the space has {used} dimensions, and the limit is {MAX_COLUMNS} "
+                "(an unordered Choice counts once for each of its choices)"
+            )
+
+    def accept(self, params: Mapping[str, Any]) -> Params:
+        """A checked copy of a user's parameters, in plain types and without the inactive ones."""
+        if not isinstance(params, Mapping):
+            raise TypeError(f"parameters must be a dict, got {type(params).__name__}")
+        accepted: Params = {}
+        missing = []
+        for name in self._order:
+            if not self._active(name, accepted):
+                continue
+            if name in params:
+                accepted[name] = self._value(name, params[name])
+            else:
+                missing.append(name)
+        unknown = [name for name in params if name not in self.parameters]
+        if missing or unknown:
+            faults = {"missing": missing, "unknown": unknown}
+            raise ValueError("; ".join(f"{k} parameters {v!r}" for k, v in faults.items() if v))
+        return self._in_order(accepted)
+
+    def accept_fixed(self, fixed: Mapping[str, Any]) -> Params:
+        """A checked copy of values for some of the parameters."""
+        fixed = dict(fixed) if is_series(fixed) else fixed
+        if not isinstance(fixed, Mapping):
+            raise TypeError(f"fixed must be a dict of parameters, got {type(fixed).__name__}")
+        names = [checks.one_of("parameter", name, self.parameters) for name in fixed]
+        accepted, inactive = {name: self._value(name, fixed[name]) for name in names}, set()
+        for name in self._order:
+            for parent in self._conditions.get(name, ()):
+                if parent in inactive or (
+                    parent in accepted and not self._meets(name, parent, accepted)
+                ):
+                    inactive.add(name)
+        if unused := [name for name in names if name in inactive]:
+            raise ValueError(f"parameter {unused[0]!r} is inactive at the other fixed values")
+        return accepted
+
+    def holds(self, params: Params) -> bool:
+        """Whether a stored point is inside. It may have left the ranges, but not the kinds."""
+        kinds = self.parameters
+        for name, value in params.items():
+            if name not in kinds or not kinds[name]._holds(value):
+                break
+        else:
+            if self.has_the_active(params):
+                return True
+        for name, kind in (dict.fromkeys(params) | kinds).items():
+            expected = Value if isinstance(kind, Choice) else int | float
+            sound = isinstance(params[name], expected) if name in params else kind and kind.when
+            if kind is None or not sound:
+                raise ValueError(f"parameter {name!r} is {params.get(name, 'missing')!r}")
+        return False
+
+    def has_the_active(self, params: Params) -> bool:
+        """Whether these known parameters are all those that are active, and no others."""
+        if not self._conditions:
+            return len(params) == len(self.parameters)
+        return all((name in params) == self._active(name, params) for name in self._order)
+
+    def active(self, params: Params) -> Params:
+        """Those of these parameters whose conditions hold."""
+        kept: Params = {}
+        for name in self._order:
+            if name in params and self._active(name, kept):
+                kept[name] = params[name]
+        return self._in_order(kept)
+
+    def encode(self, params: Params) -> list[float]:
+        """A row of X. An absent parameter is put at its lowest, which the search ignores."""
+        return [
+            kind._encode(params[name]) if name in params else kind._bounds[0]
+            for name, kind in self.parameters.items()
+        ]
+
+    def decode(self, x: Sequence[float]) -> Params:
+        pairs = zip(self.parameters.items(), x, strict=True)
+        return self.active({name: kind._decode(number) for (name, kind), number in pairs})
+
+    def search_arguments(self, device: torch.device) -> dict[str, Any]:
+        """This space as `Search` takes it, with one column for each parameter."""
+        kinds = list(self.parameters.values())
+        discrete: dict[int, range | Steps] = {}
+        categorical: dict[int, Any] = {}
+        for i, kind in enumerate(kinds):
+            if isinstance(kind, Choice):
+                (discrete if kind.ordered else categorical)[i] = range(len(kind.choices))
+            elif isinstance(kind, Int):
+                discrete[i] = range(kind.low, kind.high + 1, kind.step)
+            elif kind.step:
+                discrete[i] = Steps(kind.low, kind.step, kind._steps + 1)
+        bounds = torch.tensor([p._bounds for p in kinds], dtype=torch.float64, device=device)
+        conditions = {
+            self.columns[name]: {self.columns[p]: sorted(values) for p, values in when.items()}
+            for name, when in self._conditions.items()
+        }
+        return {
+            "bounds": bounds.T,
+            "discrete_dims": discrete,
+            "cat_dims": categorical,
+            "log_dims": [i for i, p in enumerate(kinds) if not isinstance(p, Choice) and p.log],
+        } | ({"conditions": conditions} if conditions else {})
+
+    def draw(self, rng: np.random.Generator) -> Params:
+        """A uniform point."""
+        domain = Domain(**self.search_arguments(torch.device("cpu")))
+        return self.decode(domain.decode(torch.from_numpy(rng.random(domain.dim))).tolist())
+
+    def to_json(self) -> list[dict[str, Any]]:
+        words = {kind: word for word, kind in _KINDS.items()}
+        return [
+            {"name": n, "kind": words[type(p)], **asdict(p)} for n, p in self.parameters.items()
+        ]
+
+    @classmethod
+    def from_json(cls, entries: list[dict[str, Any]]) -> Space:
+        copies = [dict(entry) for entry in entries]
+        named = [(entry.pop("name"), entry.pop("kind"), entry) for entry in copies]
+        return cls({name: _KINDS[kind](**fields) for name, kind, fields in named})
+
+    def _value(self, name: str, value: Any) -> Value:
+        try:
+            return self.parameters[name]._accept(value)
+        except ValueError as error:
+            raise ValueError(f"parameter {name!r}: {error}") from None
+
+    def _active(self, name: str, active: Params) -> bool:
+        when = self._conditions.get(name)
+        return not when or all(p in active and self._meets(name, p, active) for p in when)
+
+    def _meets(self, name: str, parent: str, params: Params) -> bool:
+        kind, value = self.parameters[parent], params[parent]
+        return kind._holds(value) and kind._encode(value) in self._conditions[name][parent]
+
+    def _in_order(self, params: Params) -> Params:
+        return (
+            {n: params[n] for n in self.parameters if n in params} if self._conditions else params
+        )
+
+
+def _checked(name: Any, given: Any) -> Parameter:
+    if not isinstance(name, str):
+        raise ValueError(f"a parameter's name must be a str, got {name!r}")
+    if isinstance(given, tuple | list) and len(given) == 2:
+        given = Float(*given)
+    if not isinstance(given, Parameter):
+        raise ValueError(
+            f"parameter {name!r}: give a Float, an Int, a Choice or a (low, high) pair, "
+            f"not {given!r}"
+        )
+    with _naming(name):
+        return given._checked()
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"parameter {name!r}: {error}") from None

@@ -1,0 +1,108 @@
+"""The points that a user hands over: one, several, or the same candidates at every step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from botorch_gpei.loop.setup import Setup
+from botorch_gpei.loop.space.parameters import Choice
+from botorch_gpei.loop.space.space import Params
+from botorch_gpei.loop.space.values import is_frame, is_series
+
+from .records import layout_in
+from .table import Table
+
+
+def read_point(setup: Setup, point: Any) -> Params:
+    """A dict must hold the parameters and no more. A row of a table may hold anything else."""
+    if _is_row(setup, point):
+        return _from_table(setup, Table([point]))[0]
+    return setup.space.accept(point)
+
+
+def read_points(setup: Setup, points: Any, word: str, skip_empty: bool = False) -> list[Params]:
+    if is_frame(points):
+        return _from_table(setup, Table(points, word), skip_empty)
+    if (points := list(points)) and _is_row(setup, points[0]):
+        return _from_table(setup, Table(points, word), skip_empty)
+    return _accepted(setup, points, (f"{word} {place}" for place in range(len(points))))
+
+
+class Shortlist:
+    """Reads candidates, and gives the very same list back for as long as they stay the same."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self._given: Any = None
+        self._points: list[Params] = []
+        kinds = [kind for kind in setup.space.parameters.values() if isinstance(kind, Choice)]
+        # Among choices such as 1 and True, equal candidates need not be the same.
+        self._comparable = all(len({*kind.choices}) == len(kind.choices) for kind in kinds)
+
+    def read(self, candidates: Any) -> list[Params]:
+        if isinstance(candidates, Mapping):
+            raise TypeError("candidates must be a list of dicts or a DataFrame")
+        given = candidates if is_frame(candidates) else list(candidates)
+        if not self._unchanged(given):
+            if not (points := read_points(self.setup, given, "candidate", skip_empty=True)):
+                raise ValueError("candidates is empty")
+            self._given, self._points = _snapshot(given) if self._comparable else None, points
+        return self._points
+
+    def _unchanged(self, given: Any) -> bool:
+        if type(given) is not type(self._given):
+            return False
+        try:
+            if is_frame(given):
+                return given.index.names == self._given.index.names and given.equals(self._given)
+            return given == self._given
+        except (TypeError, ValueError, RuntimeError):  # a cell such as pandas.NA, or an array
+            return False
+
+
+def _snapshot(given: Any) -> Any:
+    """A copy to compare with, or None if a cell could change in place, as a tensor can."""
+    if is_frame(given):
+        copy, columns = given.copy(), [c for _, c in given.items() if c.dtype == object]
+    else:
+        copy = [dict(point) for point in given]
+        columns = [point.values() for point in copy]
+    kinds = set(map(type, chain.from_iterable(columns)))
+    constant = Number | str | np.generic | None
+    return copy if all(issubclass(k, constant) or k.__name__ == "NAType" for k in kinds) else None
+
+
+def _is_row(setup: Setup, point: Any) -> bool:
+    """Whether it is a Series, or one of our records."""
+    if not isinstance(point, Mapping):
+        return is_series(point)
+    own = {"number", "state", "reason"}
+    return point.keys() >= own and not point.keys() <= setup.space.parameters.keys()
+
+
+def _from_table(setup: Setup, table: Table, skip_empty: bool = False) -> list[Params]:
+    headers = layout_in(table, setup).params
+    columns = {name: table.column(header, headers.values()) for name, header in headers.items()}
+    rows = table.filled(columns.values()) if skip_empty else range(len(table))
+    kinds = setup.space.parameters.values()
+    if all(kind.when or kind._holds(None) for kind in kinds):  # an empty row is a point
+        rows = range(len(table))
+    points = table.points(setup.space, columns, rows)
+    if all(map(setup.space.holds, points)):
+        return points
+    return _accepted(setup, points, map(table.label, rows))
+
+
+def _accepted(setup: Setup, points: Iterable[Any], labels: Iterable[str]) -> list[Params]:
+    accepted = []
+    for point, label in zip(points, labels, strict=True):
+        try:
+            accepted.append(setup.space.accept(point))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{label}: {error}") from None
+    return accepted

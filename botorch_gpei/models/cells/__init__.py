@@ -1,0 +1,1 @@
+"""The cells of one output: their cover, their data and their factors."""

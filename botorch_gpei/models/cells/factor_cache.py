@@ -1,0 +1,220 @@
+"""The cache that the hot path reads: every cell's factors, padded to one width."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from botorch_gpei.models.algebra import (
+    LENGTHSCALE,
+    MEAN,
+    OUTPUTSCALE,
+    Factors,
+    Training,
+    cholesky_with_jitter,
+)
+from botorch_gpei.models.kernels import BaseKernel
+from botorch_gpei.models.tensor_table import Table, chunks
+
+from .partition import Partition
+from .splits import CapacitySplit
+
+_KEPT_ELEMENTS = 1 << 25  # of all factors: 256 MB in float64
+
+
+class CellFactors(Table):
+    alpha: Tensor
+    jitter: Tensor  # that the factor needed
+    at_members: Tensor  # the posterior mean at each member
+    extremes: Tensor  # the maxima of the mean and of minus the mean over the own rows, or -inf
+    information_gain: Tensor  # of the own rows
+    version: Tensor  # rises whenever the cell changes
+
+
+class Slots(Table):
+    L: Tensor  # a Cholesky factor
+    cell: Tensor  # whose it is
+
+
+class FactorCache:
+    """The factors of a partition's cells, for outputs standardised by `shift` and `scale`.
+
+    Only so many Cholesky factors are kept. Beyond that, cells share slots: the one that changed
+    last holds its slot, and the others are factored when they are read.
+    """
+
+    def __init__(
+        self, partition: Partition, kernel: BaseKernel, shift: Tensor, scale: Tensor, floor: float
+    ) -> None:
+        self.partition, self.kernel = partition, kernel
+        self.shift, self.scale, self.floor = shift, scale, floor
+        like = partition.cells.theta
+        self.cells = CellFactors(
+            alpha=like.new_zeros(0, 1),
+            at_members=like.new_zeros(0, 1),
+            extremes=like.new_zeros(0, 2),
+            information_gain=like.new_zeros(0),
+            jitter=like.new_zeros(0),
+            version=like.new_zeros(0, dtype=torch.long),
+        )
+        self.slots = Slots(L=like.new_zeros(0, 1, 1), cell=like.new_zeros(0, dtype=torch.long))
+        self.room = sys.maxsize
+        if isinstance(split := partition.split, CapacitySplit):
+            self.room = max(1, _KEPT_ELEMENTS // (split.capacity + split.halo) ** 2)
+        self.revision, self._jittered = 0, False
+        self.stamp = object()  # replaced at every change, so that readers can tell
+
+    @property
+    def width(self) -> int:
+        return self.cells.alpha.shape[-1]
+
+    def training(self, chosen: Tensor) -> Training:
+        rows, dtype = self.partition.data.rows, self.cells.alpha.dtype
+        members, real = self._members(chosen)
+        if not len(rows):
+            blank = real.to(dtype)
+            return Training(self.points(members), *[blank] * 6)
+        known, inverse = rows.known[members], real / rows.weight[members]
+        return Training(
+            U=rows.U[members],
+            y=((rows.y[members] - self.shift) / self.scale * real).to(dtype),
+            real=real.to(dtype),
+            share=(inverse * ~known).to(dtype),
+            known=(inverse * known / self.scale / self.scale).to(dtype),
+            scatter=(rows.scatter[members] * real / self.scale / self.scale).to(dtype),
+            repeats=((rows.count[members] - 1) * (real & ~known)).to(dtype),
+        )
+
+    def add(self, U: Tensor, *results: Tensor) -> None:
+        """Take in observations. New points in a model of one cell only extend its factor."""
+        rows, before = self.partition.data.rows, len(self.partition.data.rows)
+        changed = self.partition.add(U, *results)
+        appended = len(self.partition.cells) == 1 and len(rows) == before + len(U)
+        self.refactor(changed, before if appended and not self._jittered else 0)
+
+    def refactor(self, chosen: Tensor, kept: int = 0) -> None:
+        """Factor the chosen cells afresh, by one batched Cholesky for as many as fit in memory.
+
+        The first `kept` rows of the only cell are as they were.
+        """
+        cells, cache = self.partition.cells, self.cells
+        width = cells.members.shape[-1]
+        if width > self.width:
+            self.slots.widen("L", width, width)
+            cache.widen("alpha", width)
+            cache.widen("at_members", width)
+        if len(cells) > len(cache):
+            cache.extend(len(cells) - len(cache))
+            self.slots.extend(min(len(cells), self.room) - len(self.slots))
+        self.revision, self.stamp = self.revision + 1, object()
+        cache.version[chosen] = self.revision
+        for part in chunks(chosen, width * width):
+            self._factor(part, kept)
+
+    def factors(self, chosen: Tensor, pending: Tensor | None = None) -> Factors:
+        """The chosen cells' factors. Each is conditioned on the `pending` points near it."""
+        theta, (members, real) = self.partition.cells.theta[chosen], self._members(chosen)
+        n, scales = members.shape[-1], theta[:, :MEAN].exp()
+        lengthscale, outputscale = scales[:, None, :-2], scales[:, -2, None]
+        shared = len(self.cells) > self.room
+        L = self.slots.L[:, :n, :n].index_select(0, chosen % self.room if shared else chosen)
+        if shared and len(lost := (self.slots.cell[chosen % self.room] != chosen).nonzero()[:, 0]):
+            fresh = self._cholesky(chosen[lost])[1]
+            L[lost] = torch.nn.functional.pad(fresh, (0, n - fresh.shape[-1]) * 2)
+        L.diagonal(dim1=-2, dim2=-1).masked_fill_(~real, 1.0)
+        factors = Factors(
+            kernel=self.kernel,
+            lengthscale=lengthscale,
+            outputscale=outputscale,
+            constant=theta[:, MEAN, None],
+            Z=self.points(members) / lengthscale,
+            masked_outputscale=(real * outputscale).unsqueeze(-2),
+            L=L,
+            alpha=self.cells.alpha[chosen, :n, None],
+        )
+        if pending is None:
+            return factors
+        if len(self.cells) == 1:
+            U = pending.expand(len(chosen), -1, -1)
+            return factors.condition_on_pending(U, torch.ones_like(U[..., 0]))
+        near = self.partition.reaches(chosen, pending, self.partition.locate(pending))
+        if not (most := int(near.sum(-1).max())):
+            return factors
+        near, order = near.to(theta).sort(descending=True, stable=True)
+        return factors.condition_on_pending(pending[order[:, :most]], near[:, :most])
+
+    def own_means(self, chosen: Tensor, sign: float) -> tuple[Tensor, Tensor]:
+        """The cells' members, and `sign` times the mean at each; -inf outside the cell."""
+        cells = self.partition.cells
+        own = torch.arange(self.width, device=chosen.device) < cells.rows[chosen, None]
+        means = torch.where(own, sign * self.cells.at_members[chosen], -torch.inf)
+        return cells.members[chosen], means
+
+    def _members(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        size = self.partition.cells.size[chosen, None]
+        n = max(1, int(size.max()))
+        real = torch.arange(n, device=size.device) < size
+        return self.partition.cells.members[chosen, :n], real
+
+    def points(self, members: Tensor) -> Tensor:
+        U = self.partition.data.rows.U
+        return U[members] if len(U) else U.new_zeros(*members.shape, U.shape[-1])
+
+    def _cholesky(self, chosen: Tensor, kept: int = 0) -> tuple[Training, Tensor, Tensor, Tensor]:
+        """The cells' data, their factors, their rows' noise, and the jitter that was added."""
+        data, theta = self.training(chosen), self.partition.cells.theta[chosen]
+        Z, noise = data.U / theta[:, None, LENGTHSCALE].exp(), data.noise(theta, self.floor)
+        if kept:
+            L = self.slots.L[:1, : Z.shape[-2], : Z.shape[-2]].clone()
+            K = self.kernel(Z[:, kept:], Z) * theta[:, OUTPUTSCALE].exp()
+            V = solve_triangular(L[:, :kept, :kept].mT, K[..., :kept], upper=True, left=False)
+            rest = K[..., kept:] + noise[:, kept:].diag_embed() - V @ V.mT
+            corner, failed = torch.linalg.cholesky_ex(rest)
+            if not failed:
+                L[:, kept:] = torch.cat([V, corner], -1)
+                return data, L, noise, torch.zeros_like(self.cells.jitter)
+        K = data.covariance(self.kernel(Z, Z), theta, noise)
+        L, jitter = cholesky_with_jitter(K, theta[:, OUTPUTSCALE].exp())
+        return data, L, noise, jitter
+
+    def _keep(self, chosen: Tensor, L: Tensor) -> None:
+        slot, n = chosen % self.room, L.shape[-1]
+        if len(self.cells) > self.room:  # of the cells that share a slot, the last one gets it
+            last = ~(slot == slot.unsqueeze(-1)).triu(1).any(-1)
+            chosen, slot, L = chosen[last], slot[last], L[last]
+        self.slots.cell[slot] = chosen
+        if n < self.width:
+            self.slots.L[slot, n:] = 0.0
+        self.slots.L[slot, :n, :n] = L
+
+    def _factor(self, chosen: Tensor, kept: int) -> None:
+        cells, cache = self.partition.cells, self.cells
+        (data, L, noise, jitter), theta = self._cholesky(chosen, kept), cells.theta[chosen]
+        n = L.shape[-1]
+        if failed := int(jitter.count_nonzero()):
+            self._jittered = True
+            warnings.warn(
+                f"{failed} cell(s) were not positive definite and got a jitter of up to "
+                f"{float(jitter.max()):.0e}; their noise is too small for points so close",
+                NumericalWarning,
+                stacklevel=2,
+            )
+        noise = noise + jitter.unsqueeze(-1)
+        residual = ((data.y - theta[:, MEAN, None]) * data.real).unsqueeze(-1)
+        white = solve_triangular(L, residual, upper=False)
+        alpha = solve_triangular(L.mT, white, upper=True).squeeze(-1)
+        means = data.y - noise * alpha
+        # Own rows come first, so the leading block of L is their factor without the halo.
+        own = torch.arange(n, device=chosen.device) < cells.rows[chosen, None]
+        gain = L.diagonal(dim1=-2, dim2=-1).log() - 0.5 * noise.log()
+        signed = torch.stack([means, -means], -2).masked_fill_(~own.unsqueeze(-2), -torch.inf)
+        self._keep(chosen, L)
+        cache.alpha.index_fill_(0, chosen, 0.0)
+        cache.alpha[chosen, :n], cache.at_members[chosen, :n] = alpha, means
+        cache.extremes[chosen], cache.jitter[chosen] = signed.amax(-1), jitter
+        cache.information_gain[chosen] = (gain * own).sum(-1)

@@ -1,0 +1,223 @@
+"""`UnitModel`: the partitioned GP of one output, on the unit cube and in standardised units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, Factors, nugget
+from botorch_gpei.models.kernels import BaseKernel
+
+from .factor_cache import FactorCache
+from .observations import Observations
+from .partition import Partition
+from .queries import means, project
+from .splits import Split
+from .state import State
+
+# Points (`n x d`), results, their noise variances or NaN, and factors on the cell's noise variance.
+Data = tuple[Tensor, ...]
+
+
+class UnitModel:
+    """The numerical core. `PartitionedGP` puts it behind BoTorch's interface; the search does not.
+
+    Properties with one entry for each cell are views of the model's tables: only read them.
+
+    Args:
+        state: The cover and the hyperparameters. Cells split further if `split` demands it.
+        standardize: Whether the output scaling follows the data until the first fit.
+        noise_variance: Fixes the noise, in the units of the results.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        data: Data,
+        split: Split,
+        kernel: BaseKernel,
+        standardize: bool = False,
+        noise_variance: float | None = None,
+    ) -> None:
+        self.split, self.kernel = split, kernel
+        self.standardizes, self.noise_variance = standardize, noise_variance
+        self.rebuild(state, data)
+
+    def rebuild(self, state: State, data: Data) -> None:
+        """Start again from this cover and these data."""
+        U = data[0]
+        if self.noise_variance is not None:
+            state = replace(state, theta=state.theta.clone())
+            state.theta[:, NOISE] = math.log(self.noise_variance) - 2 * state.scale.log()
+        partition = Partition(Observations(U), self.split, state)
+        if len(U):
+            partition.add(*data)
+        floor = nugget(U.dtype) if state.fitted else 0.0
+        shift, scale = state.shift.to(U.device), state.scale.to(U.device)
+        cache = FactorCache(partition, self.kernel, shift, scale, floor)
+        cache.refactor(partition.everything())
+        self.cache, self.fitted, self.scaled_at = cache, state.fitted, len(U)
+
+    def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> None:
+        """Take in checked results, keeping the hyperparameters."""
+        self.cache.add(U, y, var, factor)
+
+    def rescaled_state(self) -> State:
+        """The state, with the output scaling that suits the data if the model standardises."""
+        return self.state.scaled_for(self.data[1]) if self.standardizes else self.state
+
+    @property
+    def data(self) -> Data:
+        given = self.cache.partition.data.given
+        return given.U, given.y, given.var, given.factor
+
+    @property
+    def state(self) -> State:
+        cache, cells = self.cache, self.cache.partition.cells
+        return State(
+            cells.lower,
+            cells.upper,
+            cells.theta,
+            cells.anchor,
+            cache.shift,
+            cache.scale,
+            self.fitted,
+        )
+
+    @property
+    def stamp(self) -> object:
+        """An object that is replaced whenever the model changes."""
+        return self.cache.stamp
+
+    @property
+    def cover(self) -> object:
+        """An object that is replaced whenever the cells are numbered afresh."""
+        return self.cache
+
+    @property
+    def shift(self) -> Tensor:
+        return self.cache.shift
+
+    @property
+    def scale(self) -> Tensor:
+        return self.cache.scale
+
+    @property
+    def num_observations(self) -> int:
+        return len(self.cache.partition.data.given)
+
+    @property
+    def num_cells(self) -> int:
+        return len(self.cache.cells)
+
+    @property
+    def width(self) -> int:
+        """The most training rows that a cell has room for."""
+        return self.cache.width
+
+    @property
+    def lower(self) -> Tensor:
+        return self.cache.partition.cells.lower
+
+    @property
+    def upper(self) -> Tensor:
+        return self.cache.partition.cells.upper
+
+    @property
+    def observations(self) -> Tensor:
+        return self.cache.partition.cells.observations
+
+    @property
+    def versions(self) -> Tensor:
+        """Numbers that rise whenever a cell changes."""
+        return self.cache.cells.version
+
+    @property
+    def prior_mean(self) -> Tensor:
+        return self.cache.partition.cells.theta[:, MEAN]
+
+    @property
+    def information_gain(self) -> Tensor:
+        return self.cache.cells.information_gain
+
+    def all_cells(self) -> Tensor:
+        return self.cache.partition.everything()
+
+    def lengthscale(self, cells: Tensor) -> Tensor:
+        return self.cache.partition.cells.theta[cells, LENGTHSCALE].exp()
+
+    def noise(self, cells: Tensor) -> Tensor:
+        """The cells' learned noise deviations."""
+        return (self.cache.partition.cells.theta[cells, NOISE] / 2).exp()
+
+    def learned_noise_at(self, U: Tensor) -> Tensor:
+        """The noise variance of the home of each of `... x d` points, in the results' units."""
+        home = self.locate(U.reshape(-1, U.shape[-1])).view(U.shape[:-1])
+        return self.cache.partition.cells.theta[home, NOISE].exp() * self.scale.square().to(U)
+
+    def noise_at(self, U: Tensor) -> Tensor:
+        """The noise variance of new results: the mean stated one, if every result states one."""
+        var = self.data[2]
+        if len(var) and not var.isnan().any():
+            return var.mean().expand(U.shape[:-1])
+        return self.learned_noise_at(U)
+
+    def unstandardize(self, mean: Tensor) -> Tensor:
+        return mean * self.cache.scale + self.cache.shift
+
+    def standardize(self, y: Tensor) -> Tensor:
+        return (y - self.cache.shift) / self.cache.scale
+
+    def locate(self, U: Tensor) -> Tensor:
+        """The home cell of each of `m x d` points."""
+        return self.cache.partition.locate(U)
+
+    def reaches(self, U: Tensor, home: Tensor) -> Tensor:
+        """Whether each cell would train on each of `m` points: `cells x m`."""
+        return self.cache.partition.reaches(slice(None), U, home)
+
+    def factors(self, cells: Tensor, pending: Tensor | None = None) -> Factors:
+        return self.cache.factors(cells, pending)
+
+    def moments(
+        self, U: Tensor, pending: Tensor | None = None, home: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior mean and deviation at `m x d` points, with no floor on the latter."""
+        home = self.locate(U) if home is None else home
+        mean, variance = project(self.cache, U, home, pending)
+        return mean, variance.sqrt()
+
+    def means(self, U: Tensor) -> Tensor:
+        """The mean alone, which costs far less."""
+        return means(self.cache, U, self.locate(U))
+
+    @torch.no_grad()
+    def best_means(self, sign: float = 1.0, U: Tensor | None = None) -> Tensor:
+        """Each cell's largest `sign` * mean at `U`, or at its own points; -inf if it has none."""
+        cache = self.cache
+        if U is None:
+            return cache.cells.extremes[:, int(sign < 0)]
+        home = self.locate(U)
+        nothing = torch.full_like(cache.cells.jitter, -torch.inf)
+        return nothing.scatter_reduce_(0, home, sign * means(cache, U, home), "amax")
+
+    def own_points(self, cells: Tensor, sign: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The cells' `k x n x d` observed points, and `sign` * the mean there; -inf pads."""
+        members, values = self.cache.own_means(cells, sign)
+        return self.cache.points(members), values
+
+    def own_results(self, cells: Tensor) -> Tensor:
+        """The mean results at `own_points`, in the units in which they were given."""
+        partition = self.cache.partition
+        return partition.data.rows.y[partition.cells.members[cells]]
+
+    def incumbent(self, sign: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
+        """The observed point with the best mean (`d`), its cell (`1`) and its mean result."""
+        cell = self.best_means(sign).argmax(0, keepdim=True)
+        members, values = self.cache.own_means(cell, sign)
+        rows = self.cache.partition.data.rows
+        row = members[0, values.argmax(-1)]
+        return rows.U[row][0], cell, self.standardize(rows.y[row][0])

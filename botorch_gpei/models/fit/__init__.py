@@ -1,0 +1,1 @@
+"""Learning hyperparameters by Newton steps, for many cells at once."""

@@ -1,0 +1,93 @@
+"""The marginal likelihood of a batch of cells, with its gradient and curvature in closed form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_gpei.models.algebra import LENGTHSCALE, NOISE, OUTPUTSCALE, Training, nugget
+from botorch_gpei.models.kernels import BaseKernel, Radial
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`p = d + 2` parameters: theta without the mean, which is solved for."""
+
+    loss: Tensor  # k, minus the log marginal likelihood up to a constant; inf if K does not factor
+    gradient: Tensor  # k x p
+    curvature: Tensor  # k x p x p, the average information matrix
+    mean: Tensor  # k
+
+
+def evidence(
+    kernel: BaseKernel,
+    data: Training,
+    theta: Tensor,
+    mean_centre: Tensor,
+    mean_precision: Tensor,
+    moves: tuple[Tensor, Tensor] | None = None,
+    noise_rates: Tensor | None = None,
+) -> Evidence:
+    """Evaluate at `theta`, with the best constant mean under a normal prior.
+
+    With D_i = dK / d theta_i and alpha = K^-1 (y - mean), the gradient is
+    (tr(K^-1 D_i) - alpha' D_i alpha) / 2. The average of the observed and the expected Hessian is
+    (D_i alpha)' K^-1 (D_j alpha) / 2, which is never indefinite and costs one more product.
+
+    Further parameters come after the lengthscales. `moves` has the columns of the points that some
+    of them move, and the `k x n x p` rates. `noise_rates` (`k x n x f`) has the rates at which the
+    others raise the rows' noise variances.
+    """
+    lengthscale = theta[:, None, LENGTHSCALE].exp()
+    Z = data.U / lengthscale
+    signal, variance = theta[:, OUTPUTSCALE, None].exp(), theta[:, NOISE].exp()
+    base, slope = kernel.with_slope(Z, Z)
+    K = data.covariance(base, theta, data.noise(theta, nugget(Z.dtype)))
+    L, failed = torch.linalg.cholesky_ex(K)
+    diagonal = L.diagonal(dim1=-2, dim2=-1)
+    diagonal.masked_fill_(failed.unsqueeze(-1) > 0, 1.0)
+    identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
+    root = torch.linalg.solve_triangular(L, identity, upper=False).mul_(data.real.unsqueeze(-2))
+    inverse = root.mT @ root  # zero in the padding
+
+    white_y, white_one = (root @ torch.stack([data.y, data.real], -1)).unbind(-1)
+    pull = (white_one * white_y).sum(-1) + mean_precision * mean_centre
+    mean = pull / (white_one.square().sum(-1) + mean_precision)
+    white = white_y - mean.unsqueeze(-1) * white_one
+    alpha = root.mT @ white.unsqueeze(-1)
+    loss = white.square().sum(-1) + mean_precision * (mean - mean_centre).square()
+    loss = loss / 2 + diagonal.log().sum(-1)
+
+    if moves is None:
+        products, traces = kernel.lengthscale_terms(Z, slope, alpha, inverse)  # type: ignore[arg-type]
+    else:
+        assert isinstance(kernel, Radial) and slope is not None
+        columns, rates = moves
+        A, B = (
+            torch.cat([Z, more], -1)
+            for more in (Z[..., columns], -rates / lengthscale[..., columns])
+        )
+        products, traces = kernel.lengthscale_terms(A, slope, alpha, inverse, B)
+    learned = variance.unsqueeze(-1) * data.share
+    noises = torch.stack([-(learned + data.known), learned], -1)  # D_outputscale is K less these
+    if noise_rates is not None:
+        noises = torch.cat([noise_rates, noises], -1)
+    by_noise = noises * alpha
+    by_noise[..., -2] += data.y - mean.unsqueeze(-1)
+    noise_traces = (noises * inverse.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)).sum(-2)
+    noise_traces[:, -2] += data.real.sum(-1)
+    products = torch.cat([products * signal.unsqueeze(-1), by_noise], -1)
+    gradient = (torch.cat([traces * signal, noise_traces], -1) - (products * alpha).sum(-2)) / 2
+    whitened = root @ products
+    curvature = whitened.mT @ whitened / 2
+
+    # Replicates also speak of the noise through their scatter about their own mean.
+    repeats = data.repeats.sum(-1)
+    scatter = data.scatter.sum(-1) / variance
+    loss = loss + (repeats * theta[:, NOISE] + scatter) / 2
+    gradient[:, -1] += (repeats - scatter) / 2
+    curvature[:, -1, -1] += (repeats + scatter) / 4
+    broken = (failed > 0) | ~(loss + gradient.sum(-1) + curvature.sum((-1, -2))).isfinite()
+    return Evidence(loss.masked_fill(broken, torch.inf), gradient, curvature, mean)

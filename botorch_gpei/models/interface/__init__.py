@@ -1,0 +1,1 @@
+"""What makes the cells a BoTorch model: transforms, modules, fantasies and paths."""

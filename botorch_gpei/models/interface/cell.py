@@ -1,0 +1,98 @@
+"""A cell as users see it: its box and its GPyTorch `ExactGP`."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from functools import cached_property
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.means import ConstantMean
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, OUTPUTSCALE
+from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.kernels import BaseKernel, GivenKernel
+
+from .box import from_unit
+from .modules import in_logs
+
+
+def fixed_noise(noise: Tensor) -> FixedNoiseGaussianLikelihood:
+    """A likelihood with just these variances, which GPyTorch would raise to a floor."""
+    with settings.min_fixed_noise(float_value=0.0, double_value=0.0):
+        return FixedNoiseGaussianLikelihood(noise)
+
+
+class CellGP(ExactGP):
+    """One cell's GP, on the unit cube and in standardised outputs."""
+
+    def __init__(
+        self, U: Tensor, y: Tensor, noise: Tensor, theta: Tensor, kernel: BaseKernel
+    ) -> None:
+        super().__init__(U, y, fixed_noise(noise))
+        lengthscale, d = theta[LENGTHSCALE].exp(), U.shape[-1]
+        if isinstance(kernel, GivenKernel):
+            base = deepcopy(kernel.module)
+            stretch, origin = lengthscale, kernel.origin
+        else:
+            base = MaternKernel(2.5, ard_num_dims=d, lengthscale_constraint=in_logs()).to(U)
+            base.lengthscale = lengthscale
+            stretch, origin = U.new_ones(d), U.new_zeros(d)
+        self.register_buffer("stretch", stretch)
+        self.register_buffer("origin", origin, persistent=False)
+        self.mean_module = ConstantMean().to(U)
+        self.mean_module.constant = theta[MEAN]
+        self.covar_module = ScaleKernel(base, outputscale_constraint=in_logs()).to(U)
+        self.covar_module.outputscale = theta[OUTPUTSCALE].exp()
+        self.eval()
+
+    def forward(self, U: Tensor) -> MultivariateNormal:
+        covariance = self.covar_module(U / self.stretch + self.origin)
+        return MultivariateNormal(self.mean_module(U), covariance)
+
+
+class Cell:
+    """A snapshot of one cell of a `PartitionedGP`. Changing it does not change the model.
+
+    Attributes:
+        bounds: The `2 x d` box in the user's units.
+        num_observations: How many observations lie in the box.
+    """
+
+    def __init__(
+        self,
+        bounds: Tensor,
+        num_observations: int,
+        arguments: tuple[Tensor, Tensor, Tensor, Tensor, BaseKernel],
+    ) -> None:
+        self.bounds, self.num_observations, self._arguments = bounds, num_observations, arguments
+
+    @cached_property
+    def gp(self) -> ExactGP | None:
+        """The cell's GP, or None if it has no data. Own points come before those of the halo.
+
+        Its inputs are scaled to the unit cube, its outputs are `(Y - output_shift) / output_scale`,
+        and the replicates of a point are pooled into one row.
+        """
+        return CellGP(*self._arguments) if len(self._arguments[0]) else None
+
+    def __repr__(self) -> str:
+        return f"Cell(bounds={self.bounds.tolist()}, num_observations={self.num_observations})"
+
+
+def cells_of(model: UnitModel, box: Tensor) -> list[Cell]:
+    """Snapshots of the model's cells, whose unit cube stands for `box`."""
+    cache, table = model.cache, model.cache.partition.cells
+    data, theta = cache.training(model.all_cells()), table.theta.clone()
+    noise = data.noise(theta, cache.floor) + cache.cells.jitter.unsqueeze(-1)
+    boxes = from_unit(box, torch.stack([table.lower, table.upper], 1)).clamp_(box[0], box[1])
+    counts = zip(table.size.tolist(), table.observations.tolist(), strict=True)
+    return [
+        Cell(boxes[i], own, (data.U[i, :n], data.y[i, :n], noise[i, :n], theta[i], cache.kernel))
+        for i, (n, own) in enumerate(counts)
+    ]

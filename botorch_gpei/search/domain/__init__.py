@@ -1,0 +1,1 @@
+"""Which points are allowed, and their codes on the unit cube."""

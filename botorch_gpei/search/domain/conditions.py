@@ -1,0 +1,82 @@
+"""Columns that matter only when other columns have certain values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .columns import Grid, Steps, read_values
+
+Rule = tuple[tuple[int, tuple[int, ...]], ...]  # parents, each with the places of its values
+
+
+class Conditions:
+    """A user's `{column: {parent: values}}`, checked.
+
+    Attributes:
+        rules: For each conditional column, what it needs. Parents come before their children.
+        parents: The columns on which others depend.
+    """
+
+    def __init__(
+        self,
+        given: Any,
+        grids: Mapping[int, Grid],
+        column: Callable[[str, Any], int],
+        precision: float,
+    ) -> None:
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f"conditions must map columns to {{parent: values}}, got {given!r}")
+        rules: dict[int, Rule] = {}
+        for child, needs in (given or {}).items():
+            if not isinstance(needs, Mapping):
+                raise TypeError(f"conditions[{child}] must map parents to values, got {needs!r}")
+            i = column("conditions", child)
+            for parent, values in needs.items():
+                name = f"conditions[{child}][{parent}]"
+                if (j := column(f"conditions[{child}]", parent)) not in grids:
+                    raise ValueError(f"{name}: a parent must be in discrete_dims or cat_dims")
+                rules[i] = (*rules.get(i, ()), (j, _places(name, values, grids[j], precision)))
+        graph = {i: [j for j, _ in rule] for i, rule in rules.items()}
+        try:
+            self.order = list(TopologicalSorter(graph).static_order())
+        except CycleError as error:
+            circle = " -> ".join(map(str, error.args[1]))
+            raise ValueError(f"conditions form a circle, through columns {circle}") from None
+        self.rules = {i: rules[i] for i in self.order if i in rules}
+        self.parents = sorted({j for parents in graph.values() for j in parents})
+        self._grids = grids
+        self._groups: dict[Rule, list[int]] = {}  # columns with one rule are tested once
+        for i, rule in self.rules.items():
+            self._groups.setdefault(rule, []).append(i)
+        self._places = {
+            need: grids[need[0]].ends.new_tensor(need[1]) for rule in self._groups for need in rule
+        }
+
+    def __bool__(self) -> bool:
+        return bool(self.rules)
+
+    def active(self, X: Tensor) -> Tensor:
+        columns = [torch.ones_like(X[..., 0], dtype=torch.bool)] * X.shape[-1]
+        index = {j: self._grids[j].index(X[..., j : j + 1].double()) for j in self.parents}
+        for rule, children in self._groups.items():
+            met = columns[children[0]]
+            for j, at in rule:
+                met = met & columns[j] & (index[j] == self._places[j, at]).any(-1)
+            for i in children:
+                columns[i] = met
+        return torch.stack(columns, -1)
+
+
+def _places(name: str, given: Any, grid: Grid, precision: float) -> tuple[int, ...]:
+    values = read_values(name, list(given) if isinstance(given, set) else given, grid.ends)
+    if isinstance(values, Steps):
+        values = torch.arange(values.count).to(grid.ends) * values.step + values.start
+    strange = (grid.nearest(values) - values).abs() > precision * grid.ends.abs().max()
+    if strange.any():
+        raise ValueError(f"{name} lists {float(values[strange][0])}, which that parent never has")
+    return tuple(grid.index(values).long().tolist())

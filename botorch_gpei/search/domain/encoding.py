@@ -1,0 +1,223 @@
+"""The one conversion between X and the unit cube."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_gpei._utils import checks
+from botorch_gpei.models.interface.box import check_bounds
+
+from .columns import MAX_CATEGORIES, Categories, EvenGrids, Grid, Scale, Steps, read_values
+from .conditions import Conditions
+
+MAX_COLUMNS = 512
+
+
+class Encoding:
+    """Points `X` have the user's `d` columns; points `U` have `dim`, on the unit cube, in float64.
+
+    A column of X with a single value has no column in U, and a category has one for each value.
+    An inactive column has the code at the centre of its values, which is as near to each of them
+    as one code can be.
+
+    Attributes:
+        free: How many columns of X have more than one value.
+        owners: For each column of U, the place of its column of X among those.
+        box: None, or the `2 x dim` part of the cube to which points are confined.
+        fixed: The columns of X that are held at one value.
+    """
+
+    def __init__(
+        self,
+        bounds: Tensor,
+        discrete_dims: Mapping[int, Any] | None = None,
+        cat_dims: Mapping[int, Any] | None = None,
+        log_dims: Collection[int] = (),
+        conditions: Mapping[int, Mapping[int, Any]] | None = None,
+    ) -> None:
+        if not isinstance(bounds, Tensor) or bounds.dtype not in (torch.float32, torch.float64):
+            raise TypeError("bounds must be a float32 or float64 tensor of shape 2 x d")
+        if bounds.ndim != 2 or not bounds.shape[-1]:
+            raise ValueError(f"bounds must have shape 2 x d, got {tuple(bounds.shape)}")
+        self.d, self.bounds = bounds.shape[-1], bounds.detach().double().clone()
+        check_bounds(self.bounds / 2, self.d)
+        self.precision = 4 * torch.finfo(bounds.dtype).eps
+        low, high = self.bounds.tolist()
+        self.logs = logs = {self.column("log_dims", column) for column in log_dims}
+        if bad := [column for column in sorted(logs) if low[column] <= 0]:
+            raise ValueError(f"log_dims names column {bad[0]}, whose lower bound is not positive")
+        self.grids = self._grids(discrete_dims, cat_dims, logs)
+        self.slices: list[slice] = []
+        self.owners: list[int] = []
+        self.free = 0
+        for i in range(self.d):
+            width = self.grids[i].columns if i in self.grids else int(low[i] < high[i])
+            self.slices.append(slice(len(self.owners), len(self.owners) + width))
+            self.owners += [self.free] * width
+            self.free += bool(width)
+        self.dim = max(len(self.owners), 1)  # with nothing free there is one column, always 0.5
+        if self.dim > MAX_COLUMNS:
+            raise ValueError(
+                f"the space has {self.dim} dimensions, and the limit is {MAX_COLUMNS} "
+                "(a category counts once for each of its values)"
+            )
+        reals = [i for i in range(self.d) if i not in self.grids and low[i] < high[i]]
+        self._reals = self._index(reals), self._index([self.slices[i].start for i in reals])
+        ends = self.bounds[:, self._reals[0]]
+        self._scale = Scale(ends[0], ends[1], [i in logs for i in reals])
+        self._varying = {i: grid for i, grid in self.grids.items() if grid.columns}
+        even = {
+            i: g
+            for i, g in self._varying.items()
+            if type(g) is Grid and isinstance(g.values, Steps)
+        }
+        # Columns of X, their columns of U, and what converts them.
+        self._coders: list[tuple[Tensor | slice, Tensor | slice, Grid | EvenGrids]] = [
+            (slice(i, i + 1), self.slices[i], grid)
+            for i, grid in self._varying.items()
+            if i not in even
+        ]
+        if even:
+            columns = self._index([self.slices[i].start for i in even])
+            self._coders.append((self._index(list(even)), columns, EvenGrids(list(even.values()))))
+        self.ends = self.bounds.clone()  # the least and the greatest value of each column
+        for i, grid in self.grids.items():
+            self.ends[:, i] = grid.ends
+        self.conditions = Conditions(conditions, self.grids, self.column, self.precision)
+        sources = [i for i, part in enumerate(self.slices) for _ in range(part.start, part.stop)]
+        self.sources = self._index(sources or [0])  # for each column of U, its column of X
+        widths = self.sources.bincount()[self.sources]
+        self._centre = widths.clamp_min(2).to(self.bounds).reciprocal()
+        self.box: Tensor | None = None
+        self.fixed: dict[int, float] = {}
+
+    def column(self, name: str, column: Any) -> int:
+        if not isinstance(column, Integral) or not -self.d <= int(column) < self.d:
+            raise ValueError(f"{name} names column {column!r}, but X has {self.d} columns")
+        return int(column) % self.d
+
+    def check(self, X: Tensor, name: str) -> Tensor:
+        """A user's `n x d` points, in float64. Rounding may have moved them a little."""
+        if not isinstance(X, Tensor):
+            raise TypeError(f"{name} must be a tensor, got {type(X).__name__}")
+        if X.ndim != 2 or X.shape[-1] != self.d:
+            raise ValueError(f"{name} must have shape n x {self.d}, got {tuple(X.shape)}")
+        if X.device != self.bounds.device:
+            raise ValueError(f"{name} is on {X.device}, and bounds on {self.bounds.device}")
+        rounding = 4 * torch.finfo(X.dtype).eps if X.is_floating_point() else 0.0
+        margin = max(rounding, self.precision) * self.bounds.abs().amax(0)
+        X = X.detach().double()
+        sound = (X - X.clamp(*self.bounds)).abs() <= margin
+        listed = sound.clone()
+        for i, grid in self.grids.items():
+            listed[:, i] &= (X[:, i] - grid.nearest(X[:, i])).abs() <= margin[i]
+        if not listed.all():
+            row, i = (~listed).nonzero()[0].tolist()
+            low, high = self.bounds[:, i].tolist()
+            kind = "cat_dims" if isinstance(self.grids.get(i), Categories) else "discrete_dims"
+            fault = f"not listed in {kind}" if sound[row, i] else f"outside bounds [{low}, {high}]"
+            raise ValueError(f"{name} has {float(X[row, i])} in row {row}, column {i}: {fault}")
+        return X
+
+    def active(self, X: Tensor) -> Tensor:
+        """Which entries of `... x d` points make a difference."""
+        return self.conditions.active(X)
+
+    def encode(self, X: Tensor) -> Tensor:
+        U = X.new_full((*X.shape[:-1], self.dim), 0.5)
+        if len(self._reals[0]):
+            U[..., self._reals[1]] = self._scale.encode(X[..., self._reals[0]])
+        for source, columns, grid in self._coders:
+            U[..., columns] = grid.encode(X[..., source])
+        return self._blanked(U, X) if self.conditions else U
+
+    def decode(self, U: Tensor) -> Tensor:
+        X = self.ends[0].expand(*U.shape[:-1], -1).clone()
+        if len(self._reals[0]):
+            X[..., self._reals[0]] = self._scale.decode(U[..., self._reals[1]])
+        for source, columns, grid in self._coders:
+            X[..., source] = grid.decode(U[..., columns])
+        for i, value in self.fixed.items():
+            X[..., i] = value
+        return X
+
+    def round(self, U: Tensor) -> Tensor:
+        """The nearest codes of points to `... x dim` points of the cube."""
+        if not self.free:
+            return torch.full_like(U, 0.5)
+        U = U.clone() if self.box is None else U.clamp(*self._held)
+        for _, columns, grid in self._coders:
+            U[..., columns] = grid.snap(U[..., columns])
+        if not self.conditions:
+            return U
+        X = self.ends[0].expand(*U.shape[:-1], -1).clone()
+        for i in self.conditions.parents:
+            if i in self._varying:
+                X[..., i : i + 1] = self.grids[i].decode(U[..., self.slices[i]])
+        return self._blanked(U, X)
+
+    def evenly(self, shares: Tensor) -> Tensor:
+        """Points of the cube from `n x free` numbers in [0, 1), with even categories."""
+        U = shares[:, self.owners or [0]]
+        for i, grid in self._varying.items():
+            if grid.columns > 1:
+                levels = torch.arange(grid.columns, device=U.device)
+                chosen = (U[:, self.slices[i]] * grid.columns).long()
+                U[:, self.slices[i]] = (chosen == levels).to(U)
+        return U
+
+    def _hold(self, features: Mapping[int, float]) -> None:
+        """Confine this cube to the points that have these values wherever they are active."""
+        X, fixed = self.ends[0].clone(), dict(self.fixed)
+        for column, value in features.items():
+            i = self.column("fixed_features", column)
+            value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+            fixed[i] = checks.finite(f"fixed_features[{column}]", value)
+        columns = self._index(list(fixed))
+        X[columns] = X.new_tensor(list(fixed.values()))
+        X = self.check(X[None], "fixed_features")[0]
+        U = X.new_full((self.dim,), 0.5)
+        U[self._reals[1]] = self._scale.encode(X[self._reals[0]])
+        for i in fixed.keys() & self.grids.keys():
+            X[i] = self.grids[i].nearest(X[i : i + 1])[0]
+            if i in self._varying:
+                U[self.slices[i]] = self.grids[i].encode(X[i : i + 1])
+        held = torch.isin(self.sources, columns)
+        self.fixed = {i: float(X[i]) for i in fixed}
+        self.ends = self.ends.clone()
+        self.ends[:, columns] = X[columns]
+        self._held = low, high = torch.where(held, U, 0.0), torch.where(held, U, 1.0)
+        wide = torch.isin(self.sources, self._index(list(self.conditions.rules)))
+        reach = low.minimum(self._centre), high.maximum(self._centre)
+        self.box = torch.where(wide, torch.stack(reach), torch.stack(self._held))
+
+    def _blanked(self, U: Tensor, X: Tensor) -> Tensor:
+        return torch.where(self.active(X)[..., self.sources], U, self._centre)
+
+    def _grids(self, discrete: Any, categorical: Any, logs: set[int]) -> dict[int, Grid]:
+        grids: dict[int, Grid] = {}
+        for name, dims in (("discrete_dims", discrete), ("cat_dims", categorical)):
+            if not isinstance(dims, Mapping | None):
+                raise TypeError(f"{name} must map each column to its allowed values, got {dims!r}")
+            for column, given in (dims or {}).items():
+                if (i := self.column(name, column)) in grids:
+                    raise ValueError(f"column {i} is named twice in discrete_dims and cat_dims")
+                values = read_values(f"{name}[{column}]", given, self.bounds)
+                if name == "discrete_dims":
+                    grids[i] = Grid(values, i in logs, self.bounds)
+                else:
+                    grids[i] = Categories(values, self.bounds)
+                    if grids[i].count > MAX_CATEGORIES:
+                        raise ValueError(f"{name}[{column}] has over {MAX_CATEGORIES} values")
+                ends, bounds = grids[i].ends, self.bounds[:, i]
+                if (ends - ends.clamp(*bounds)).abs().max() > self.precision * bounds.abs().max():
+                    raise ValueError(f"{name}[{column}] has values outside {bounds.tolist()}")
+        return dict(sorted(grids.items()))
+
+    def _index(self, columns: list[int]) -> Tensor:
+        return torch.tensor(columns, dtype=torch.long, device=self.bounds.device)

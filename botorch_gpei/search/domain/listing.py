@@ -1,0 +1,70 @@
+"""Counts and lists the allowed points of a finite domain, each configuration once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from .constraints import Constraints
+from .encoding import Encoding
+
+_MAX_ENTRIES = 2**23  # of a table of points that is built only to count them
+
+
+def deciding(cube: Encoding, constraints: Constraints) -> list[int]:
+    """The columns that decide whether a point is allowed, and which columns are active."""
+    return sorted({*constraints.columns, *cube.conditions.parents})
+
+
+def levels(cube: Encoding, i: int) -> float:
+    if cube.ends[0, i] == cube.ends[1, i]:
+        return 1
+    return cube.grids[i].count if i in cube.grids else math.inf
+
+
+def listed(
+    cube: Encoding, constraints: Constraints, columns: Collection[int], limit: float = _MAX_ENTRIES
+) -> Tensor | None:
+    """The allowed points that differ in `columns`, or None if they are too many to list.
+
+    It grows a column at a time, and drops the rows that no later column could make allowed.
+    """
+    X = cube.decode(cube.round(cube.bounds.new_full((1, cube.dim), 0.5)))
+    parents = [i for i in cube.conditions.order if i in columns]
+    todo = [i for i in (*parents, *sorted({*columns} - {*parents})) if levels(cube, i) > 1]
+    k, A = constraints.linear, constraints.A
+    for place, i in enumerate(todo):
+        on, count = cube.active(X)[:, i], levels(cube, i)
+        if on.any():
+            if int(on.sum()) * count * cube.d > limit or count == math.inf:
+                return None
+            values = cube.grids[i].at(torch.arange(count, device=X.device).to(X))
+            grown = X[on].repeat(len(values), 1)
+            grown[:, i] = values.repeat_interleave(int(on.sum()))
+            X = torch.cat([grown, X[~on]])
+        if k and place >= len(parents) - 1:
+            later = todo[place + 1 :]
+            ends = A[:, later] * cube.ends[:, None, later]  # 2 x rows x later
+            known = X @ A.T - constraints.b - X[:, later] @ A[:, later].T
+            margin = constraints.margin(cube.ends.abs().amax(0, keepdim=True))
+            lost = known + ends.amax(0).sum(-1) < -margin
+            lost |= constraints.equal[:k] & (known + ends.amin(0).sum(-1) > margin)
+            X = X[~(lost & ~constraints.waived(X)[:, :k]).any(-1)]
+    return X[constraints.met(cube.decode(cube.encode(X))).all(-1)] if constraints else X
+
+
+def count(cube: Encoding, table: Tensor | None, columns: Collection[int]) -> float:
+    """The number of points, given the `table` of `columns`. Without it, an upper bound."""
+    if table is None:
+        return math.prod(levels(cube, i) for i in range(cube.d))
+    others = {i: levels(cube, i) for i in range(cube.d) if i not in columns}
+    if not cube.conditions:
+        return len(table) * math.prod(others.values())
+    patterns, rows = cube.active(table).unique(dim=0, return_counts=True)
+    return sum(
+        times * math.prod(each for i, each in others.items() if active[i])
+        for active, times in zip(patterns.tolist(), rows.tolist(), strict=True)
+    )

@@ -1,0 +1,1 @@
+"""The answers: the best point, the front, predictions and importances."""

@@ -1,0 +1,34 @@
+"""A warning for results that change with time, which the search would put down to the points."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from botorch_gpei.models.algebra import LENGTHSCALE, nugget
+from botorch_gpei.models.fit.sample_fit import standardized
+from botorch_gpei.models.kernels import Matern52
+
+from .global_fit import GlobalFit
+from .results import Sample
+
+
+def trend(global_fit: GlobalFit, sample: Sample) -> tuple[float, float]:
+    """The change of the warped results from first to last, and that in its standard errors.
+
+    It is the generalised least squares estimate of a line in time, beside the fitted GP.
+    """
+    V, y, var, factor = global_fit.rows(sample)
+    theta = global_fit.state.theta
+    data, _, scale = standardized(V, y[None], var[None])
+    Z = data.U / theta[:, None, LENGTHSCALE].exp()
+    noise = replace(data, share=data.share * factor).noise(theta, nugget(y.dtype))
+    K = data.covariance(Matern52()(Z, Z), theta, noise)[0]
+    time = torch.linspace(0, 1, len(y), dtype=y.dtype, device=y.device)
+    columns = torch.stack([torch.ones_like(time), time, data.y[0]], -1)
+    white = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K).L, columns, upper=False)
+    products = white.T @ white
+    products = products - products[:, :1] * products[:1] / products[0, 0]
+    change = products[1, 2] / products[1, 1]
+    return float(change * scale), float(change * products[1, 1].sqrt())

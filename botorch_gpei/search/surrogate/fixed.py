@@ -1,0 +1,90 @@
+"""The model of one outcome, which is maximised, on the unit cube and in float64."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.cube_transform import CubeTransform
+from botorch_gpei.models.partitioned import PartitionedGP
+from botorch_gpei.models.view import unit_view
+from botorch_gpei.search.algorithms import Algorithm
+
+from .failures import impute
+from .results import Results
+
+
+class Surrogate:
+    """The paper's model: a fixed kernel on the results as they are.
+
+    Attributes:
+        model: None until a result succeeds.
+        chart: The model's coordinates.
+        builds: How often the model has been made anew, which renumbers its cells.
+    """
+
+    def __init__(self, algorithm: Algorithm, like: Tensor) -> None:
+        """`like` is a tensor of points."""
+        values = {name: like.new_zeros(0) for name in ("y", "sem", "filled", "doubt")}
+        self.algorithm, self.results = algorithm, Results(U=like[:0].clone(), **values)
+        self.model: UnitModel | None = None
+        self._gp: PartitionedGP | None = None
+        self.transform, self.builds = CubeTransform(), 0
+
+    @property
+    def informative(self) -> bool:
+        """Whether the model has anything to say about where to go."""
+        return self.model is not None
+
+    def observe(self, U: Tensor, y: Tensor, sem: Tensor) -> None:
+        start = 0 if self.model is None else len(self.results)
+        self.results.extend(len(y), U=U, y=y, sem=sem)
+        if self.model is not None or not y.isnan().all():
+            self._learn(start)
+
+    def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The model's mean and deviation at `n x dim` points, in the outcome's own units."""
+        if self.model is None:
+            return torch.full_like(U[:, 0], torch.nan), torch.full_like(U[:, 0], torch.nan)
+        mean, deviation = self.model.moments(self.transform(U))
+        return self.model.unstandardize(mean), deviation * self.model.scale
+
+    def on_the_cube(self) -> PartitionedGP | None:
+        """The model, in the coordinates of the plain unit cube."""
+        return self._gp
+
+    def _fill(self, start: int, screen: Callable[[Tensor], Tensor] | None) -> None:
+        """Make stand-ins from `start` on: for failures, and for what `screen` turns into NaN."""
+        results, screen = self.results, screen or torch.clone
+        results.filled[start:], results.doubt[start:] = screen(results.y[start:]), torch.nan
+        if len(missing := results.filled[start:].isnan().nonzero()[:, 0] + start):
+            results.filled[missing], results.doubt[missing] = impute(
+                results.U, screen(results.y), missing
+            )
+
+    def _learn(self, start: int) -> None:
+        """Bring the model up to date with the results from `start` on."""
+        results, algorithm = self.results, self.algorithm
+        self._fill(start, None)
+        by_row = not results.sem.isnan().all()  # with any known noise, every row carries its own
+        if self._gp is not None and by_row != (self._gp.noise_variance is None):
+            self._gp, start = None, 0
+        U, Y = results.U[start:], results.filled[start:, None]
+        Yvar = results.sem[start:, None].square().nan_to_num(algorithm.noise_variance)
+        if self._gp is not None:
+            self._gp.update(U, Y, Yvar if by_row else None)
+            return
+        self._gp = PartitionedGP(
+            U,
+            Y,
+            Yvar if by_row else None,
+            bounds=torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])]),
+            split=algorithm.split,
+            covar_module=algorithm.kernel(),
+            noise_variance=None if by_row else algorithm.noise_variance,
+            standardize=algorithm.standardize,
+        )
+        self.model, self.builds = unit_view(self._gp).core, self.builds + 1

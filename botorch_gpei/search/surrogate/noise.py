@@ -1,0 +1,64 @@
+"""How the noise differs between results: its log variance is linear in a few of their features.
+
+A stated `sem` is one such feature. It is evidence, not fact: one made from a few draws is often far
+too small, so the residuals decide how far to follow it, in each direction from the typical one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_gpei.search.tuning import Tuning
+
+from .results import Sample
+
+_SMALLEST_SEM = -4.0  # the log of its share of the typical one, below which all count alike
+
+
+@dataclass(frozen=True)
+class NoiseFeatures:
+    """All features are 0 for a result with a typical `sem` at the `origin`.
+
+    Attributes:
+        typical_sem: The median of the positive ones, or None if there are none.
+        origin: None if the noise is the same everywhere.
+        direction: If it is known, the slope of the log noise variance along each column.
+    """
+
+    typical_sem: Tensor | None
+    origin: Tensor | None
+    direction: Tensor | None
+
+    @classmethod
+    def of(
+        cls, sem: Tensor, origin: Tensor | None, direction: Tensor | None = None
+    ) -> NoiseFeatures:
+        stated = sem[sem > 0]
+        return cls(
+            stated.sort().values[len(stated) // 2] if len(stated) else None, origin, direction
+        )
+
+    def __call__(self, sample: Sample) -> Tensor:
+        """`n x f`. The logs are doubled, so that a slope of 1 takes a `sem` at its word."""
+        place = sample.U[:, :0] if self.origin is None else sample.U - self.origin
+        if self.direction is not None:
+            place = place @ self.direction.unsqueeze(-1)
+        if self.typical_sem is None:
+            return place
+        stated = sample.sem > 0
+        ratio = torch.where(stated, (sample.sem / self.typical_sem).log(), 0.0)
+        parts = 2 * ratio.clamp(0, 50), 2 * ratio.clamp(_SMALLEST_SEM, 0), (~stated).to(ratio)
+        return torch.cat([place, torch.stack(parts, -1)], -1)
+
+    def prior(self, tuning: Tuning) -> list[tuple[float, float]]:
+        """The mean and deviation of each slope."""
+        d = 0 if self.origin is None else len(self.origin)
+        slopes = [(0.0, tuning.noise_by_place / d**0.5) for _ in range(d)]
+        if self.direction is not None:
+            slopes = [tuning.noise_by_known_place]
+        if self.typical_sem is not None:
+            slopes += [tuning.noise_by_large_sem, tuning.noise_by_small_sem, tuning.noise_by_no_sem]
+        return slopes

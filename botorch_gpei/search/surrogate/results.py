@@ -1,0 +1,97 @@
+"""The results of one outcome, and what their repeats say."""
+
+from __future__ import annotations
+
+import math
+from copy import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_gpei.models.cells.cover import point_keys
+from botorch_gpei.models.tensor_table import Table
+
+_AGREEING = 4  # repeats that must agree, where different points tie as well
+_ROUNDING = 1e-13  # relative; sums in another order differ by as much
+
+
+class Sample(NamedTuple):
+    """Results as a model sees them, with stand-ins for failures."""
+
+    U: Tensor
+    y: Tensor
+    sem: Tensor  # as stated, or NaN
+    doubt: Tensor  # the error of a stand-in; NaN for a real result
+
+    def take(self, rows: Tensor | slice) -> Sample:
+        return Sample(*(column[rows] for column in self))
+
+
+class Results(Table):
+    U: Tensor
+    y: Tensor  # NaN for a failure
+    sem: Tensor  # NaN if unknown
+    filled: Tensor  # y, with stand-ins for failures
+    doubt: Tensor
+
+    def sample(self, rows: Tensor | slice = slice(None)) -> Sample:
+        return Sample(self.U, self.filled, self.sem, self.doubt).take(rows)
+
+
+class Repeats:
+    """Which points have been tried, and whether trying one again gave the same result."""
+
+    def __init__(self) -> None:
+        self._first: dict[int, float] = {}  # a point's key -> its first result
+        self._repeated: set[int] = set()
+        self._values: set[float] = set()
+        self._worst = math.inf
+        self._tied = False  # whether two points gave one result, other than the worst
+        self._differed, self._stated_exact = False, True
+        self._agreed = 0
+        self.count = 0
+        self.widest = 0.0  # the largest difference between a repeat and the first result
+        self.stated = False  # whether any result came with a sem
+
+    def add(self, U: Tensor, y: Tensor, sem: Tensor) -> None:
+        for key, value, error in zip(point_keys(U).tolist(), y.tolist(), sem.tolist(), strict=True):
+            self.stated |= error >= 0
+            self._stated_exact &= error == 0 or math.isnan(value)
+            self._differed |= error > 0
+            if (first := self._first.get(key)) is not None:
+                self.count += 1
+                self._repeated.add(key)
+                self.widest = max(self.widest, abs(value - first))
+                self._agreed += abs(value - first) <= _ROUNDING * abs(first)
+                self._differed |= abs(value - first) > _ROUNDING * abs(first)
+                continue
+            self._first[key] = value
+            if not self._differed:
+                self._tied |= value in self._values and value > self._worst
+                self._values.add(value)
+                self._worst = min(self._worst, value)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Repeats:
+        """The containers hold only numbers, which a deep copy would visit one by one."""
+        twin = copy(self)
+        vars(twin).update({name: copy(value) for name, value in vars(self).items()})
+        return twin
+
+    def tried(self, U: Tensor) -> Tensor:
+        """Whether each of `... x dim` points has been evaluated."""
+        found = [key in self._first for key in point_keys(U).flatten().tolist()]
+        return torch.tensor(found, dtype=torch.bool, device=U.device).view(U.shape[:-1])
+
+    def repeated(self, point: Tensor) -> bool:
+        return int(point_keys(point)) in self._repeated
+
+    @property
+    def exact(self) -> bool:
+        """Whether the function is known to be free of noise."""
+        return not self._differed and (self._stated_exact or (self._agreed > 0 and self.telling))
+
+    @property
+    def telling(self) -> bool:
+        """Whether the repeats are evidence: counts and rounded scores can agree by chance."""
+        return self._differed or not self._tied or self._agreed >= _AGREEING

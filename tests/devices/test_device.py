@@ -1,0 +1,154 @@
+"""The package on a second device, and on CUDA where there is one, against the CPU."""
+
+import re
+import subprocess
+import sys
+
+import device_cases
+import pytest
+import torch
+from device_cases import CASES, MISPLACED, with_tf32
+from device_hazards import LAYERS, RAISE
+from helpers import drive, uniform, unit_box, wavy
+from torch.testing import assert_close
+
+from botorch_gpei import (
+    CapacitySplit,
+    HypercubeSplit,
+    LogScaledExpectedImprovement,
+    Optimizer,
+    PartitionedGP,
+    Search,
+    cli,
+    fit_partitioned_gp,
+    optimize_acqf_cellwise,
+)
+from botorch_gpei.cli import check_device
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+SMALL = check_device.Sizes(steps=1, batch=20, short_history=30, long_history=40)
+
+
+@pytest.fixture(scope="module")
+def second_device(tmp_path_factory):
+    """What happened in each of `device_cases`, all run in one other process."""
+    path = tmp_path_factory.mktemp("device") / "reports.pt"
+    subprocess.run([sys.executable, device_cases.__file__, path], check=True)
+    return torch.load(path)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_second_device_gives_the_answers_of_the_cpu(second_device, name):
+    report = second_device[name]
+    assert not report["error"], report["error"]
+    assert report["devices"] == ["second"]
+    assert_close(report["answers"], CASES[name]("cpu"), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", MISPLACED)
+def test_the_second_device_catches_a_planted_placement_error(second_device, name):
+    assert "PlacementError: aten." in second_device[name]["error"]
+
+
+def test_nothing_sums_by_atomics_or_is_refused_as_nondeterministic_or_rounds_to_tf32(second_device):
+    assert {name: found for name in CASES if (found := second_device[name]["hazards"])} == {}
+    planted = [text.split()[0] for text in second_device["hazardous"]["hazards"]]
+    assert planted == ["cumsum", "index_add", "index_put", "median", "mm"]
+
+
+def test_the_hazards_cover_what_torch_lists_as_refused():
+    refused = torch.use_deterministic_algorithms.__doc__.split("operations will throw a")[1]
+    names = re.findall(r"\* :\w+:`torch[\w.]*\.(\w+)`", refused)
+    layers = (*LAYERS, "interpolate")  # which runs as `upsample`
+    assert len(names) > 10
+    assert [n for n in names if n not in RAISE and not any(w in n.lower() for w in layers)] == []
+
+
+def test_deterministic_mode_changes_no_answer():
+    """It fills new memory with NaN, which a result must never read."""
+    case = CASES["outcome constraints"]
+    torch.use_deterministic_algorithms(True)
+    try:
+        found = case("cpu")
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert_close(found, case("cpu"))
+
+
+def test_tf32_warns_only_where_it_loses_digits(second_device, recwarn):
+    def warns(name):
+        assert not second_device[name]["error"]
+        return any("TF32" in text for text in second_device[name]["warnings"])
+
+    assert warns("TF32 in float32")
+    assert not warns("TF32 in float64") and not warns("plain float32")
+    with_tf32("cpu", torch.float32)
+    assert not [warning for warning in recwarn if "PartitionedGP" in str(warning.message)]
+
+
+def test_check_device_passes_the_second_device(second_device):
+    report = second_device["check-device"]
+    assert report["answers"] == [True], report["error"]
+
+
+@pytest.mark.parametrize("fault", [None, "predictions", "a batch scores", "a seed"])
+def test_check_device_prints_timings_and_fails_a_faulty_device(fault, monkeypatch, capsys):
+    class Faulty(Search):
+        """Goes wrong in its first two runs, which are those on the device."""
+
+        runs = 0
+
+        def predict(self, X):
+            Faulty.runs += 1
+            mean, sem = super().predict(X)
+            return mean + 0.05 * (fault == "predictions" and self.runs <= 2), sem
+
+        def suggest(self, q):
+            X = super().suggest(q)
+            if fault == "a batch scores" and self.runs <= 2:
+                return uniform(*X.shape, seed=1)
+            return X * (1 - 1e-12 * (fault == "a seed" and self.runs == 1))
+
+    monkeypatch.setattr(check_device, "Search", Faulty)
+    monkeypatch.setattr(check_device, "Sizes", lambda: SMALL)
+    assert cli.main(["check-device", "--device", "cpu"]) == bool(fault)
+    printed = capsys.readouterr().out
+    failed = re.findall(r"FAILED +(predictions|a batch scores|a seed)", printed)
+    assert failed == ([fault] if fault else [])
+    assert len(re.findall(r"\d\.\d{3} +\d+\.\d{3} +[\d.]+x", printed)) == 3
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "abacus", "meta"])
+def test_check_device_says_in_one_line_that_there_is_no_such_device(device, capsys):
+    assert cli.main(["check-device", "--device", device]) == 1
+    printed = capsys.readouterr()
+    assert not printed.out and printed.err.count("\n") == 1 and device in printed.err
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", CASES)
+def test_every_case_runs_on_cuda(name):
+    assert all(answer.is_cuda for answer in CASES[name]("cuda"))
+
+
+@needs_cuda
+@pytest.mark.parametrize("split", [CapacitySplit(16, 8), HypercubeSplit()])
+def test_cuda_agrees_with_the_cpu(split):
+    def answers(device):
+        X, Y, T, box = (t.to(device) for t in (*wavy(80, 2), uniform(9, 1, 2), unit_box(2)))
+        model = fit_partitioned_gp(PartitionedGP(X[:70], Y[:70], bounds=box, split=split))
+        acquisition = LogScaledExpectedImprovement(model.update(X[70:], Y[70:]))
+        found = model.posterior(T).mean, acquisition(T), optimize_acqf_cellwise(acquisition)[1]
+        return *found, model.cpu().posterior(T.cpu()).variance
+
+    on_cuda = answers("cuda")
+    assert on_cuda[0].is_cuda
+    assert_close(on_cuda, answers("cpu"), check_device=False, rtol=1e-3, atol=1e-3)
+
+
+@needs_cuda
+def test_the_loop_picks_cuda():
+    optimizer = drive(
+        Optimizer({"x": (0, 1)}, direction="minimize"), lambda p: abs(p["x"] - 0.3), 25
+    )
+    assert optimizer.model.bounds.is_cuda and optimizer.best().mean < 0.05

@@ -1,0 +1,160 @@
+"""Ax inputs that once went wrong, on the search and on the route of Ax's own optimisers."""
+
+import json
+from unittest.mock import patch
+
+import pytest
+import torch
+from ax.adapter.registry import Generators
+from ax.api.client import Client
+from ax.api.configs import RangeParameterConfig
+from ax.exceptions.core import UnsupportedError
+from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
+from ax.generators.torch.botorch_modular.utils import ModelConfig
+from ax_helpers import GRID, PLANE, bowl, loss, make, on_grid, run, without_search
+from botorch.models.transforms import Log, Warp
+from gpytorch.kernels import RBFKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+from helpers import DATA
+
+from botorch_gpei import LogScaledExpectedImprovement, PartitionedGP
+
+ROUTES = {
+    "search": {},
+    "parameter constraint": {"where": ["a + b <= 4"]},
+    "outcome constraint": {"outcomes": ["cost <= 2"]},
+    "Ax's model": {"surrogate": "ax"},
+}
+routes = pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
+
+
+def hurried(client):
+    """Ax's optimisers with little effort, where only the legality of their points is tested."""
+    effort = {"raw_samples": 16, "num_restarts": 2, "options": {"n_burnin": 50, "maxiter": 10}}
+    spec = client._generation_strategy.nodes_by_name["ScaledEI"].generator_spec
+    spec.generator_gen_kwargs["model_gen_options"] = {"optimizer_kwargs": effort}
+
+
+def mixed(p):
+    return {"loss": bowl(p) + on_grid(p)["loss"], "cost": p["a"]}
+
+
+def distinct(points):
+    return len({tuple(p.values()) for p in points})
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("searching", [True, False], ids=["search", "first release"])
+def test_a_batch_on_a_grid_has_distinct_trials(seed, searching):
+    client = make(GRID, seed=seed, initial_trials=8)
+    if not searching:
+        without_search(client)
+    run(client, on_grid, 10)
+    assert distinct(client.get_next_trials(6).values()) == 6
+
+
+def test_axs_optimisers_score_only_the_corners_of_a_choice():
+    client = make(GRID, surrogate="ax")
+    run(client, on_grid, 5)
+    forward, scored = LogScaledExpectedImprovement.forward, []
+
+    def spy(self, X):
+        scored.append(X.detach().reshape(-1, 4))
+        return forward(self, X)
+
+    with patch.object(LogScaledExpectedImprovement, "forward", spy):
+        assert distinct(client.get_next_trials(3).values()) == 3
+    columns = [name.startswith("k") for name in client._generation_strategy.adapter.parameters]
+    assert torch.cat(scored)[:, columns].sort().values.unique(dim=0).tolist() == [[0, 0, 1]]
+
+
+@routes
+def test_one_generator_run_holds_three_points_of_a_mixed_space(route):
+    small = RangeParameterConfig(name="n", bounds=(3, 4), parameter_type="int")
+    client = make([*PLANE, small, GRID[1]], **route)
+    run(client, mixed, 5)
+    if route:
+        hurried(client)
+    ((generated,),) = client._generation_strategy.gen(client._experiment, n=3)
+    points = [arm.parameters for arm in generated.arms]
+    assert distinct(points) == 3
+    assert all(client._experiment.search_space.check_membership(p) for p in points)
+
+
+@pytest.mark.parametrize("fixed", [{"a": 0.5, "b": 0.5}, {"a": 3.0}, {"a": 0.7, "b": 0.3}])
+@pytest.mark.parametrize("free", [0, 1])
+@pytest.mark.parametrize("searching", [True, False], ids=["search", "first release"])
+def test_parameters_may_be_fixed_on_the_edge_of_a_constraint(fixed, free, searching):
+    other = RangeParameterConfig(name="c", bounds=(0, 1), parameter_type="float")
+    client = make(PLANE + [other] * free, where=["a + b <= 1"])
+    run(client, loss, 5)
+    if not searching:
+        hurried(without_search(client))
+    (p,) = client.get_next_trials(1, fixed_parameters=fixed).values()
+    assert fixed.items() <= p.items() and p["a"] + p["b"] == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("release", ["first", "this"])
+def test_a_client_saved_on_a_missing_device_goes_on_with_a_warning(release, tmp_path):
+    path = DATA / "ax-client-v1.json"
+    if release == "this":
+        run(client := make(device="cpu"), loss, 6)
+        client.save_to_json_file(str(path := tmp_path / "here.json"))
+    text = json.dumps(json.loads(path.read_text()))
+    moved = text.replace('"torch_device", "value": "cpu"', '"torch_device", "value": "cuda:99"')
+    (tmp_path / "moved.json").write_text(moved)
+    with pytest.warns(UserWarning, match="cuda:99.*on the CPU"):
+        client = Client.load_from_json_file(str(tmp_path / "moved.json"))
+    assert client.get_next_trials(1) == Client.load_from_json_file(str(path)).get_next_trials(1)
+
+
+@routes
+def test_a_step_leaves_the_global_generators_as_they_were(route):
+    client = make([*PLANE, GRID[1]], device="cpu", **route)
+    run(client, lambda p: mixed(p | {"n": 4}), 5)
+    if route:
+        hurried(client)
+    gpus, before = ["first", "second"], torch.get_rng_state()
+
+    def reseed(seed):
+        gpus[:] = seed, seed
+
+    with patch.multiple(
+        torch.cuda,
+        device_count=lambda: 2,
+        manual_seed_all=reseed,
+        get_rng_state=gpus.__getitem__,
+        set_rng_state=lambda state, index: gpus.__setitem__(index, state),
+    ):
+        client.get_next_trials(1)
+    assert gpus == ["first", "second"] and torch.equal(torch.get_rng_state(), before)
+
+
+def fitted(**options):
+    run(client := make(), loss, 5)
+    spec = SurrogateSpec(model_configs=[ModelConfig(PartitionedGP, **options)])
+    return Generators.BOTORCH_MODULAR(client._experiment, surrogate_spec=spec).botorch_model
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("covar_module_class", RBFKernel),
+        ("input_transform_classes", [Warp]),
+        ("outcome_transform_classes", [Log]),
+        ("likelihood_class", GaussianLikelihood),
+        ("mll_class", LeaveOneOutPseudoLikelihood),
+    ],
+)
+def test_a_model_config_that_would_be_ignored_is_refused(name, value):
+    with pytest.raises(UnsupportedError, match=name):
+        fitted(**{name: value})
+
+
+def test_a_kernel_in_the_model_options_is_used():
+    short = RBFKernel()
+    short.lengthscale = 0.05
+    X = torch.tensor([[0.3, 0.4], [2.0, -1.0]], dtype=torch.float64)
+    given, default = fitted(model_options={"covar_module": short}), fitted()
+    assert not torch.allclose(given.posterior(X).mean, default.posterior(X).mean)

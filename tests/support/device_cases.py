@@ -1,0 +1,267 @@
+"""Uses of the package, as functions from a device to tensors.
+
+As a program, this runs them all on the second device and saves what happened to a file.
+"""
+
+import sys
+import time
+import traceback
+import warnings
+from functools import partial
+from unittest import mock
+
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models.transforms import Normalize
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
+from device_hazards import hazard
+from gpytorch.constraints import Interval
+from gpytorch.kernels import RBFKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from helpers import drive, uniform, unit_box, wavy
+
+from botorch_gpei import (
+    CapacitySplit,
+    Choice,
+    Float,
+    HypercubeSplit,
+    Int,
+    LogScaledExpectedImprovement,
+    Optimizer,
+    PartitionedGP,
+    PartitionedUpperConfidenceBound,
+    Search,
+    fit_partitioned_gp,
+    optimize_acqf_cellwise,
+    qLogScaledExpectedImprovement,
+    qScaledExpectedImprovement,
+)
+from botorch_gpei.cli import check_device
+
+MIXED = {"discrete_dims": {2: [0.0, 0.25, 0.5, 1.0]}, "cat_dims": {3: [0.0, 0.5, 1.0]}}
+
+
+def model(device, split, kernel=None):
+    X, Y, box = (t.to(device) for t in (*wavy(30, 2), unit_box(2)))
+    gp = PartitionedGP(X[:20], Y[:20], bounds=box, split=split, covar_module=kernel and kernel())
+    fit_partitioned_gp(gp).update(X[20:], Y[20:], Y[20:].abs())
+    gp.load_state_dict(gp.state_dict())
+    posterior = gp.posterior(X, observation_noise=True)
+    found = [posterior.mean, posterior.variance]
+    for acquisition in (
+        LogScaledExpectedImprovement(gp, X, incumbent="cell", omega="information_gain"),
+        PartitionedUpperConfidenceBound(gp),
+    ):
+        torch.manual_seed(0)
+        found += optimize_acqf_cellwise(acquisition, 2, raw_samples=36, max_iterations=2)
+        T = uniform(5, 1, 2, seed=3).to(device).requires_grad_()
+        found += torch.autograd.grad(acquisition(T).sum(), T)
+    torch.manual_seed(0)
+    found.append(qLogScaledExpectedImprovement(gp)(uniform(3, 2, 2, seed=4).to(device)))
+    return [*found, gp.cpu().posterior(X.cpu()).mean.to(device)]
+
+
+def drop_in(device):
+    """Transforms, modules, two outputs, a growing box, fantasies, paths and `omega="auto"`."""
+    X, Y, T = (t.to(device) for t in (*wavy(31, 2), uniform(3, 2, 2, seed=4)))
+    noise = GaussianLikelihood(noise_constraint=Interval(1e-6, 0.1))
+    options = {"input_transform": Normalize(2), "split": CapacitySplit(16, 4)}
+    gp = PartitionedGP(X, torch.cat([Y, X[:, 1:]], -1), likelihood=noise, **options)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+    gp.update(2 * X[:5], X[:5]).load_state_dict(gp.state_dict())
+    found = [gp.covar_module.lengthscale.detach(), gp(X).mean, gp.posterior(T).variance]
+    torch.manual_seed(0)
+    fantasy = gp.fantasize(T, SobolQMCNormalSampler(torch.Size([2])))
+    found += [fantasy.posterior(T).mean, draw_matheron_paths(gp, torch.Size([2]))(X)]
+    first = gp.subset_output([0])
+    points = T[:, :1].clone().requires_grad_()
+    values = LogScaledExpectedImprovement(first, 0.5, omega="auto")(points)
+    found += [values.detach(), *torch.autograd.grad(values.sum(), points)]
+    return [*found, qScaledExpectedImprovement(first, omega="auto")(T)]
+
+
+def started(device, n, outcomes=1, dtype=torch.float64, **options):
+    """A search of four columns that has seen `n` results, with a failure, a repeat and errors."""
+    search = Search(unit_box(4).to(device, dtype), seed=0, **options)
+    X, Y = wavy(n, 4)
+    if "cat_dims" in options:
+        X[:, 2], X[:, 3] = (2 * X[:, 2]).round() / 2, (2 * X[:, 3]).round() / 2
+    X[1] = X[0]
+    Y = torch.cat([Y, X[:, :1] - X[:, 1:2]], -1)[:, :outcomes]
+    Yvar = torch.full_like(Y, torch.nan)
+    Y[2], Yvar[3:9] = torch.nan, 0.01
+    search.observe(*(t.to(device, dtype) for t in (X, Y, Yvar)))
+    return search
+
+
+def searched(device, sizes, n=40, outcomes=1, asked=None, **options):
+    """Batches of these sizes, and then every answer that a search gives."""
+    search, found = started(device, n, outcomes, **options), []
+    for q in sizes:
+        X = search.suggest(q, **(asked or {}))
+        Y = torch.stack([torch.sin(7 * X[:, 0]), X[:, 0] - X[:, 1]], -1)
+        search.observe(X, Y[:, :outcomes])
+        found.append(X)
+    best = search.recommend() if options.get("num_objectives", 1) == 1 else ()
+    return [*found, *best, *search.pareto(), *search.predict(found[0])]
+
+
+def constrained(device):
+    def row(columns, weights, rhs):
+        return [(torch.tensor(columns, device=device), unit_box(1).new(weights).to(device), rhs)]
+
+    return searched(
+        device,
+        [20],
+        inequality_constraints=row([0, 2], [-1.0, -1.0], -1.2),
+        equality_constraints=row([0, 1], [1.0, 1.0], 1.0),
+        nonlinear_inequality_constraints=[lambda x: 0.8 - x[0] * x[0]],
+        **MIXED,
+    )
+
+
+def first_design(device):
+    bounds = (unit_box(4) + 1).to(device)
+    limit = [([0, 1], [-1.0, -1.0], -2.2)]
+    return [Search(bounds, seed=0, log_dims=[0], inequality_constraints=limit).suggest(6)]
+
+
+def listed(device):
+    choices = uniform(60, 4, seed=5).to(device)
+    return searched(device, [2, 20], asked={"choices": choices, "X_pending": choices[:2]})
+
+
+def loop(device, algorithm):
+    space = {"x": (0, 1), "n": Int(0, 9), "c": Choice([0, 1, 2]), "w": Float(0, 1, when={"c": [1]})}
+    optimizer = Optimizer(
+        space,
+        direction="maximize",
+        parameter_constraints=["x + n <= 8"],
+        algorithm=algorithm,
+        seed=0,
+        device=device,
+    )
+    for (x, w), (y,) in zip(*(t.tolist() for t in wavy(60, 2)), strict=True):
+        optimizer.add({"x": x, "n": 3, "c": 1, "w": w}, y if x < 0.9 else None)
+    optimizer.ask_batch(2, [{"x": 0.5, "n": n, "c": 0} for n in range(3)])
+    best = drive(optimizer, lambda p: p["x"], 2).best()
+    numbers = [best.mean, best.sem, optimizer.predict(best.params).mean]
+    numbers += [value for trial in optimizer.trials[60:] for value in trial.params.values()]
+    numbers += optimizer.importances().values() if algorithm == "auto" else []
+    return [optimizer.model.bounds.new_tensor(numbers)]
+
+
+CASES = {
+    "model": partial(model, split=CapacitySplit(8, 4)),
+    "model with a given kernel": partial(model, split=HypercubeSplit(), kernel=RBFKernel),
+    "drop-in": drop_in,
+    "a cycle of steps on a mixed space": partial(searched, sizes=[1] * 10, **MIXED),
+    "a large batch over many cells": partial(searched, sizes=[40], n=450),
+    "float32 bounds": partial(searched, sizes=[1], dtype=torch.float32),
+    "first design": first_design,
+    "parameter constraints": constrained,
+    "conditions and fixed features": partial(
+        searched, sizes=[2], conditions={1: {3: [0.5]}}, asked={"fixed_features": {2: 0.5}}, **MIXED
+    ),
+    "nested conditions, and a sum on a grid with a fixed feature": partial(
+        searched,
+        sizes=[2],
+        conditions={2: {3: [0.5, 1.0]}, 1: {2: [0.25, 0.5]}},
+        equality_constraints=[([0, 2], [1.0, 1.0], 1.0)],
+        asked={"fixed_features": {3: 0.5}},
+        **MIXED,
+    ),
+    "outcome constraints": partial(searched, sizes=[20], outcomes=2, **MIXED),
+    "two objectives": partial(searched, sizes=[20], outcomes=2, num_objectives=2),
+    "choices": listed,
+    "importances": lambda device: [started(device, 40, **MIXED).importances()],
+    "Optimizer": partial(loop, algorithm="auto"),
+    "Optimizer with the paper's algorithm": partial(loop, algorithm="improved-gp-ei"),
+}
+
+
+def planted_in_the_package(device):
+    """A batch draws its random numbers without naming the device."""
+    with mock.patch(
+        "botorch_gpei.search.policy.batch.Batch._draw", lambda _, *shape: torch.rand(shape)
+    ):
+        return searched(device, [20], n=12)
+
+
+def ones(device):
+    return torch.ones(2, dtype=torch.float64, device=device)
+
+
+MISPLACED = {
+    "in the package": planted_in_the_package,
+    "sum": lambda device: ones(device) + ones("cpu"),
+    "product": lambda device: ones(device) @ torch.eye(2, dtype=torch.float64),
+    "cat": lambda device: torch.cat([ones(device), ones("cpu")]),
+    "index": lambda device: ones("cpu")[ones(device).long()],
+    "generator": lambda device: ones(device).uniform_(generator=torch.Generator()),
+}
+
+
+def hazardous(device):
+    x = ones(device)
+    x.cumsum(0), x.median(0), x.index_add(0, x.long(), x), x.float()[None] @ x.float()[:, None]
+    x.index_put((x.long(),), x.long().cumsum(0).double())
+    x.index_put((x.long(),), x), x.long().index_add(0, x.long(), x.long())  # these are safe
+    return []
+
+
+def with_tf32(device, dtype, allowed=True):
+    X, Y, box = (t.to(device, dtype) for t in (*wavy(10, 2), unit_box(2)))
+    gp = PartitionedGP(X, Y, bounds=box)
+    torch.backends.cuda.matmul.allow_tf32 = allowed
+    try:
+        return [gp.posterior(X).mean]
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = False
+
+
+def command(device):
+    return [torch.tensor(check_device.check_device(device, check_device.Sizes(1, 20, 30, 40)))]
+
+
+OTHERS = {
+    "hazardous": hazardous,
+    "TF32 in float32": partial(with_tf32, dtype=torch.float32),
+    "TF32 in float64": partial(with_tf32, dtype=torch.float64),
+    "plain float32": partial(with_tf32, dtype=torch.float32, allowed=False),
+    "check-device": command,
+}
+
+
+def main(path, *names):
+    from second_device import SecondDevice
+
+    torch.set_num_threads(1)
+    hazards, reports = set(), {}
+    device = SecondDevice.install(lambda *call: hazards.add(hazard(*call)))
+    for name, case in (CASES | MISPLACED | OTHERS).items():
+        if names and name not in names:
+            continue
+        hazards.clear()
+        found, error, start = [], "", time.process_time()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                found = case(device)
+            except Exception:
+                error = traceback.format_exc()
+        reports[name] = {
+            "error": error,
+            "answers": [t.detach().cpu() for t in found],
+            "devices": sorted({t.device.type for t in found}),
+            "hazards": sorted(hazards - {None}),
+            "warnings": [str(warning.message) for warning in caught],
+        }
+        print(f"{name}: {time.process_time() - start:.1f} s", flush=True)
+    torch.save(reports, path)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
