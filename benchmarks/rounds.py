@@ -1,4 +1,4 @@
-"""Large batches: 50 rounds of 100 points, beside CMA-ES and TuRBO-ENN at that batch size."""
+"""Large batches: 30 rounds of 100 points, beside CMA-ES at that population."""
 
 from __future__ import annotations
 
@@ -11,12 +11,11 @@ import torch
 
 from botorch_gpei import Search
 
-from .batches import NAMES
-from .peers import turbo_optimizer
 from .store import Row, Store
-from .suite import PROBLEMS, Array, Objective
+from .suite import BOWLS, PROBLEMS, Array, Objective
 
-ROUNDS, SIZE = 50, 100
+ROUNDS, SIZE = 30, 100
+TASKS = BOWLS | {name: PROBLEMS[name] for name in ("hartmann6", "michalewicz5", "rosenbrock4")}
 
 
 def ours(f: Objective, seed: int, device: str, **settings: Any) -> Array:
@@ -38,24 +37,15 @@ def cma_es(f: Objective, seed: int, device: str, lr_adapt: bool) -> Array:
     return cma.mean
 
 
-def turbo_enn(f: Objective, seed: int, device: str) -> Array:
-    turbo = turbo_optimizer(f.dim, seed)
-    while len(f.y) < ROUNDS * SIZE:
-        U = turbo.ask(SIZE)
-        turbo.tell(U, np.array([-f(u) for u in U]))
-    return f.luckiest()
-
-
 TOOLS = {
     "auto": ours,
     "CMA-ES": partial(cma_es, lr_adapt=False),
     "CMA-ES lr_adapt": partial(cma_es, lr_adapt=True),
-    "TuRBO-ENN": turbo_enn,
 }
 
 
 def run(tool: str, name: str, seed: int, device: str, **settings: Any) -> Row:
-    f, start = Objective(PROBLEMS[name], seed), time.process_time()
+    f, start = Objective(TASKS[name], seed), time.process_time()
     regret = f.problem.log_regret(TOOLS[tool](f, seed, device, **settings))
     return {
         "regret": {ROUNDS * SIZE: round(regret, 3)},
@@ -64,8 +54,8 @@ def run(tool: str, name: str, seed: int, device: str, **settings: Any) -> Row:
 
 
 def rounds(device: str, tools: tuple[str, ...] = tuple(TOOLS)) -> None:
-    for seed in range(4):
+    for seed in range(6):
         for tool in tools:
-            for name in NAMES:
+            for name in TASKS:
                 measure = partial(run, tool, name, seed, device)
                 Store("rounds").run(measure, tool=tool, problem=name, seed=seed)

@@ -116,6 +116,16 @@ def ledge(x: Array) -> float:
     return float(drop + 4 * np.sum(np.cumsum(x[3:] - scattered(len(x) - 3)) ** 2))
 
 
+def schaffer(x: Array) -> float:
+    radius = np.hypot(x[:-1], x[1:])
+    return float(np.mean(np.sqrt(radius) * (1 + np.sin(50 * radius**0.2) ** 2)) ** 2)
+
+
+def turned(formula: Callable[[Array], float], dim: int) -> Callable[[Array], float]:
+    rotation = np.linalg.qr(np.random.default_rng(dim).normal(size=(dim, dim)))[0]
+    return lambda x: formula(rotation @ x)
+
+
 H3 = (0.114614, 0.555649, 0.852547)
 H6 = (0.20169, 0.150011, 0.476874, 0.275332, 0.311652, 0.6573)
 M5 = (2.202906, 1.570796, 1.284992, 1.923058, 1.720470)
@@ -149,5 +159,18 @@ PROBLEMS = {p.name: p for p in (
             -10, 7, stock(tf.Levy(6)), 1, student(0.5), held_out=True),
     Problem("camel2", "six basins; no noise", 2, (-3, -2), (2.6, 2.3), stock(tf.SixHumpCamel()),
             (0.0898, -0.7126), gaussian(0), held_out=True),
+)}
+
+# Noisy, rugged bowls for large batches. The box is off centre, and a turned one is not separable.
+BOWLS = {p.name: p for p in (
+    Problem("rastrigin6", "sd 2", 6, -3.3, 5.12, stock(tf.Rastrigin(6)), 0, gaussian(2)),
+    Problem("ackley8", "sd 1", 8, -15, 30, stock(tf.Ackley(8)), 0, gaussian(1)),
+    Problem("griewank10", "sd 0.5", 10, -60, 100, stock(tf.Griewank(10)), 0, gaussian(0.5)),
+    Problem("turned rastrigin10", "sd 2", 10, -5.12, 3.6, turned(stock(tf.Rastrigin(10)), 10), 0,
+            gaussian(2)),
+    Problem("levy8", "sd 1", 8, -10, 7, stock(tf.Levy(8)), 1, gaussian(1), held_out=True),
+    Problem("schaffer7", "sd 0.3", 7, -20, 35, schaffer, 0, gaussian(0.3), held_out=True),
+    Problem("turned ackley10", "sd 0.5", 10, -10, 5, turned(stock(tf.Ackley(10)), 10), 0,
+            gaussian(0.5), held_out=True),
 )}
 # fmt: on

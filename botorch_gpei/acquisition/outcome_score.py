@@ -1,4 +1,4 @@
-"""Log scaled EI for several outcomes, plus the log of the chance that all constraints hold."""
+"""Log scaled EI for any number of objectives, plus the log chance that all constraints hold."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_gpei.models.cells.unit import UnitModel
+
 from .improvement import log_h
+from .scores import CellScore, improvement_score
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,14 @@ class OutcomeScore:
     limits: Tensor  # constraints x 1, which the constraints must exceed
     omega: float
     margin: float = 0.0  # deviations by which they should exceed them
+    by_cell: bool = False  # for one outcome: whether each cell has an incumbent of its own
+
+    def in_cells(self, model: UnitModel, pending: Tensor | None) -> CellScore:
+        """This score of one outcome, in the form that the cellwise search takes."""
+        if self.by_cell:
+            return improvement_score(model, 1.0, model.best_means(), self.omega, "cell", pending)
+        reference = self.corners.expand(model.num_cells, 1)
+        return CellScore(True, 1.0, reference, torch.full_like(reference, self.omega))
 
     def __call__(self, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For `outcomes x m` moments: the `1 x m` scores, and their slopes in each moment."""

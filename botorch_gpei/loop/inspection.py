@@ -6,7 +6,6 @@ from torch import Tensor
 
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.models.view import unit_view
-from botorch_gpei.search.domain.domain import Domain
 
 from .optimizer import Optimizer
 from .outcomes import Outcomes
@@ -23,17 +22,14 @@ def estimates_and_cells(
 
     Only the first objective's cells are known; for another outcome all points share one.
     """
-    translator, outcomes = optimizer._translator, outcomes_of(optimizer)
-    X, place = translator.points(points), outcomes.place(outcome)
-    mean, sem = (estimates[:, place] for estimates in translator.search().predict(X))
+    synced, outcomes = optimizer._translator.synced(), outcomes_of(optimizer)
+    rows, place = [*map(optimizer._setup.space.encode, points)], outcomes.place(outcome)
+    mean, sem = (estimates[:, place] for estimates in synced.predict(rows))
     if place or (model := optimizer.model) is None:
-        return outcomes.value(place, mean), sem, X.new_zeros(len(X)).long()
-    U = Domain(**translator.space.search_arguments(translator.device)).encode(X)
-    return mean, sem, unit_view(model).core.locate(U)
+        return outcomes.value(place, mean), sem, mean.new_zeros(len(rows)).long()
+    return mean, sem, unit_view(model).core.locate(synced.on_the_cube(rows))
 
 
 def allowed(optimizer: Optimizer, points: list[Params]) -> list[bool]:
-    translator = optimizer._translator
-    setup, device = translator.setup, translator.device
-    arguments = setup.space.search_arguments(device) | setup.constraints.search_arguments(device)
-    return Domain(**arguments).allows(translator.points(points)).tolist()
+    """Which points obey the run's parameter constraints."""
+    return [broken is None for broken in optimizer._setup.broken_by(points)]

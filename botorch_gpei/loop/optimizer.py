@@ -126,7 +126,7 @@ class Optimizer:
         It maximises on the unit cube. Under "auto" its outputs are also scaled and warped.
         With several outcomes it is the first objective's.
         """
-        return self._translator.search().model
+        return self._translator.synced().search.model
 
     def ask(
         self, candidates: Candidates | None = None, *, fixed: Mapping[str, Any] | None = None
@@ -203,14 +203,14 @@ class Optimizer:
         """The evaluated point that the model thinks best, which need not be the luckiest."""
         if self._setup.outcomes.sole is None:
             raise ValueError("best() needs a single objective; with several, use pareto()")
-        return self._translator.best()
+        return self._translator.best({})
 
     def pareto(self) -> list[Best]:
         """The feasible evaluated points that no other beats in every objective, by the model.
 
         They are in order of the first objective, best first. There may be none.
         """
-        return self._translator.pareto()
+        return self._translator.pareto({})
 
     @overload
     def predict(self, points: Mapping[str, Any], name: str | None = None) -> Prediction: ...

@@ -12,10 +12,10 @@ from botorch_gpei._utils import checks
 from botorch_gpei.loop.space.expression import read_constraints, refusal
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.space.values import is_series, plain
+from botorch_gpei.search.record import MAX_OBJECTIVES
 
 from .trial import VALUE, Trial
 
-MAX_OBJECTIVES = 4
 Direction = str | Mapping[str, str]
 
 
@@ -120,12 +120,15 @@ class Outcomes:
         sems = {name: sem for name, sem in sems.items() if name in values}
         return Trial(number, params, "failed", None, None, reason, values, sems)
 
-    def row(self, trial: Trial) -> list[float]:
-        """A finished trial's row of Y, followed by its standard errors."""
+    def row(self, trial: Trial) -> tuple[tuple[float | None, ...], tuple[float | None, ...]]:
+        """A finished trial's row of Y, and the variances. None is unknown."""
         values, sems = (trial.outcomes, trial.sems) if trial.state == "complete" else ({}, {})
-        return [
-            sign * (values.get(name, math.nan) - bound) for name, sign, bound in self.columns
-        ] + [sems.get(column.name, math.nan) for column in self.columns]
+        y = tuple(
+            sign * (values[name] - bound) if name in values else None
+            for name, sign, bound in self.columns
+        )
+        errors = (sems.get(column.name) for column in self.columns)
+        return y, tuple(sem and min(sem * sem, sys.float_info.max) for sem in errors)
 
     def value(self, place: int, entry: Any) -> Any:
         """An entry of Y, in its outcome's own units."""

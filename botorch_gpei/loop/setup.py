@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,11 @@ import torch
 
 from botorch_gpei._utils import checks
 from botorch_gpei.loop.space.constraints import Constraints
-from botorch_gpei.loop.space.space import Space
+from botorch_gpei.loop.space.space import Params, Space
 from botorch_gpei.loop.space.values import plain
 from botorch_gpei.models.cells.splits import split_from_json, split_to_json
 from botorch_gpei.search.algorithms import Algorithm, configure
+from botorch_gpei.search.problem import Problem
 
 from .outcomes import Direction, Outcomes
 
@@ -76,6 +77,32 @@ class Setup:
     @cached_property
     def outcomes(self) -> Outcomes:
         return Outcomes(self.direction, self.outcome_constraints, self.space.parameters)
+
+    @cached_property
+    def problem(self) -> Problem:
+        maximize = tuple(word == "maximize" for word in self.outcomes.objectives.values())
+        constraints = self.constraints.for_the_search()
+        return replace(self.space.problem, constraints=constraints, maximize=maximize)
+
+    def search_options(self) -> dict[str, Any]:
+        return {
+            "algorithm": self.algorithm,
+            "budget": self.budget,
+            "seed": self.seed,
+            **self.settings,
+        }
+
+    def broken_by(self, points: Sequence[Params], partial: bool = False) -> list[str | None]:
+        """For each point, the name of the first constraint that it breaks, or None.
+
+        `partial` points all lack the same parameters, whose values are still open.
+        """
+        if not points or not self.problem.constraints:
+            return [None] * len(points)
+        known = [self.space.columns[name] for name in points[0]] if partial else None
+        places = self.problem.broken_by([*map(self.space.encode, points)], known)
+        names: list[Any] = [getattr(each, "name", None) for each in self.problem.constraints]
+        return [None if place < 0 else names[place] for place in places.tolist()]
 
     def configured(self) -> Algorithm:
         return configure(self.algorithm, self.budget, self.settings)

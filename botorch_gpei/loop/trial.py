@@ -104,7 +104,7 @@ class Best:
     params: Params
     mean: float
     sem: float
-    number: int
+    number: int | None
     outcomes: _Named = _Named("mean")
     sems: _Named = _Named("sem")
     feasible: bool = True

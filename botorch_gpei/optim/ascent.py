@@ -63,8 +63,8 @@ def ascend(
         new_gradient = torch.where(better, new_gradient.nan_to_num_(0.0, 0.0, 0.0), gradient)
         H = H * torch.where(better, steps[pick].unsqueeze(-1), 0.01).unsqueeze(-1)
         s, y = (new_x - x).unsqueeze(-1), (gradient - new_gradient).mul_(free).unsqueeze(-1)
-        bend, Hy = s.mT @ y, H @ y
-        rho = torch.where(bend > 1e-14, bend.reciprocal(), 0.0)
+        curvature, Hy = s.mT @ y, H @ y
+        rho = torch.where(curvature > 1e-14, curvature.reciprocal(), 0.0)
         half = s @ (s * ((y.mT @ Hy).mul_(rho).add_(1) / 2)).sub_(Hy).mul_(rho).mT
         H = H.add_(half).add_(half.mT)
         x, value, gradient = new_x, torch.maximum(top, value), new_gradient

@@ -27,13 +27,11 @@ def maximise_jointly(
 ) -> tuple[Tensor, Tensor]:
     """The best point and its score. The cells are stacked, so more of them add few operations.
 
-    The `c x d` centres, the `2 x d` box, `snap` and the answer are in the first chart.
+    The `c x d` centres, the `2 x d` box, `snap` and the answer are in the first's coordinates.
     """
-    factors, stacked, first = (
-        Factors.stacked(cells),
-        CubeTransform.stacked(transforms, box),
-        transforms[0],
-    )
+    factors = Factors.stacked(cells)
+    stacked = CubeTransform.stacked(transforms, box)
+    first = transforms[0]
 
     def objective(V: Tensor) -> tuple[Tensor, Tensor]:
         U = first.invert(V)

@@ -121,7 +121,11 @@ class Marks:
         spots = np.array([(position(t), t.outcomes[self.name]) for t in placed], dtype=float)
         windows = (-math.inf, math.inf), self.window(self.name)
         self.draw_observed(ax, placed, spots.reshape(-1, 2), windows)
-        stars = [(position(self.trials[b.number]), b.outcomes[self.name]) for b in self.recommended]
+        stars = [
+            (position(self.trials[best.number]), best.outcomes[self.name])
+            for best in self.recommended
+            if best.number is not None
+        ]
         if stars := [star for star in stars if star[0] is not None and math.isfinite(star[1])]:
             ax.plot(*np.array(stars).T, linestyle="", zorder=4, **self.star())
         self.draw_limits(ax.axhline, self.name)

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
-from torch import Tensor
 
 from botorch_gpei._utils import checks
 from botorch_gpei.acquisition.omega import Omega, Schedule
-from botorch_gpei.acquisition.scores import CellScore, beta, bound_score, improvement_score
 from botorch_gpei.models.cells.splits import CapacitySplit, HypercubeSplit, Split, check_split
 from botorch_gpei.models.cells.unit import UnitModel
-
-from .tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -36,31 +32,15 @@ class Algorithm:
     noise_variance: float = 0.01
     standardize: bool = False
     fitted: bool = False
-    tuning: Tuning = field(default_factory=Tuning)
 
     @property
     def limit(self) -> int:
         """The most results. One GP needs memory for several n x n matrices."""
         return 1_000_000 if self.split is not None else 10_000
 
-    def score(
-        self,
-        model: UnitModel,
-        pending: Tensor | None,
-        incumbent: Tensor | None,
-        omega: float | None,
-    ) -> CellScore:
-        """The acquisition. A given `incumbent` mean, or `omega`, replaces our own."""
-        if self.omega is None:
-            width = beta(model.information_gain, self.rkhs_bound, self.noise_bound, self.delta)
-            return bound_score(1.0, width)
-        if omega is None:
-            omega = Schedule(self.omega, self.horizon, self.delta)(model, model.num_observations)
-        if incumbent is None:
-            return improvement_score(model, 1.0, model.best_means(), omega, self.incumbent, pending)
-        return improvement_score(
-            model, 1.0, incumbent.expand(model.num_cells), omega, "global", pending
-        )
+    def scheduled_omega(self, model: UnitModel, results: int) -> float:
+        assert self.omega is not None
+        return Schedule(self.omega, self.horizon, self.delta)(model, results)
 
     def kernel(self) -> Kernel:
         with torch.device("cpu"):  # the model moves it
@@ -84,7 +64,7 @@ def configure(name: str, budget: int | None, settings: Mapping[str, Any]) -> Alg
     allowed = ["split", "delta"]
     allowed += ["rkhs_bound", "noise_bound"] if row.omega is None else ["omega", "incumbent"]
     allowed += [] if row.fitted else ["nu", "lengthscale", "noise_variance", "standardize"]
-    if unknown := [key for key in settings if key not in (*allowed, "tuning")]:
+    if unknown := [key for key in settings if key not in allowed]:
         raise TypeError(f"{name!r} has no setting {unknown[0]!r}; it takes {', '.join(allowed)}")
     chosen = replace(row, horizon=None if row.fitted else budget, **settings)
     if chosen.omega == "auto":  # the regions do what that cycle does for a stock loop

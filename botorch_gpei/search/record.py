@@ -20,6 +20,7 @@ class Observed(Table):
     X: Tensor
     Y: Tensor
     sem: Tensor  # NaN if unknown
+    barred: Tensor  # whether a door has said that it is never to be recommended
 
 
 class Record:
@@ -51,6 +52,13 @@ class Record:
 
     def since(self, start: int) -> tuple[Tensor, Tensor, Tensor]:
         return self._observed.X[start:], self._observed.Y[start:], self._observed.sem[start:]
+
+    def barred_since(self, start: int) -> Tensor:
+        return self._observed.barred[start:]
+
+    def bar_latest(self, allowed: Tensor) -> None:
+        """Mark some of the last results, before anything has learned from them."""
+        self._observed.barred[-len(allowed) :] = ~allowed
 
     def add(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
         """`X` is checked already. The first results fix the number of outcomes."""
@@ -89,4 +97,5 @@ class Record:
 
     @staticmethod
     def _empty(like: Tensor, m: int) -> Observed:
-        return Observed(X=like[:0].clone(), Y=like.new_zeros(0, m), sem=like.new_zeros(0, m))
+        Y = like.new_zeros(0, m)
+        return Observed(X=like[:0].clone(), Y=Y, sem=Y.clone(), barred=Y[:, 0].bool())

@@ -17,17 +17,19 @@ from botorch_gpei._utils import checks
 from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.models.tensor_table import chunks
 from botorch_gpei.search.domain.domain import Domain
+from botorch_gpei.search.domain.errors import NoAllowedChoice
 from botorch_gpei.search.policy.cycle import CyclingPolicy
-from botorch_gpei.search.policy.paper import Policy
+from botorch_gpei.search.policy.paper import PaperPolicy
 from botorch_gpei.search.policy.request import Request
 from botorch_gpei.search.report.importances import importances
-from botorch_gpei.search.report.recommendation import Estimates, Report
+from botorch_gpei.search.report.recommendation import Report
 from botorch_gpei.search.surrogate.outcomes import Outcomes
 
 from .algorithms import configure
 from .record import Record
 
 MAX_PENDING = 16_384
+Policy = CyclingPolicy | PaperPolicy
 
 
 class Search:
@@ -99,7 +101,8 @@ class Search:
         self._budget = None if budget is None else checks.whole("budget", budget)
         self._seed = secrets.randbits(63) if seed is None else checks.whole("seed", seed, 0)
         self._algorithm = configure(algorithm, self._budget, settings)
-        self._dtype, most = bounds.dtype, None if self._algorithm.fitted else 1
+        self._dtype = bounds.dtype
+        most = None if self._algorithm.fitted else 1
         self._record = Record(self._domain.bounds, maximize, num_objectives, most)
         self._reference = self._record.signed_reference(ref_point)
         self._next_step = 0
@@ -173,30 +176,36 @@ class Search:
         self._record.add(X, Y, Yvar)
         self._report = None
 
-    def recommend(self) -> tuple[Tensor, Tensor, Tensor]:
+    def recommend(
+        self, *, fixed_features: Mapping[int, float] | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The observed point (`d`) that the model thinks best, its estimates and errors (`m`).
 
         Under constraints it is safely feasible by the model. If no point is, it is the nearest
-        to being so, and a constraint's estimate may lie above zero.
+        to being so, and a constraint's estimate may lie above zero. With `fixed_features`, the
+        observed points are moved to those values, and compete by their estimates there.
         """
-        X, mean, sem = self._answer(*self._best())
+        _, X, mean, sem = self._best(fixed_features)
         return X[0], mean[0], sem[0]
 
-    def recommended_index(self) -> int:
-        """The place of the recommended point, in the order of observation."""
-        return int(self._best()[0])
+    def recommended_index(self, *, fixed_features: Mapping[int, float] | None = None) -> int:
+        """The place of the recommended point, in the order of observation, before any move."""
+        return int(self._best(fixed_features)[0])
 
-    def pareto(self) -> tuple[Tensor, Tensor, Tensor]:
+    def pareto(
+        self, *, fixed_features: Mapping[int, float] | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The observed points on the feasible front by the model, their estimates and errors."""
-        return self._answer(*self._front())
+        _, X, mean, sem = self._front(fixed_features)
+        return X, mean, sem
 
-    def pareto_indices(self) -> list[int]:
+    def pareto_indices(self, *, fixed_features: Mapping[int, float] | None = None) -> list[int]:
         """The places of those points, in the order of observation."""
-        return self._front()[0].tolist()
+        return self._front(fixed_features)[0].tolist()
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The estimates of the true values at `n x d` points, and their errors: `n x m` each."""
-        U = self._domain.encode(self._domain.check(X, "X"))
+        U = self._domain.encode_given(self._domain.check(X, "X"))
         with self._mode():
             mean, sem = self._reported("predict").predict(U)
         return (self._record.signs * mean).to(self._dtype), sem.to(self._dtype, copy=True)
@@ -220,8 +229,9 @@ class Search:
         outcomes = self._updated(preview if self._is_current(preview) else outcomes)
         offered = None if choices is None else domain.encode(choices)
 
-        def request(place: int, chosen: Tensor) -> Request:
-            step, waiting = steps[place], torch.cat([pending, chosen])
+        def request(place: int, chosen: Sequence[Tensor]) -> Request:
+            step = steps[place]
+            waiting = torch.cat([pending, *(point[None] for point in chosen)])
             known = Request(
                 step, self._generator(step), domain, waiting if len(waiting) else None, None
             )
@@ -245,7 +255,7 @@ class Search:
             return CyclingPolicy(
                 self._algorithm, self._domain, self._seed, self._budget, self._reference
             )
-        return Policy(self._algorithm)
+        return PaperPolicy(self._algorithm)
 
     def _is_current(self, outcomes: Outcomes | None) -> bool:
         return outcomes is not None and len(outcomes.points) == len(self._record)
@@ -254,9 +264,11 @@ class Search:
         record, domain = self._record, self._domain
         if outcomes is None or not len(outcomes.points):  # the first results tell their number
             outcomes = Outcomes(self._algorithm, domain, record.objectives, len(record.signs))
-        X, Y, sem = record.since(len(outcomes.points))
+        start = len(outcomes.points)
+        X, Y, sem = record.since(start)
         if len(X):
-            outcomes.observe(domain.encode(X), Y, sem, domain.allows(X))
+            allowed = domain.allows(X) & ~record.barred_since(start)
+            outcomes.observe(domain.encode_given(X), Y, sem, allowed)
         return outcomes
 
     def _current(self) -> Outcomes:
@@ -269,29 +281,42 @@ class Search:
             self._preview = self._updated(deepcopy(kept))
         return self._preview
 
-    def _reported(self, caller: str) -> Report:
+    def _has_results(self) -> bool:
         outcomes = self._current()
-        if any(s.model is None for s in outcomes.surrogates[: outcomes.objectives]):
+        return all(s.model is not None for s in outcomes.surrogates[: outcomes.objectives])
+
+    def _has_a_candidate(self) -> bool:
+        return bool(self._current().points.eligible.any())
+
+    def _reported(self, caller: str, needs_a_candidate: bool = False) -> Report:
+        if not self._has_results():
             raise ValueError(f"there is no result yet: {caller}() needs one for each objective")
-        if caller != "predict" and not outcomes.points.eligible.any():
+        if needs_a_candidate and not self._has_a_candidate():
             raise ValueError(f"there is no result yet at an allowed point: {caller}() needs one")
-        self._report = self._report or Report(outcomes)
+        self._report = self._report or Report(self._current())
         return self._report
 
-    def _best(self) -> Estimates:
+    def _best(self, fixed: Mapping[int, float] | None) -> tuple[Tensor, ...]:
         if self._record.objectives > 1:
             raise ValueError("with several objectives no one point is best; use pareto()")
-        with self._mode():
-            return self._reported("recommend").best
+        return self._answer("recommend", fixed)
 
-    def _front(self) -> Estimates:
-        with self._mode():
-            return self._reported("pareto").front
+    def _front(self, fixed: Mapping[int, float] | None) -> tuple[Tensor, ...]:
+        return self._answer("pareto", fixed)
 
-    def _answer(self, rows: Tensor, mean: Tensor, sem: Tensor) -> Estimates:
-        found = self._record.since(0)[0][rows], self._record.signs * mean, sem
-        X, mean, sem = (tensor.to(self._dtype, copy=True) for tensor in found)
-        return X, mean, sem
+    def _answer(self, caller: str, fixed: Mapping[int, float] | None) -> tuple[Tensor, ...]:
+        """The rows of the chosen observations, their points, the estimates and their errors."""
+        domain = self._domain.fixing(fixed) if fixed else None
+        observed = self._record.since(0)[0]
+        with self._mode():
+            report = self._reported(caller, needs_a_candidate=domain is None)
+            if domain is None:
+                found = report.best if caller == "recommend" else report.front
+                X = observed[found.rows]
+            else:
+                found, X = report.moved_into(domain, observed, single=caller == "recommend")
+        values = X, self._record.signs * found.mean, found.sem
+        return found.rows, *(tensor.to(self._dtype, copy=True) for tensor in values)
 
     def _generator(self, step: int) -> torch.Generator:
         """Each step has a stream of its own, so a resumed run repeats no random choice."""
@@ -303,5 +328,5 @@ def _allowed(domain: Domain, choices: Tensor) -> Tensor:
     if not len(choices):
         raise ValueError("choices is empty")
     if not len(choices := choices[domain.allows(choices)]):
-        raise ValueError("none of the choices obeys the constraints and fixed_features")
+        raise NoAllowedChoice
     return choices

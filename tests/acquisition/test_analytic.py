@@ -190,7 +190,7 @@ def test_pending_points_are_believed_at_their_mean(make):
         ({"omega": 0}, "omega must be positive"),
         ({"omega": math.nan}, "omega must be a finite"),
         ({"omega": lambda n: -1}, r"omega\(20\) must be positive"),
-        ({"omega": "polylg"}, "'polylog', 'information_gain'"),
+        ({"omega": "polylg"}, "'auto', 'cyclic', 'polylog', 'information_gain'"),
         ({"delta": 1}, "delta"),
         ({"horizon": 0}, "horizon"),
         ({"incumbent": "local"}, "'global', 'cell'"),

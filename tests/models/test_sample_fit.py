@@ -42,11 +42,11 @@ def test_the_gradient_is_that_of_the_loss(kernel, coordinates, monkeypatch):
 
 
 def test_a_chart_is_inverted_and_keeps_the_ends_of_each_range():
-    bend, U = torch.tensor([9, -9, 1e-5]).double(), torch.cat([uniform(20, 3), torch.eye(3)])
+    stretch, U = torch.tensor([9, -9, 1e-5]).double(), torch.cat([uniform(20, 3), torch.eye(3)])
     matrix = torch.linalg.qr(uniform(3, 3)).Q
-    transform = CubeTransform(bend, matrix, matrix.T, 0.5)
+    transform = CubeTransform(stretch, matrix, matrix.T, 0.5)
     torch.testing.assert_close(transform.invert(transform(U)), U)
-    assert torch.equal(CubeTransform(bend).invert(U[20:]), U[20:])
-    assert CubeTransform(bend)(U.new_tensor([0.011, 0.989, 0.5])).tolist() == pytest.approx(
+    assert torch.equal(CubeTransform(stretch).invert(U[20:]), U[20:])
+    assert CubeTransform(stretch)(U.new_tensor([0.011, 0.989, 0.5])).tolist() == pytest.approx(
         [0.5] * 3, abs=0.01
     )

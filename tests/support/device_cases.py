@@ -185,7 +185,7 @@ CASES = {
 def planted_in_the_package(device):
     """A batch draws its random numbers without naming the device."""
     with mock.patch(
-        "botorch_gpei.search.policy.batch.Batch._draw", lambda _, *shape: torch.rand(shape)
+        "botorch_gpei.search.policy.request.Request.uniform", lambda _, *shape: torch.rand(shape)
     ):
         return searched(device, [20], n=12)
 

@@ -1,4 +1,4 @@
-"""Scaled EI on Ax's transformed data, for the experiments that a `Search` does not take."""
+"""The fallback: scaled EI on Ax's transformed data, where a `Search` cannot serve."""
 
 from __future__ import annotations
 

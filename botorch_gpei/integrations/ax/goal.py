@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ax.adapter.transforms.derelativize import derelativize_bound
 from ax.core.optimization_config import OptimizationConfig
 from ax.core.outcome_constraint import OutcomeConstraint
-from ax.core.search_space import SearchSpace
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import DataRequiredError, UnsupportedError
 
-from .space import Column, Linear, columns_of, linear_constraints, searchable
+from botorch_gpei.search.problem import Problem
+from botorch_gpei.search.record import MAX_OBJECTIVES
 
-MAX_OBJECTIVES = 4
+from .space import Space
 
 
 @dataclass(frozen=True)
@@ -46,26 +46,17 @@ class Outcome:
 class Goal:
     """What is searched, and for what. A `Search` serves one goal."""
 
-    columns: tuple[Column, ...]
-    inequalities: tuple[Linear, ...]
-    equalities: tuple[Linear, ...]
+    space: Space
     objectives: tuple[Outcome, ...]
     constraints: tuple[Outcome, ...]
     thresholds: tuple[float | None, ...]  # the least that is of use, for each objective
 
     @classmethod
-    def of(
-        cls, space: SearchSpace, config: OptimizationConfig, baseline: Mapping[str, float]
-    ) -> Goal | None:
-        """None if a `Search` cannot pursue it."""
-        if not searchable(space):
-            return None
-        objectives, columns = objectives_of(config), columns_of(space)
+    def of(cls, space: Space, config: OptimizationConfig, baseline: Mapping[str, float]) -> Goal:
+        objectives = objectives_of(config)
         limits = [Outcome.of(c, baseline) for c in getattr(config, "objective_thresholds", ())]
         return cls(
-            columns,
-            linear_constraints(space, columns, equality=False),
-            linear_constraints(space, columns, equality=True),
+            space,
             objectives,
             tuple(Outcome.of(c, baseline) for c in config.outcome_constraints),
             tuple(_threshold(objective, limits) for objective in objectives),
@@ -74,6 +65,12 @@ class Goal:
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
         return self.objectives + self.constraints
+
+    @property
+    def problem(self) -> Problem:
+        maximize = (True,) * len(self.objectives)
+        reference = self.thresholds if len(maximize) > 1 else None
+        return replace(self.space.problem, maximize=maximize, ref_point=reference)
 
     def estimates(self, means: list[float], sems: list[float]) -> dict[str, tuple[float, float]]:
         """The mean and variance of each metric that makes up an outcome alone, by signature."""

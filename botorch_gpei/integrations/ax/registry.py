@@ -15,14 +15,12 @@ from ax.core.experiment import Experiment
 from ax.core.search_space import SearchSpaceDigest
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
-from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
 from ax.generators.torch.botorch_modular.utils import ModelConfig, fit_botorch_model
 from ax.storage import botorch_modular_registry as registry
-from ax.storage.json_store.decoder import generation_node_from_json, generator_spec_from_json
+from ax.storage.json_store.decoder import generation_node_from_json
 from ax.storage.json_store.encoders import generation_node_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
-from ax.utils.common.serialization import SerializationMixin
 from botorch.utils.types import DEFAULT
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
@@ -42,7 +40,7 @@ from botorch_gpei.models.partitioned import PartitionedGP, fit_partitioned_gp
 from .adapter import SearchAdapter
 from .fallback import SEVERAL_OBJECTIVES, ScaledImprovementAcquisition
 from .goal import objectives_of
-from .space import searchable
+from .space import Space
 
 _KEY = "GPEISearch"
 _KERNEL = 'pass a kernel as model_options={"covar_module": kernel}'
@@ -77,7 +75,7 @@ class CheckedNode(GenerationNode):
         if (config := experiment.optimization_config) and len(objectives_of(config)) > 1:
             specs = [s for node in self.generation_strategy._nodes for s in node.generator_specs]
             searching = any("search_settings" in spec.generator_kwargs for spec in specs)
-            if not (searching and searchable(experiment.search_space)):
+            if not (searching and Space.of(experiment.search_space)):
                 raise UnsupportedError(SEVERAL_OBJECTIVES)
         return super().gen(experiment=experiment, **options)
 
@@ -89,14 +87,28 @@ class CheckedNode(GenerationNode):
 
 
 class SearchNode(CheckedNode):
-    """Has an adapter even just after loading, when Ax would report a raw result as the best."""
+    """Generates from the search. Whoever asks it for its adapter gets one with a surrogate."""
 
     @property
     def _fitted_adapter(self) -> Any:
         experiment = getattr(self._generation_strategy, "_experiment", None)
         if super()._fitted_adapter is None and experiment is not None:
-            self._fit(experiment)  # costs nothing until the adapter is used
-        return super()._fitted_adapter
+            self._fit(experiment)  # just after loading, Ax would report a raw result as the best
+        if isinstance(adapter := super()._fitted_adapter, SearchAdapter):
+            adapter.fit_surrogate()
+        return adapter
+
+    @classmethod
+    def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
+        """A strategy that was saved on a device that is missing here moves to the CPU."""
+        arguments = super().deserialize_init_args(args, **registries)
+        for options in (spec.generator_kwargs for spec in arguments["generator_specs"]):
+            try:
+                resolve_device(options.get("torch_device"))
+            except ValueError as error:
+                warnings.warn(f"{error}; the saved strategy goes on on the CPU", stacklevel=2)
+                options["torch_device"] = torch.device("cpu")
+        return arguments
 
 
 @submodel_input_constructor.register(PartitionedGP)
@@ -123,27 +135,6 @@ def _fit(model: PartitionedGP, mll_class: Any = None, mll_options: Any = None) -
     fit_partitioned_gp(model)
 
 
-class _SpecDecoder(SerializationMixin):
-    """Decodes a `GeneratorSpec` as Ax does, and moves one of ours off a device that is missing.
-
-    Ax would use that device before it called any other code of ours.
-    """
-
-    @classmethod
-    def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
-        return {"spec": generator_spec_from_json(args, **registries)}
-
-    def __new__(cls, spec: GeneratorSpec) -> Any:
-        options = spec.generator_kwargs
-        if options.get("acquisition_class") is ScaledImprovementAcquisition:
-            try:
-                resolve_device(options.get("torch_device"))
-            except ValueError as error:
-                warnings.warn(f"{error}; the saved strategy goes on on the CPU", stacklevel=2)
-                options["torch_device"] = torch.device("cpu")
-        return spec
-
-
 GENERATOR_KEY_TO_GENERATOR_SETUP[_KEY] = GENERATOR_KEY_TO_GENERATOR_SETUP[
     Generators.BOTORCH_MODULAR.value
 ]._replace(adapter_class=SearchAdapter)
@@ -152,7 +143,6 @@ CORE_DECODER_REGISTRY.update(
     GPEIGenerators=GPEIGenerators,
     CheckedNode=CheckedNode,
     SearchNode=SearchNode,
-    GeneratorSpec=_SpecDecoder,
 )
 registry.register_model(PartitionedGP)
 registry.register_acquisition(ScaledImprovementAcquisition)

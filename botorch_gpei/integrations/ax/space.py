@@ -1,157 +1,165 @@
-"""An Ax search space as the columns of a `Search`, one for each parameter that can vary."""
+"""An Ax search space as the columns and constraints of a `Problem`."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ax.core.arm import Arm
 from ax.core.observation import ObservationFeatures
 from ax.core.parameter import (
     ChoiceParameter,
     DerivedParameter,
     FixedParameter,
+    Parameter,
     ParameterType,
     RangeParameter,
 )
 from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UserInputError
 
-Row = tuple[float, ...]
-Linear = tuple[tuple[int, ...], tuple[float, ...], float]  # columns, weights and their least sum
+from botorch_gpei.search.domain.columns import Steps
+from botorch_gpei.search.domain.constraints import Linear
+from botorch_gpei.search.problem import Column, Problem
+
+_MOST_STEPS = 1e12  # of a grid of digits; a finer one is as good as continuous
 
 
 @dataclass(frozen=True)
-class Column:
+class Coding:
     """A number stands for itself. One of `labels` stands for its position among them."""
 
     name: str
-    low: float
-    high: float
-    log: bool = False
-    levels: Sequence[float] | None = None
+    column: Column
     labels: tuple[Any, ...] | None = None
-    ordered: bool = True
     backfill: Any = None  # the value in trials that are older than the parameter
-    when: tuple[int, tuple[float, ...]] | None = None  # a parent column, and its values that use it
 
     @classmethod
-    def of(cls, p: RangeParameter | ChoiceParameter) -> Column:
-        levels: Sequence[float] | None
+    def of(cls, p: Parameter, tried: Collection[Arm]) -> Coding | None:
+        """None for one that is derived, or fixed and no `tried` point has another value of."""
+        labels = None
         if isinstance(p, RangeParameter):
-            whole = p.parameter_type is ParameterType.INT
-            levels = range(int(p.lower), int(p.upper) + 1) if whole else None
-            return cls(p.name, p.lower, p.upper, p.log_scale, levels, backfill=p.backfill_value)
-        if p.is_ordered and p.is_numeric:
+            column = Column(p.lower, p.upper, p.log_scale, _levels(p))
+        elif isinstance(p, ChoiceParameter) and p.is_ordered and p.is_numeric:
             levels = tuple(sorted(map(float, p.values)))
-            low, high = levels[0], levels[-1]
-            return cls(p.name, low, high, p.log_scale, levels, backfill=p.backfill_value)
-        levels, labels = range(len(p.values)), tuple(p.values)
-        return cls(p.name, 0, levels[-1], False, levels, labels, p.is_ordered, p.backfill_value)
+            column = Column(levels[0], levels[-1], p.log_scale, levels)
+        elif isinstance(p, ChoiceParameter):
+            labels = tuple(p.values)
+            column = Column(0, len(labels) - 1, False, range(len(labels)), p.is_ordered)
+        elif isinstance(p, FixedParameter):
+            earlier = (arm.parameters.get(p.name) for arm in tried)
+            values = tuple(dict.fromkeys([p.value, *(x for x in earlier if x is not None)]))
+            if len(values) == 1:
+                return None
+            if p.is_numeric:
+                column = Column(p.value, p.value)
+            else:
+                labels, column = values, Column(0, 0, False, tuple(range(len(values))), False)
+        else:
+            return None
+        backfill = p.value if isinstance(p, FixedParameter) else p.backfill_value
+        return cls(p.name, column, labels, backfill)
 
     def encode(self, value: Any) -> float | None:
-        """None if the parameter cannot take this value."""
+        """None if the value has no entry. A number may lie outside the range."""
         value = self.backfill if value is None else value
         if self.labels is not None:
             return float(self.labels.index(value)) if value in self.labels else None
-        if value is None or isinstance(value, str) or not self.low <= value <= self.high:
-            return None
-        number = int(value) if value == int(value) else value  # a range finds an int at once
-        return float(value) if self.levels is None or number in self.levels else None
+        return None if value is None or isinstance(value, str) else float(value)
 
     def decode(self, x: float) -> Any:
-        return min(max(x, self.low), self.high) if self.labels is None else self.labels[round(x)]
+        if self.labels is not None:
+            return self.labels[round(x)]
+        return min(max(x, self.column.low), self.column.high)
 
 
-def searchable(space: SearchSpace) -> bool:
-    """Whether a `Search` can express everything that this space says."""
-    special = ("is_fidelity", "is_task", "logit_scale")
-    columns = columns_of(space)
-    constrained = {name for c in space.parameter_constraints for name in c.constraint_dict}
-    return (
-        bool(columns)
-        and constrained <= {column.name for column in columns if column.when is None}
-        and not any(getattr(p, flag, False) for p in space.parameters.values() for flag in special)
-    )
+@dataclass(frozen=True)
+class Space:
+    """The parameters that vary, or once did, and a problem with only their columns."""
 
+    codings: tuple[Coding, ...]
+    problem: Problem
 
-def columns_of(space: SearchSpace) -> tuple[Column, ...]:
-    kinds = RangeParameter | ChoiceParameter
-    columns = {n: Column.of(p) for n, p in space.parameters.items() if isinstance(p, kinds)}
-    parents: dict[str, tuple[str, list[Any]]] = {}
-    for name, p in space.parameters.items():
-        for value, children in p.dependents.items() if p.is_hierarchical else ():
-            for child in children:
-                parents.setdefault(child, (name, []))[1].append(value)
-
-    def when(name: str) -> Any:
-        if name not in parents:
+    @classmethod
+    def of(cls, space: SearchSpace, tried: Collection[Arm] = ()) -> Space | None:
+        """None if a `Search` cannot express everything that the space says."""
+        special = ("is_fidelity", "is_task", "logit_scale")
+        if any(getattr(p, flag, False) for p in space.parameters.values() for flag in special):
             return None
-        parent, values = parents[name]
-        if parent not in columns:  # it is fixed, so only its own condition counts
-            return when(parent)
-        return list(columns).index(parent), tuple(map(columns[parent].encode, values))
-
-    return tuple(replace(column, when=when(name)) for name, column in columns.items())
-
-
-def linear_constraints(
-    space: SearchSpace, columns: Sequence[Column], equality: bool
-) -> tuple[Linear, ...]:
-    """Ax bounds its sums from above, and BoTorch from below."""
-    place = [column.name for column in columns].index
-    return tuple(
-        (
-            tuple(map(place, c.constraint_dict)),
-            tuple(-float(w) for w in c.constraint_dict.values()),
-            -float(c.bound),
+        codings = {n: c for n, p in space.parameters.items() if (c := Coding.of(p, tried))}
+        columns = {n: replace(c.column, when=_when(space, codings, n)) for n, c in codings.items()}
+        constrained = {name for c in space.parameter_constraints for name in c.constraint_dict}
+        if not columns or not all(n in columns and not columns[n].when for n in constrained):
+            return None
+        # Ax bounds its sums from above, and BoTorch from below.
+        constraints = tuple(
+            Linear(
+                tuple(map(list(columns).index, c.constraint_dict)),
+                tuple(-float(weight) for weight in c.constraint_dict.values()),
+                -float(c.bound),
+                c.is_equality,
+                name=str(c),
+            )
+            for c in space.parameter_constraints
         )
-        for c in space.parameter_constraints
-        if c.is_equality == equality
-    )
+        return cls(tuple(codings.values()), Problem(tuple(columns.values()), constraints))
+
+    def encode(self, parameters: Mapping[str, Any]) -> tuple[float, ...] | None:
+        """None if an active parameter has no entry."""
+        entries = [coding.encode(parameters.get(coding.name)) for coding in self.codings]
+        point = []
+        for i, (column, entry) in enumerate(zip(self.problem.columns, entries, strict=True)):
+            if not self.problem.is_active(i, entries):
+                entry = float(column.low)
+            if entry is None:
+                return None
+            point.append(entry)
+        return tuple(point)
+
+    def on_the_levels(self, point: Sequence[float]) -> bool:
+        return all(map(Column.has_level, self.problem.columns, point))
+
+    def encode_fixed(self, parameters: Mapping[str, Any]) -> dict[int, float]:
+        fixed = {}
+        for i, coding in enumerate(self.codings):
+            if coding.name in parameters:
+                column, value = coding.column, parameters[coding.name]
+                x = coding.encode(value)
+                if x is None or not (column.low <= x <= column.high and column.has_level(x)):
+                    name = coding.name
+                    raise UserInputError(f"{name!r} is fixed at {value!r}, which it cannot take")
+                fixed[i] = x
+        return fixed
+
+    def decode(self, space: SearchSpace, point: Sequence[float]) -> dict[str, Any]:
+        """Every parameter of `space` that applies, with its own type."""
+        pairs = zip(self.codings, point, strict=True)
+        values = {coding.name: space[coding.name].cast(coding.decode(x)) for coding, x in pairs}
+        values |= {n: p.value for n, p in space.parameters.items() if isinstance(p, FixedParameter)}
+        values = {
+            name: p.compute(values) if isinstance(p, DerivedParameter) else values[name]
+            for name, p in space.parameters.items()
+        }
+        if space.is_hierarchical:
+            return dict(space.cast_observation_features(ObservationFeatures(values)).parameters)
+        return values
 
 
-def domain_arguments(columns: Sequence[Column]) -> dict[str, Any]:
-    """The keywords of `Search` that describe these columns."""
-    stepped = {i: column for i, column in enumerate(columns) if column.levels is not None}
-    return {
-        "discrete_dims": {i: c.levels for i, c in stepped.items() if c.ordered},
-        "cat_dims": {i: c.levels for i, c in stepped.items() if not c.ordered},
-        "log_dims": [i for i, column in enumerate(columns) if column.log],
-        "conditions": {i: dict([c.when]) for i, c in enumerate(columns) if c.when is not None},
-    }
+def _levels(p: RangeParameter) -> range | Steps | None:
+    if p.parameter_type is ParameterType.INT:
+        return range(int(p.lower), int(p.upper) + 1)
+    if p.digits is None or (steps := (p.upper - p.lower) * 10.0**p.digits) > _MOST_STEPS:
+        return None
+    return Steps(p.lower, 10.0**-p.digits, round(steps) + 1)  # Ax has rounded the ends
 
 
-def encode(columns: Sequence[Column], parameters: Mapping[str, Any]) -> Row | None:
-    """None for a point outside the space."""
-    row = [column.encode(parameters.get(column.name)) for column in columns]
-
-    def active(i: int) -> bool:
-        when = columns[i].when
-        return when is None or (row[when[0]] in when[1] and active(when[0]))
-
-    row = [x if active(i) else float(columns[i].low) for i, x in enumerate(row)]
-    return None if None in row else tuple(x for x in row if x is not None)
-
-
-def encode_fixed(columns: Sequence[Column], parameters: Mapping[str, Any]) -> dict[int, float]:
-    fixed = {}
-    for i, column in enumerate(columns):
-        if column.name in parameters:
-            if (x := column.encode(value := parameters[column.name])) is None:
-                raise UserInputError(f"{column.name!r} is fixed at {value!r}, which it cannot take")
-            fixed[i] = x
-    return fixed
-
-
-def decode(space: SearchSpace, columns: Sequence[Column], row: Sequence[float]) -> dict[str, Any]:
-    """Every parameter of `space` that applies, with its own type."""
-    values = {c.name: space[c.name].cast(c.decode(x)) for c, x in zip(columns, row, strict=True)}
-    values |= {n: p.value for n, p in space.parameters.items() if isinstance(p, FixedParameter)}
-    values = {
-        name: p.compute(values) if isinstance(p, DerivedParameter) else values[name]
-        for name, p in space.parameters.items()
-    }
-    if space.is_hierarchical:
-        return dict(space.cast_observation_features(ObservationFeatures(values)).parameters)
-    return values
+def _when(space: SearchSpace, codings: Mapping[str, Coding], name: str) -> Any:
+    """The condition of a parameter: its parent's column, with the entries that use it."""
+    for parent, p in space.parameters.items() if space.is_hierarchical else ():
+        dependents = p.dependents if p.is_hierarchical else {}
+        if values := [value for value, children in dependents.items() if name in children]:
+            if isinstance(p, FixedParameter):  # only its own condition counts
+                return _when(space, codings, parent)
+            return ((list(codings).index(parent), tuple(map(codings[parent].encode, values))),)
+    return ()

@@ -11,7 +11,7 @@ from itertools import dropwhile, takewhile
 
 from botorch_gpei.loop.space.parameters import MAX_CHOICES
 
-from .distributions import Column
+from .distributions import Coding
 
 Condition = dict[str, tuple[int, ...]]  # parents, each of which must have one of these entries
 
@@ -41,7 +41,7 @@ class Conditions:
         found: By name; empty for one that is always there, None if nothing explains its absences.
     """
 
-    def __init__(self, columns: Mapping[str, Column]) -> None:
+    def __init__(self, columns: Mapping[str, Coding]) -> None:
         self._columns = columns
         self._grids = {n: c.grid for n, c in columns.items() if c.grid and not c.grid[MAX_CHOICES:]}
         self._usages: list[Usage] = []

@@ -19,6 +19,7 @@ from optuna.distributions import (
 )
 
 from botorch_gpei.loop.space.parameters import MAX_CHOICES
+from botorch_gpei.search.problem import Column
 
 Numeric = FloatDistribution | IntDistribution
 
@@ -61,7 +62,7 @@ def value_at(distribution: BaseDistribution, position: float) -> Any:
 
 
 @dataclass(frozen=True)
-class Column:
+class Coding:
     """One parameter as the search sees it: a value, an index into a grid, or a position.
 
     Attributes:
@@ -76,10 +77,6 @@ class Column:
         return isinstance(self.distribution, CategoricalDistribution)
 
     @property
-    def log(self) -> bool:
-        return getattr(self._exact, "log", False)
-
-    @property
     def grid(self) -> range | None:
         """The column's allowed values, unless it is continuous."""
         if (exact := self._exact) is not None and _is_indexed(exact):
@@ -91,6 +88,10 @@ class Column:
         if (grid := self.grid) is not None:
             return grid[0], grid[-1]
         return (self._exact.low, self._exact.high) if isinstance(self._exact, Numeric) else (0, 1)
+
+    def column(self, when: tuple[tuple[int, tuple[float, ...]], ...]) -> Column:
+        log = getattr(self._exact, "log", False)
+        return Column(*self.bounds, log, self.grid, not self.categorical, when)
 
     def encode(self, value: Any, asked: BaseDistribution) -> float:
         """The entry for a value that a trial drew from `asked`."""

@@ -9,7 +9,7 @@ from optuna.pruners import WilcoxonPruner
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from .pruned import Curves
+from botorch_gpei.integrations.curves import Curves
 
 
 class Outcomes:
@@ -37,9 +37,9 @@ class Outcomes:
                 if value:
                     self._scales.setdefault(name, abs(value))
         if trial.state == TrialState.PRUNED:
-            self.curves.note_pruned(trial)
+            self.curves.note_stopped(trial.intermediate_values)
         elif completed(trial) and all(value <= 0 for value in constraints.values()):
-            self.curves.note_completed(trial, trial.values[0])
+            self.curves.note_completed(trial.intermediate_values, trial.values[0])
 
     @property
     def modelled(self) -> list[str]:
@@ -56,7 +56,7 @@ class Outcomes:
         if completed(trial):
             values = trial.values
         elif trial.state == TrialState.PRUNED and len(values) == 1:
-            values = [self.curves.estimate(trial)]
+            values = [self.curves.estimate(trial.number, trial.intermediate_values)]
         given = constraints_of(trial)
         measured = {name: given[name] for name in names if math.isfinite(given.get(name, math.nan))}
         broken = {name for name, value in given.items() if not value <= 0}
@@ -68,7 +68,10 @@ class Outcomes:
 
 
 def constraints_of(trial: FrozenTrial) -> dict[str, float]:
-    return getattr(trial, "constraints", None) or {}
+    if hasattr(trial, "constraints"):
+        return trial.constraints or {}
+    listed = trial.system_attrs.get("constraints") or ()  # where Optuna 4 keeps them
+    return {str(place): value for place, value in enumerate(listed)}
 
 
 def completed(trial: FrozenTrial) -> bool:

@@ -7,6 +7,7 @@ either edited, and the latest one holds, or depends on a parameter suggested bef
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 from itertools import groupby, takewhile
 from typing import Any
 
@@ -14,6 +15,7 @@ from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial
 
 from .distributions import Numeric
+from .suggestions import suggested
 
 Space = dict[str, BaseDistribution | None]  # None for a range that depends on another parameter
 
@@ -27,16 +29,32 @@ class Ranges:
         self._users: dict[str, dict[int, FrozenTrial]] = {}  # by parameter and trial number
         self._first: dict[str, BaseDistribution] = {}
         self._varying: set[str] = set()
+        self._added: dict[str, BaseDistribution] = {}  # the latest range in an added trial
+        self._latest_start = (-1, datetime.min)  # a trial's number, and when it began
 
     def note(self, trial: FrozenTrial) -> None:
         """Take in a trial, running or finished, in place of any earlier record of it."""
+        if self._was_added(trial):
+            self._added |= trial.distributions
+            return
+        if trial.datetime_start is not None:
+            self._latest_start = max(self._latest_start, (trial.number, trial.datetime_start))
         for name, asked in trial.distributions.items():
             self._users.setdefault(name, {})[trial.number] = trial
             if self._first.setdefault(name, asked) != asked:
                 self._varying.add(name)
 
+    def _was_added(self, trial: FrozenTrial) -> bool:
+        """Whether it took no time, or had ended before a trial with a lower number began."""
+        (number, began), ended = self._latest_start, trial.datetime_complete
+        if ended is None:
+            return False
+        instant = ended == trial.datetime_start and not suggested(trial.system_attrs)
+        return instant or (trial.number > number and ended < began)
+
     def current(self) -> Space:
-        space: Space = dict(sorted(self._first.items()))
+        """A trial that was made elsewhere counts only for names that the objective has not used."""
+        space: Space = dict(sorted((self._added | self._first).items()))
         histories = {n: [t for _, t in sorted(self._users[n].items())] for n in self._varying}
         # Causes come first, so that each is settled before the ranges that may depend on it.
         for name in sorted(histories, key=lambda n: (len(_before(n, histories[n][-1])), n)):
@@ -58,7 +76,15 @@ def _is_dependent(name: str, trials: list[FrozenTrial], space: Space) -> bool:
         values = {t.number: t.distributions[cause].to_internal_repr(t.params[cause]) for t in peers}
         by_cause = sorted(peers, key=lambda trial: values[trial.number])
         varies = len(set(values.values())) > 1
-        if varies and 1 < len(_runs(name, by_cause)) <= len(_runs(name, peers)):
+        grouped, timed = len(_runs(name, by_cause)), len(_runs(name, peers))
+        if not varies or not 1 < grouped <= timed:
+            continue
+        # If time explains as much, each value of the cause must have its own range. Values that
+        # never recur have that by default, and so cannot outweigh a single edit.
+        pairs = {(values[t.number], t.distributions[name]) for t in peers}
+        decides = len(pairs) == len(set(values.values()))
+        single_edit = timed == 2 < len(peers) == len(pairs)
+        if grouped < timed or (decides and not single_edit):
             return True
     return False
 

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 import torch
 from optuna.distributions import BaseDistribution
-from optuna.samplers import BaseSampler
+from optuna.samplers import BaseSampler, PartialFixedSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial
 
 from botorch_gpei.loop.setup import resolve_device
 from botorch_gpei.loop.trial import Best
-from botorch_gpei.search.search import Search
+from botorch_gpei.search.problem import Column, Problem
+from botorch_gpei.search.record import MAX_OBJECTIVES
 
-from .distributions import Column, is_modelled, too_many_choices, value_at
-from .study import Mirror, Row
+from .distributions import Coding, is_modelled, too_many_choices, value_at
+from .study import StudyReader
 from .suggestions import publish, suggested
 
-_MAX_OBJECTIVES = 4
 _ATTEMPTS = 4  # at a point that no other worker took in the meantime
 _SAME_POINT = 1e-3  # as a share of each range
 
@@ -48,8 +48,8 @@ class GPEISampler(BaseSampler):
         device: torch.device | str | None = None,
         algorithm: str = "auto",
     ) -> None:
-        bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device=resolve_device(device))
-        Search(bounds, algorithm=algorithm, seed=seed)  # refuse bad options now
+        line = Problem((Column(0.0, 1.0),))
+        line.search(resolve_device(device), algorithm=algorithm, seed=seed)  # refuse bad options
         self._options: dict[str, Any] = {"seed": seed, "device": device, "algorithm": algorithm}
         self._start()
 
@@ -71,9 +71,9 @@ class GPEISampler(BaseSampler):
         `study.best_trials` is the front of the raw values.
         """
         with self._locked():
-            mirror = self._read(study)
-            mirror.update(mirror.ranges())
-            return mirror.answer()
+            reader = self._read(study)
+            reader.update(reader.ranges())
+            return reader.answer()
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial | None
@@ -86,15 +86,17 @@ class GPEISampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         with self._locked():
-            mirror = self._read(study)
-            # `search_space` cannot name dependent ranges, and leaves out those with no choice.
-            others = {n: d for n, d in mirror.ranges().items() if not (d and is_modelled(d))}
-            mirror.update(dict(sorted((others | search_space).items())))
-            if not (columns := mirror.columns):
+            reader = self._read(study)
+            fixed = _fixed_values(study, trial)
+            # `search_space` leaves out the ranges that are dependent, fixed or without a choice.
+            ranges = reader.ranges().items()
+            others = {n: d for n, d in ranges if n in fixed or not (d and is_modelled(d))}
+            reader.update(dict(sorted((others | search_space).items())))
+            if not (columns := reader.codings):
                 return {}
-            pending = mirror.pending(trial.number)
+            pending = reader.pending(trial.number)
             for _ in range(_ATTEMPTS):
-                row = mirror.suggest(trial.number, pending)
+                row = reader.suggest(trial.number, pending, fixed)
                 positions = _positions(columns, row)
                 publish(study, trial, positions)
                 known, pending = pending, self._read(study).pending(trial.number)
@@ -138,7 +140,7 @@ class GPEISampler(BaseSampler):
     def _start(self) -> None:
         seed = self._options["seed"]
         self._seed = self._draw_seed = secrets.randbits(32) if seed is None else int(seed)
-        self._followed: tuple[object, Mirror] | None = None
+        self._reader: StudyReader | None = None
         self._lock = threading.RLock()
         self._process = os.getpid()
 
@@ -151,24 +153,31 @@ class GPEISampler(BaseSampler):
         count, algorithm = len(study.directions), self._options["algorithm"]
         if count > 1 and algorithm != "auto":
             raise ValueError(f"algorithm {algorithm!r} takes one objective; this study has {count}")
-        if count > _MAX_OBJECTIVES:
+        if count > MAX_OBJECTIVES:
             raise ValueError(
-                f"GPEISampler takes at most {_MAX_OBJECTIVES} objectives; this study has {count}"
+                f"GPEISampler takes at most {MAX_OBJECTIVES} objectives; this study has {count}"
             )
 
-    def _read(self, study: Study) -> Mirror:
+    def _read(self, study: Study) -> StudyReader:
         self._check_objectives(study)
         # A pruner's view of a study may hide trials; the storage has them all.
         trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
-        identity = study.study_name, study.directions, trials[0].datetime_start if trials else None
-        if self._followed is None or self._followed[0] != identity:
+        if self._reader is None or not self._reader.follows(study, trials):
             device = resolve_device(self._options["device"])
-            self._followed = identity, Mirror(study, self._seed, device, self._options["algorithm"])
-        self._followed[1].read(trials)
-        return self._followed[1]
+            self._reader = StudyReader(study, self._seed, device, self._options["algorithm"])
+        self._reader.read(trials)
+        return self._reader
 
 
-def _positions(columns: dict[str, Column], row: Row) -> dict[str, float]:
+def _fixed_values(study: Study, trial: FrozenTrial) -> dict[str, Any]:
+    """The values that an enqueued trial, or any `PartialFixedSampler` around ours, has settled."""
+    fixed, sampler = dict(trial.system_attrs.get("fixed_params", {})), study.sampler
+    while isinstance(sampler, PartialFixedSampler):
+        fixed, sampler = sampler._fixed_params | fixed, sampler._base_sampler
+    return fixed
+
+
+def _positions(columns: dict[str, Coding], row: list[float]) -> dict[str, float]:
     return {name: c.position_of(x) for (name, c), x in zip(columns.items(), row, strict=True)}
 
 

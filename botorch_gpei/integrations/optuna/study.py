@@ -1,9 +1,10 @@
-"""A `Search` kept in step with an Optuna study."""
+"""An Optuna study as the problem and the rows of a `SyncedSearch`."""
 
 from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,70 +12,59 @@ from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_gpei.loop.trial import Best
-from botorch_gpei.search.search import MAX_PENDING, Search
+from botorch_gpei.search.problem import Problem
+from botorch_gpei.search.synced import Estimate, Row, SyncedSearch
 
 from .conditions import Conditions, Usage
-from .distributions import Column, contains, is_modelled, value_at
-from .outcomes import Outcomes, completed, constraints_of
+from .distributions import Coding, contains, is_modelled, value_at
+from .outcomes import Outcomes, constraints_of
 from .ranges import Ranges, Space
 from .suggestions import suggested
 
-Row = list[float]
-
 _UNUSED = 0.5  # the position of a parameter that a trial did without
-_REESTIMATE = 2  # pruned trials are estimated anew when the evidence has grown by this factor
 
 
-class Mirror:
-    """Turns one study's trials into rows, and feeds each to the search once.
-
-    The search is built anew when the space, its conditions or the constraints change, or old
-    estimates of pruned trials are due.
+class StudyReader:
+    """Reads each of one study's trials once, unless what their entries mean changes.
 
     Attributes:
         space: The ranges that the search keeps to.
-        columns: Those of them that it models, in the order of a row.
+        codings: Those of them that it models, in the order of a row.
     """
 
     def __init__(self, study: Study, seed: int, device: torch.device, algorithm: str) -> None:
+        self._study = study._storage, study._study_id
         self._outcomes = Outcomes(study, model_constraints=algorithm == "auto")
-        self._options: dict[str, Any] = {"algorithm": algorithm, "seed": seed}
-        self._device = device
+        self._synced = SyncedSearch[int](
+            Problem(()), device, {"algorithm": algorithm, "seed": seed}
+        )
         self._ranges = Ranges()
-        self._finished: list[FrozenTrial] = []  # in the order in which they were read
-        self._numbers: set[int] = set()
+        self._finished: dict[int, FrozenTrial] = {}  # in the order in which they were read
         self._running: list[FrozenTrial] = []
+        self._meaning: object = None  # of the rows that the search has
+        self._translated = 0  # how many of the finished trials
+        self._noted = 0  # how many of them the conditions have seen
         self._move_to({})
 
-    def _move_to(self, space: Space) -> None:
-        self.space = space
-        self.columns = {
-            name: Column(found)
-            for name, found in space.items()
-            if found is None or is_modelled(found)
-        }
-        self._conditions = Conditions(self.columns)
-        self._noted = 0  # how many of the finished trials the conditions have seen
-        self._restart()
-
-    def _restart(self) -> None:
-        self._constraints = self._outcomes.modelled
-        self._stated = self._known_conditions()
-        self._search: Search | None = None
-        self._fed = 0  # how many of the finished trials
-        self._observed: list[tuple[FrozenTrial, Row]] = []
-        self._evidence: tuple[int, int] | None = None  # behind the oldest estimate
+    def follows(self, study: Study, trials: list[FrozenTrial]) -> bool:
+        """Whether this is still the same study. A name, and even an id, may be used again."""
+        if self._study[0] is not study._storage or self._study[1] != study._study_id:
+            return False
+        last = next(reversed(self._finished.values()), None)
+        if last is None or last.number >= len(trials):
+            return last is None
+        now = trials[last.number]
+        return (now.datetime_complete, now.values) == (last.datetime_complete, last.values)
 
     def read(self, trials: list[FrozenTrial]) -> None:
         """Take in the study's trials, of which only the new and the running ones cost anything."""
         self._running = []
-        for trial in [trial for trial in trials if trial.number not in self._numbers]:
+        for trial in [trial for trial in trials if trial.number not in self._finished]:
             if trial.state == TrialState.RUNNING:
                 trial = _snapshot(trial)
                 self._running.append(trial)
             elif trial.state.is_finished():
-                self._finished.append(trial)
-                self._numbers.add(trial.number)
+                self._finished[trial.number] = trial
                 self._outcomes.note(trial)
             self._ranges.note(trial)
 
@@ -85,106 +75,83 @@ class Mirror:
         """Bring the search up to date with the trials read, on this space."""
         if space != self.space:
             self._move_to(space)
-        self._conditions.note(
-            [self._usage(t) for t in self._finished[self._noted :] if self._inside(t)]
-        )
-        self._noted = len(self._finished)
-        evidence = self._outcomes.curves.evidence
-        due = self._evidence is not None and any(
-            now > 0 and now >= _REESTIMATE * then
-            for now, then in zip(evidence, self._evidence, strict=True)
-        )
-        changed = self._stated != self._known_conditions()
-        if due or changed or self._constraints != self._outcomes.modelled:
-            self._restart()
-        if not self.columns:
-            return
-        if self._search is None:
-            self._search = self._new_search()
-        rows = [(trial, self._row(trial)) for trial in self._finished[self._fed :]]
-        new = [(trial, row) for trial, row in rows if row is not None]
-        self._observe(self._search, new)
-        self._observed += new
-        self._fed = len(self._finished)
-        if self._evidence is None and any(t.state == TrialState.PRUNED for t, _ in new):
-            self._evidence = evidence
+        finished = list(self._finished.values())
+        self._conditions.note([self._usage(t) for t in finished[self._noted :] if self._inside(t)])
+        self._noted = len(finished)
+        conditions = {name: found for name, found in self._conditions.found.items() if found}
+        self._constraints = self._outcomes.modelled
+        meaning = space, conditions, self._constraints
+        if self._outcomes.curves.revise() or meaning != self._meaning:
+            self._synced.describe(self._problem(conditions))
+            self._synced.replace({})
+            self._meaning, self._translated = meaning, 0
+        self._synced.update({t.number: self._row(t) for t in finished[self._translated :]})
+        self._translated = len(finished)
 
-    def pending(self, number: int) -> list[Row]:
+    def pending(self, number: int) -> list[list[float]]:
         """Where the running trials lie, other than this one."""
-        rows = (self._row(trial) for trial in self._running if trial.number != number)
-        return [row for row in rows if row is not None][1 - MAX_PENDING :]
+        points = (self._point(trial) for trial in self._running if trial.number != number)
+        return [point for point in points if point is not None]
 
-    def suggest(self, number: int, pending: list[Row]) -> Row:
-        assert self._search is not None
-        X_pending = self._tensor(pending) if pending else None
-        return self._search.suggest(X_pending=X_pending, step=number)[0].tolist()
+    def suggest(
+        self, number: int, pending: list[list[float]], fixed: Mapping[str, Any]
+    ) -> list[float]:
+        """`fixed` has the parameters whose values the trial will get, whatever is suggested."""
+        features = {
+            i: coding.encode(fixed[name], coding.distribution)
+            for i, (name, coding) in enumerate(self.codings.items())
+            if name in fixed and coding.distribution and contains(coding.distribution, fixed[name])
+        }
+        return self._synced.suggest(1, number, pending, features)[0]
 
     def answer(self) -> list[Best]:
         """The completed trials that the model thinks best and feasible: one, or a front."""
-        results = [seen for seen in self._observed if self._succeeded(*seen)]
-        if self._search is None or not results:
+        if not self.codings or not self._synced.can_recommend:
             raise ValueError("there is no result yet in the current ranges, or nothing to choose")
-        found = self._chosen(self._search, self._observed)
-        if {best.number for best in found} - {
-            trial.number for trial, _ in results
-        }:  # an estimate is no answer
-            self._observe(search := self._new_search(), results)
-            found = self._chosen(search, results)
-        return found
+        several = len(self._outcomes.maximize) > 1
+        found = self._synced.front() if several else [self._synced.best()]
+        return [self._as_best(estimate) for estimate in found if estimate.feasible]
 
-    def _chosen(self, search: Search, rows: list[tuple[FrozenTrial, Row]]) -> list[Best]:
-        if (count := len(self._outcomes.maximize)) == 1:
-            indices, names = [search.recommended_index()], ["value"]
-            means, sems = (tensor[None] for tensor in search.recommend()[1:])
-        else:
-            indices, names = search.pareto_indices(), [f"values_{i}" for i in range(count)]
-            _, means, sems = search.pareto()
+    def _move_to(self, space: Space) -> None:
+        self.space = space
+        self.codings = {
+            name: Coding(found)
+            for name, found in space.items()
+            if found is None or is_modelled(found)
+        }
+        self._conditions = Conditions(self.codings)
+        self._noted = 0
+
+    def _problem(self, conditions: Mapping[Any, Any]) -> Problem:
+        place = list(self.codings).index
+        columns = []
+        for name, coding in self.codings.items():
+            when = conditions.get(name, {}).items()
+            columns.append(coding.column(tuple((place(parent), at) for parent, at in when)))
+        return Problem(tuple(columns), maximize=tuple(self._outcomes.maximize))
+
+    def _as_best(self, estimate: Estimate[int]) -> Best:
+        count = len(self._outcomes.maximize)
+        names = ["value"] if count == 1 else [f"values_{i}" for i in range(count)]
         names += [f"constraints_{name}" for name in self._constraints]
-        front = []
-        for i, mean, sem in zip(indices, means.tolist(), sems.tolist(), strict=True):
-            if not any(value > 0 for value in mean[count:]):
-                outcomes, errors = (dict(zip(names, x, strict=True)) for x in (mean, sem))
-                params, number = dict(rows[i][0].params), rows[i][0].number
-                front.append(Best(params, mean[0], sem[0], number, outcomes, errors))
-        return front
+        means = dict(zip(names, estimate.mean, strict=True))
+        sems = dict(zip(names, estimate.sem, strict=True))
+        params = dict(self._finished[estimate.key].params)
+        return Best(params, estimate.mean[0], estimate.sem[0], estimate.key, means, sems)
 
-    def _known_conditions(self) -> dict[Any, Any]:
-        return {name: found for name, found in self._conditions.found.items() if found}
-
-    def _new_search(self) -> Search:
-        listed, place = list(enumerate(self.columns.values())), list(self.columns).index
-        grids = {i: grid for i, column in listed if (grid := column.grid) is not None}
-        return Search(
-            self._tensor([list(column.bounds) for _, column in listed]).T,
-            maximize=self._outcomes.maximize,
-            num_objectives=len(self._outcomes.maximize),
-            discrete_dims={i: grids[i] for i, c in listed if i in grids and not c.categorical},
-            cat_dims={i: grids[i] for i, c in listed if c.categorical},
-            log_dims=[i for i, c in listed if c.log],
-            conditions={
-                place(name): {place(parent): allowed for parent, allowed in found.items()}
-                for name, found in self._stated.items()
-                if name in self.columns
-            },
-            **self._options,
-        )
-
-    def _observe(self, search: Search, rows: list[tuple[FrozenTrial, Row]]) -> None:
-        if rows:
-            X = self._tensor([row for _, row in rows])
-            search.observe(X, self._tensor([self._results(*seen) for seen in rows]))
-
-    def _results(self, trial: FrozenTrial, row: Row) -> Row:
-        entries, active = dict(zip(self.columns, row, strict=True)), self._conditions.active
+    def _row(self, trial: FrozenTrial) -> Row | None:
+        if (point := self._point(trial)) is None:
+            return None
+        entries, active = dict(zip(self.codings, point, strict=True)), self._conditions.active
         idle = [name for name in self._constraints if not active(("constraint", name), entries)]
-        return self._outcomes.row(trial, self._constraints, idle)
-
-    def _succeeded(self, trial: FrozenTrial, row: Row) -> bool:
-        return completed(trial) and math.isfinite(self._results(trial, row)[0])
+        values = self._outcomes.row(trial, self._constraints, idle)
+        y = tuple(value if math.isfinite(value) else None for value in values)
+        failed = all(value is None for value in y)
+        return Row(point, y, recommendable=failed or trial.state == TrialState.COMPLETE)
 
     def _usage(self, trial: FrozenTrial) -> Usage:
-        asked = {name: found for name, found in trial.distributions.items() if name in self.columns}
-        entries = {n: self.columns[n].encode(trial.params[n], found) for n, found in asked.items()}
+        asked = {name: found for name, found in trial.distributions.items() if name in self.codings}
+        entries = {n: self.codings[n].encode(trial.params[n], found) for n, found in asked.items()}
         names = [*asked, *(("constraint", name) for name in constraints_of(trial))]
         return Usage(names, entries, whole=trial.state == TrialState.COMPLETE)
 
@@ -194,32 +161,28 @@ class Mirror:
             contains(self.space[n] or asked[n], params[n]) for n in self.space & params.keys()
         )
 
-    def _row(self, trial: FrozenTrial) -> Row | None:
+    def _point(self, trial: FrozenTrial) -> list[float] | None:
         """Where the trial lies, or None if outside the space or nowhere yet.
 
         One that is running, or stopped early, lies at its suggestion in the parameters that it has
         not asked for.
         """
         params, asked, positions = trial.params, trial.distributions, suggested(trial.system_attrs)
-        if not (self._inside(trial) and any(n in params or n in positions for n in self.columns)):
+        if not (self._inside(trial) and any(n in params or n in positions for n in self.codings)):
             return None
-        row = []
-        for name, column in self.columns.items():
+        point = []
+        for name, coding in self.codings.items():
             position = positions.get(name, _UNUSED)
             if name not in params:
-                row.append(
-                    column.entry_at(_UNUSED if trial.state == TrialState.COMPLETE else position)
-                )
+                complete = trial.state == TrialState.COMPLETE
+                point.append(coding.entry_at(_UNUSED if complete else position))
             # On a grid of its own, many positions give one value: the search hears of the one it
             # chose, or it would keep trying the others.
-            elif column.distribution is None and value_at(asked[name], position) == params[name]:
-                row.append(position)
+            elif coding.distribution is None and value_at(asked[name], position) == params[name]:
+                point.append(position)
             else:
-                row.append(column.encode(params[name], asked[name]))
-        return row
-
-    def _tensor(self, rows: list[Row]) -> torch.Tensor:
-        return torch.tensor(rows, dtype=torch.float64, device=self._device)
+                point.append(coding.encode(params[name], asked[name]))
+        return point
 
 
 def _snapshot(trial: FrozenTrial) -> FrozenTrial:

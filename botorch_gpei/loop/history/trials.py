@@ -7,7 +7,6 @@ from numbers import Integral
 from typing import Any
 
 from botorch_gpei.loop.setup import Setup
-from botorch_gpei.loop.space.outside import is_near
 from botorch_gpei.loop.trial import Trial
 
 from .interrupts import uninterrupted
@@ -20,18 +19,16 @@ class TrialHistory:
     Attributes:
         trials: Every trial, in order of number.
         waiting: The pending trials inside the space, by number.
-        finished: The complete and failed trials inside the space or near it, in order of arrival.
-        outside: The numbers of the trials outside the space, mapped to whether they are near it.
-        edition: How often a trial has been taken out of `finished`, or changed there.
+        outside: The numbers of the trials outside the space.
+        changes: The number of a trial for each time that it was finished, amended or discarded.
     """
 
     def __init__(self, setup: Setup, file: RunFile | None, stored: Sequence[Trial] = ()) -> None:
         self.setup, self.file, self._limit = setup, file, setup.configured().limit
         self.trials: list[Trial] = []
         self.waiting: dict[int, Trial] = {}
-        self.finished: list[Trial] = []
-        self.outside: dict[int, bool] = {}
-        self.edition = 0
+        self.outside: set[int] = set()
+        self.changes: list[int] = []
         for trial in stored:
             try:
                 for name in trial.outcomes.keys() - setup.outcomes.places.keys():
@@ -82,24 +79,15 @@ class TrialHistory:
         return list(trials)
 
     def _keep(self, trial: Trial) -> None:
-        number, space = trial.number, self.setup.space
+        number = trial.number
         vars(trial)["_run"] = self.setup.id
-        if number == len(self.trials):
-            if not space.holds(params := trial.params):
-                self.outside[number] = is_near(space, params)
-            self.trials.append(trial)
+        if self.setup.space.holds(trial.params):
+            self.outside.discard(number)
         else:
-            old, self.trials[number] = self.trials[number], trial
-            self.waiting.pop(number, None)
-            if self._informs(old):
-                place = next(i for i, kept in enumerate(self.finished) if kept is old)
-                self.finished[place : place + 1] = [trial] if self._informs(trial) else []
-                self.edition += 1
-                return
-        if self._informs(trial):
-            self.finished.append(trial)
-        elif trial.state == "pending" and number not in self.outside:
+            self.outside.add(number)
+        self.trials[number : number + 1] = [trial]
+        self.waiting.pop(number, None)
+        if trial.state != "pending":
+            self.changes.append(number)
+        elif number not in self.outside:
             self.waiting[number] = trial
-
-    def _informs(self, trial: Trial) -> bool:
-        return trial.state in ("complete", "failed") and self.outside.get(trial.number, True)

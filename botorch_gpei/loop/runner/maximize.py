@@ -15,7 +15,7 @@ import torch
 
 from botorch_gpei._utils import checks
 from botorch_gpei.loop.optimizer import Optimizer
-from botorch_gpei.loop.space.constraints import Constraints
+from botorch_gpei.loop.setup import Setup
 from botorch_gpei.loop.space.space import Params, Space, SpaceLike
 from botorch_gpei.loop.trial import Trial
 
@@ -180,14 +180,15 @@ def _accepted(first: Any, space: Space, texts: Sequence[str] | None) -> list[Par
         first = first[[name for name in space.parameters if name in first]].to_dict("records")
     if isinstance(first, Mapping | str) or not isinstance(first, Iterable):
         raise TypeError(f"first must be a list of dicts of parameters, got {first!r}")
-    points, constraints = [], Constraints(texts, space)
+    points, setup = [], Setup(space, "maximize", "auto", None, 0, {}, texts)
     for place, point in enumerate(first):
         try:
             points.append(space.accept(point))
         except (TypeError, ValueError) as error:
             raise type(error)(f"first[{place}]: {error}") from None
-        if broken := constraints.broken_by(points[-1]):
-            raise ValueError(f"first[{place}] breaks the constraint {broken!r}")
+    for place, broken in enumerate(setup.broken_by(points)):
+        if broken:
+            raise ValueError(f"first[{place}] breaks {broken}")
     return points
 
 

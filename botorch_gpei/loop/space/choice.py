@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from botorch_gpei.search.domain.columns import MAX_CATEGORIES
+from botorch_gpei.search.problem import Column
 
 from .values import plain, stands_for
 
@@ -89,6 +90,10 @@ class Choice:
     @property
     def _bounds(self) -> tuple[float, float]:
         return 0, len(self.choices) - 1
+
+    @property
+    def _column(self) -> Column:
+        return Column(*self._bounds, levels=range(len(self.choices)), ordered=self.ordered)
 
     def _encode(self, value: Any) -> float:
         return self._identities.index(_identity(value))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
@@ -11,9 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_gpei.search.domain import constraints as search
+
 from .expression import Comparison, Linear, quoted, read_constraints, refusal
 from .parameters import Choice, Parameter
-from .space import Params, Space
+from .space import Space
 
 _ROUNDING = 1e-12  # relative: sides that differ by less are equal
 _CLEARANCE = 1e-7  # share of its range by which a sum of reals clears a strict bound
@@ -25,7 +26,7 @@ class Slack:
     batched = True
 
     def __init__(self, comparison: Comparison, space: Space) -> None:
-        self.comparison = comparison
+        self.comparison, self.name = comparison, f"the constraint {quoted(comparison.text)}"
         self.columns = [space.columns[name] for name in comparison.names]
         self._kinds = [space.parameters[name] for name in comparison.names]
 
@@ -56,43 +57,16 @@ class Constraints:
             if comparison.relation == "==" and self._linear(comparison) is None:
                 raise refusal(comparison.text, "an equality must be linear, in Floats and Ints")
 
-    def search_arguments(self, device: torch.device) -> dict[str, Any]:
-        found: dict[str, list[Any]] = {}
-        for comparison in self.comparisons:
-            given: Any = Slack(comparison, self.space)
-            if (linear := self._linear(comparison)) is not None:
-                columns = [self.space.columns[name] for name in linear.weights]
-                weights = torch.tensor(
-                    [*linear.weights.values()], dtype=torch.float64, device=device
-                )
-                rhs = self._rhs(linear, comparison.relation)
-                given = torch.tensor(columns, device=device), weights, rhs
-            found.setdefault(self._argument(comparison), []).append(given)
-        return found
+    def for_the_search(self) -> tuple[search.Linear | Slack, ...]:
+        return tuple(map(self._for_the_search, self.comparisons))
 
-    def in_words(self, message: str) -> str:
-        """A message of the search, with the user's text for each constraint that it numbers."""
-
-        def text(match: re.Match[str]) -> str:
-            alike = [c for c in self.comparisons if self._argument(c) == match[1]]
-            if int(match[2]) >= len(alike):  # the advisor's own, around results outside
-                return "the ranges"
-            return f"the constraint {quoted(alike[int(match[2])].text)}"
-
-        return re.sub(r"(\w*equality_constraints)\[(\d+)\]", text, message)
-
-    def broken_by(self, params: Params) -> str | None:
-        """The first constraint that these values break, whatever the other parameters are."""
-        x = torch.tensor(self.space.encode(params), dtype=torch.float64, device="cpu")
-        for comparison in self.comparisons:
-            if params.keys() >= set(comparison.names) and Slack(comparison, self.space)(x) < 0:
-                return comparison.text
-        return None
-
-    def _argument(self, comparison: Comparison) -> str:
-        if self._linear(comparison) is None:
-            return "nonlinear_inequality_constraints"
-        return "equality_constraints" if comparison.relation == "==" else "inequality_constraints"
+    def _for_the_search(self, comparison: Comparison) -> search.Linear | Slack:
+        if (linear := self._linear(comparison)) is None:
+            return Slack(comparison, self.space)
+        columns = tuple(self.space.columns[name] for name in linear.weights)
+        rhs, equal = self._rhs(linear, comparison.relation), comparison.relation == "=="
+        name = f"the constraint {quoted(comparison.text)}"
+        return search.Linear(columns, tuple(linear.weights.values()), rhs, equal, name)
 
     def _linear(self, comparison: Comparison) -> Linear | None:
         """The search sees a choice as its place in the list, so no sum with one is linear."""
@@ -106,12 +80,8 @@ class Constraints:
         ]
         varying = [(weight, kind) for weight, kind in terms if kind._columns]
         gridded = varying and all(kind.step for _, kind in varying)
-        if relation == "==" or (relation == ">=" and not gridded):
+        if relation != ">":
             return -linear.constant
-        if relation == ">=":  # steps of 0.1 and 0.2 reach a bound of 0.3, and do not pass it
-            size = sum(abs(weight) * max(abs(kind.low), abs(kind.high)) for weight, kind in terms)
-            finest = min(abs(weight) * kind.step for weight, kind in varying)
-            return -linear.constant - min(_ROUNDING * size, finest / 1000)
         if not gridded:
             span = sum(abs(weight) * (kind.high - kind.low) for weight, kind in varying)
             return _CLEARANCE * (span or 1.0) - linear.constant

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from botorch_gpei._utils import checks
-from botorch_gpei.search.domain.columns import MAX_CATEGORIES
+from botorch_gpei.search.domain.columns import MAX_CATEGORIES, ON_A_STEP, Steps
+from botorch_gpei.search.problem import Column
 
 from .choice import Choice, Value, When
 from .values import plain, stands_for
@@ -19,7 +20,6 @@ from .values import plain, stands_for
 MAX_CHOICES = MAX_CATEGORIES
 _LARGEST_INT = 2**53  # beyond it, float64 cannot tell neighbours apart
 _FINEST_STEP = 1e-12  # as a share of the bounds' size
-_OFF_GRID = 1e-6  # the share of a step that is put down to rounding
 
 
 def _integer(name: str, value: Any) -> int:
@@ -75,7 +75,7 @@ class Float:
     @cached_property
     def _steps(self) -> int:
         low, step = self._decimals
-        return math.floor((Fraction(repr(self.high)) - low) / step + Fraction(_OFF_GRID))
+        return math.floor((Fraction(repr(self.high)) - low) / step + Fraction(ON_A_STEP))
 
     @property
     def _columns(self) -> int:
@@ -87,7 +87,7 @@ class Float:
         if self.step and abs(steps := (value - self.low) / self.step) < _LARGEST_INT:
             index, (low, step) = round(steps), self._decimals
             near = self._decode(value) if 0 <= index <= self._steps else float(low + index * step)
-            if abs(value - near) <= _OFF_GRID * self.step or stands_for(value, near, 0):
+            if abs(value - near) <= ON_A_STEP * self.step or stands_for(value, near, 0):
                 return near
         elif not self.low <= value <= self.high:
             end = min(max(value, self.low), self.high)
@@ -100,7 +100,7 @@ class Float:
             return True
         rounding = 4 * math.ulp(max(abs(value), abs(self.low)))
         off = abs(math.remainder(value - self.low, self.step))
-        return off <= max(2 * _OFF_GRID * self.step, rounding)
+        return off <= max(2 * ON_A_STEP * self.step, rounding)
 
     def _holds(self, value: Any) -> bool:
         inside = isinstance(value, float | int) and self.low <= value <= self.high
@@ -111,17 +111,25 @@ class Float:
 
     @property
     def _bounds(self) -> tuple[float, float]:
-        return self.low, self._encode(self.high)
+        """The lowest and the highest suggestion."""
+        return self.low, self.low + self._steps * self.step if self.step else self.high
+
+    @property
+    def _column(self) -> Column:
+        levels = Steps(self.low, self.step, self._steps + 1) if self.step else None
+        return Column(self.low, max(self.high, self._bounds[1]), self.log, levels)
 
     def _encode(self, value: Any) -> float:
-        return self.low + self._index(value, self.step) * self.step if self.step else value
+        if self.step and self.low <= value <= self.high and self._on_grid(value):
+            return self.low + self._index(value, self.step) * self.step
+        return value
 
     def _decode(self, number: float) -> float:
         if not self.step:
             return min(max(number, self.low), self.high)
         low, step = self._decimals
         value = float(low + self._index(number, self.step) * step)
-        return self.high if self.high - value <= _OFF_GRID * self.step and self._steps else value
+        return self.high if self.high - value <= ON_A_STEP * self.step and self._steps else value
 
     def _index(self, number: float, step: float) -> int:
         return round(min(max((number - self.low) / step, 0), self._steps))
@@ -154,10 +162,14 @@ class Int:
     def _bounds(self) -> tuple[float, float]:
         return self.low, self.low + self._steps * self.step
 
+    @property
+    def _column(self) -> Column:
+        return Column(self.low, self.high, self.log, range(self.low, self.high + 1, self.step))
+
     def _unrounded(self, value: Any) -> int:
         whole = round(number := checks.finite("the value", plain(value)))
         rounded = (
-            number != whole and abs(number - whole) <= _OFF_GRID**2 * max(abs(whole), 1) < 1e-3
+            number != whole and abs(number - whole) <= ON_A_STEP**2 * max(abs(whole), 1) < 1e-3
         )
         return _integer("the value", whole if rounded else value)
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
 from botorch_gpei._utils import checks
-from botorch_gpei.search.domain.columns import Steps
-from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.domain.encoding import MAX_COLUMNS
+from botorch_gpei.search.problem import Problem
 
 from .conditions import parents_first, with_checked_condition
 from .parameters import Choice, Float, Int, Parameter, Value
@@ -44,6 +44,9 @@ class Space:
             for name, kind in self.parameters.items()
             if kind.when
         }
+        # Choices, and the parents of conditions: any other value of theirs means nothing here.
+        self._listed = {name for name, kind in self.parameters.items() if isinstance(kind, Choice)}
+        self._listed.update(*self._conditions.values())
         if (used := sum(p._columns for p in self.parameters.values())) > MAX_COLUMNS:
             raise ValueError(
                 f"the space has {used} dimensions, and the limit is {MAX_COLUMNS} "
@@ -102,6 +105,12 @@ class Space:
                 raise ValueError(f"parameter {name!r} is {params.get(name, 'missing')!r}")
         return False
 
+    def can_encode(self, params: Params) -> bool:
+        """Whether a stored point has a row of numbers, which may lie outside the ranges."""
+        listed = (name for name in params if name in self._listed)
+        held = all(self.parameters[name]._holds(params[name]) for name in listed)
+        return held and self.has_the_active(params)
+
     def has_the_active(self, params: Params) -> bool:
         """Whether these known parameters are all those that are active, and no others."""
         if not self._conditions:
@@ -116,45 +125,37 @@ class Space:
                 kept[name] = params[name]
         return self._in_order(kept)
 
-    def encode(self, params: Params) -> list[float]:
+    def encode(self, params: Params) -> tuple[float, ...]:
         """A row of X. An absent parameter is put at its lowest, which the search ignores."""
-        return [
+        return tuple(
             kind._encode(params[name]) if name in params else kind._bounds[0]
             for name, kind in self.parameters.items()
-        ]
+        )
 
     def decode(self, x: Sequence[float]) -> Params:
         pairs = zip(self.parameters.items(), x, strict=True)
         return self.active({name: kind._decode(number) for (name, kind), number in pairs})
 
-    def search_arguments(self, device: torch.device) -> dict[str, Any]:
-        """This space as `Search` takes it, with one column for each parameter."""
-        kinds = list(self.parameters.values())
-        discrete: dict[int, range | Steps] = {}
-        categorical: dict[int, Any] = {}
-        for i, kind in enumerate(kinds):
-            if isinstance(kind, Choice):
-                (discrete if kind.ordered else categorical)[i] = range(len(kind.choices))
-            elif isinstance(kind, Int):
-                discrete[i] = range(kind.low, kind.high + 1, kind.step)
-            elif kind.step:
-                discrete[i] = Steps(kind.low, kind.step, kind._steps + 1)
-        bounds = torch.tensor([p._bounds for p in kinds], dtype=torch.float64, device=device)
-        conditions = {
-            self.columns[name]: {self.columns[p]: sorted(values) for p, values in when.items()}
-            for name, when in self._conditions.items()
-        }
-        return {
-            "bounds": bounds.T,
-            "discrete_dims": discrete,
-            "cat_dims": categorical,
-            "log_dims": [i for i, p in enumerate(kinds) if not isinstance(p, Choice) and p.log],
-        } | ({"conditions": conditions} if conditions else {})
+    def moved(self, params: Params, x: Sequence[float], fixed: Params) -> Params:
+        """The point `x`, which the search has made from `params`. What it left alone is kept."""
+        before, columns = self.encode(params), self.columns
+        kept = {name: v for name, v in params.items() if x[columns[name]] == before[columns[name]]}
+        return {name: (kept | fixed).get(name, value) for name, value in self.decode(x).items()}
+
+    @cached_property
+    def problem(self) -> Problem:
+        """A problem with one column for each parameter, and nothing else yet."""
+        columns = []
+        for name, kind in self.parameters.items():
+            parents = self._conditions.get(name, {}).items()
+            when = tuple((self.columns[parent], tuple(sorted(at))) for parent, at in parents)
+            columns.append(replace(kind._column, when=when))
+        return Problem(tuple(columns))
 
     def draw(self, rng: np.random.Generator) -> Params:
         """A uniform point."""
-        domain = Domain(**self.search_arguments(torch.device("cpu")))
-        return self.decode(domain.decode(torch.from_numpy(rng.random(domain.dim))).tolist())
+        encoding = self.problem.encoding(torch.device("cpu"))
+        return self.decode(encoding.decode(torch.from_numpy(rng.random(encoding.dim))).tolist())
 
     def to_json(self) -> list[dict[str, Any]]:
         words = {kind: word for word, kind in _KINDS.items()}

@@ -21,7 +21,7 @@ from .fitting import minimise
 from .likelihood import Evidence, evidence
 from .priors import Prior
 
-_STEEPEST = 14.0  # of a bend: one end is stretched a million times as much as the other
+_STEEPEST = 14.0  # of a stretch: one end is stretched a million times as much as the other
 _CUBIC = 3.0
 _LARGEST_LOG_FACTOR = 30.0
 
@@ -39,17 +39,17 @@ class Coordinates(Protocol):
 
 @dataclass(frozen=True)
 class InputWarps:
-    """A bend for each of `columns`. It is cubic in its parameter, to give it a heavy tail."""
+    """A stretch for each of `columns`. It is cubic in its parameter, to give it a heavy tail."""
 
     columns: Tensor
 
-    def bend(self, parameters: Tensor) -> Tensor:
+    def stretch(self, parameters: Tensor) -> Tensor:
         return nonzero((parameters + _CUBIC * parameters**3).clamp(-_STEEPEST, _STEEPEST))
 
     def __call__(self, U: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        bend, u = self.bend(parameters).unsqueeze(-2), U[..., self.columns]
-        v = log_warp(u, bend)
-        slope = (u * bend.exp() / (1 + u * bend.expm1()) - v) / bend
+        stretch, u = self.stretch(parameters).unsqueeze(-2), U[..., self.columns]
+        v = log_warp(u, stretch)
+        slope = (u * stretch.exp() / (1 + u * stretch.expm1()) - v) / stretch
         rate = 1 + 3 * _CUBIC * parameters.square()
         return U.index_copy(-1, self.columns, v), slope * rate.unsqueeze(-2)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 MAX_CATEGORIES = 256
+ON_A_STEP = 1e-6  # the share of a step that is put down to rounding
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,19 @@ class Steps:
     start: float
     step: float
     count: int
+
+    @property
+    def last(self) -> float:
+        return self.start + (self.count - 1) * self.step
+
+    def covering(self, low: float, high: float, positive: bool) -> Steps:
+        """These steps, continued until they reach both values. On a log scale they stay above 0."""
+        below = max(0, math.ceil((self.start - low) / self.step - ON_A_STEP))
+        if positive:
+            below = min(below, math.ceil(self.start / self.step - ON_A_STEP) - 1)
+        above = max(0, math.ceil((high - self.last) / self.step - ON_A_STEP))
+        start = float(f"{self.start - below * self.step:.15g}") if below else self.start
+        return Steps(start, self.step, below + self.count + above)
 
     @property
     def denominator(self) -> float:
@@ -71,6 +86,11 @@ class Discrete(ABC):
 
     def encode(self, x: Tensor) -> Tensor:
         return self.scale.encode(self.nearest(x))
+
+    def encode_between(self, x: Tensor, rounding: Tensor) -> Tensor:
+        """As `encode`, but a value that lies between two allowed ones keeps its place."""
+        nearest = self.nearest(x)
+        return self.scale.encode(torch.where((x - nearest).abs() > rounding, x, nearest))
 
     def decode(self, U: Tensor) -> Tensor:
         return self.nearest(self.scale.rough(U))
@@ -138,6 +158,9 @@ class Categories(Grid):
 
     def encode(self, x: Tensor) -> Tensor:
         return self._one_hot(self.index(x).long(), x) if self.columns > 1 else self.index(x)
+
+    def encode_between(self, x: Tensor, rounding: Tensor) -> Tensor:
+        return self.encode(x)
 
     def decode(self, U: Tensor) -> Tensor:
         return self.at((U.argmax(-1, keepdim=True) if self.columns > 1 else U > 0.5).to(U))

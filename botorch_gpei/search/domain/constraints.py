@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,6 +16,17 @@ from .encoding import Encoding
 _TOLERANCE = 1e-6  # for points that a user made, as a share of the size of a constraint's terms
 
 
+@dataclass(frozen=True)
+class Linear:
+    """`sum(X[columns] * weights)` is at least `rhs`, or `equal` to it. Errors use its `name`."""
+
+    columns: tuple[int, ...]
+    weights: tuple[float, ...]
+    rhs: float
+    equal: bool = False
+    name: str = ""
+
+
 class Nonlinear:
     """A user's function, as one of `n x d` points. It sees them in the dtype of the bounds."""
 
@@ -25,7 +37,7 @@ class Nonlinear:
             given = given[0]
         if not callable(given):
             raise TypeError(f"{name} must be a callable or (callable, True), got {given!r}")
-        self.name, self.function, self.dtype = name, given, dtype
+        self.name, self.function, self.dtype = getattr(given, "name", name), given, dtype
         named = getattr(given, "columns", None)
         self.named = [] if named is None else [cube.column(name, i) for i in named]
         self.columns = list(range(cube.d)) if named is None else self.named
@@ -67,15 +79,16 @@ class Constraints:
         linear = _named("inequality_constraints", inequalities)
         self._inequalities = len(linear)
         linear |= _named("equality_constraints", equalities)
-        self._terms = [_read(name, given, cube) for name, given in linear.items()]
+        self._sums = [_read(name, given, cube) for name, given in linear.items()]
         others = _named("nonlinear_inequality_constraints", nonlinear)
         self.functions = [Nonlinear(name, given, cube, dtype) for name, given in others.items()]
-        self.names, self.linear = [*linear, *others], len(linear)
+        self.names = [each.name for each in self._sums] + [each.name for each in self.functions]
+        self.linear = len(linear)
         self.A = like.new_zeros(self.linear, cube.d)
-        self.b = like.new_tensor([rhs for _, rhs in self._terms])
+        self.b = like.new_tensor([each.rhs for each in self._sums])
         self._named = like.new_zeros(len(self.names), cube.d)
-        for row, (terms, _) in enumerate(self._terms):
-            for i, coefficient in terms:
+        for row, each in enumerate(self._sums):
+            for i, coefficient in zip(each.columns, each.weights, strict=True):
                 self.A[row, i] += coefficient
                 self._named[row, i] = 1
         self.reads = self._named > 0
@@ -86,7 +99,7 @@ class Constraints:
         self.columns: list[int] = self.reads.any(0).nonzero()[:, 0].tolist()
         self.conditional = bool(self._named[:, list(cube.conditions.rules)].any())
         # Rounding is relative in a sum and on a log scale, and absolute on a linear one.
-        longest = max((len(terms) for terms, _ in self._terms), default=0)
+        longest = max((len(each.columns) for each in self._sums), default=0)
         self.rounding = max((longest / 2 + 2) * torch.finfo(dtype).eps, 1e-13)
         reach = like.abs().amax(0)
         reach[list(cube.logs)] = 0
@@ -95,6 +108,9 @@ class Constraints:
         self._axes = torch.eye(cube.d, device=like.device)[self.columns]
         self._axes[:, list(cube.grids)] = 0
         self._bounds = like
+        real = [i for i in range(cube.d) if i not in cube.grids and like[0, i] < like[1, i]]
+        # A sum of steps cannot be nudged, so one that reaches its bound but for rounding holds.
+        self._exact = self.equal[: self.linear] | ~self.reads[: self.linear, real].any(-1)
 
     def __bool__(self) -> bool:
         return bool(self.names)
@@ -116,18 +132,21 @@ class Constraints:
 
     def met(self, X: Tensor, clearly: bool = False) -> Tensor:
         """`n x rows`. Inequalities hold as written, in the user's dtype; or else `clearly`."""
-        slack, margin, k = self.slack(X), self.margin(X), self._inequalities
+        slack = self.slack(X)
         met = slack >= 0
-        if self.linear:
-            close = slack[:, : self.linear].abs() <= margin
-            met[:, k : self.linear] = close[:, k:]
-            if clearly:
-                met[:, :k] &= ~close[:, :k]
-            elif k and close[:, :k].any():
-                for row in close[:, :k].any(0).nonzero()[:, 0].tolist():
-                    (terms, rhs), given = self._terms[row], X.to(self.dtype)
-                    met[:, row] = sum(given[:, i] * factor for i, factor in terms) >= rhs
+        if k := self.linear:
+            close = slack[:, :k].abs() <= self.margin(X)
+            met[:, :k] = torch.where(close, self._exact, met[:, :k] & ~self.equal[:k])
+            if not clearly and (doubtful := (close & ~self._exact).any(0)).any():
+                for row in doubtful.nonzero()[:, 0].tolist():
+                    each, given = self._sums[row], X.to(self.dtype)
+                    terms = zip(each.columns, each.weights, strict=True)
+                    met[:, row] = sum(given[:, i] * weight for i, weight in terms) >= each.rhs
         return met | self.waived(X) if self.conditional else met
+
+    def depend_on(self, columns: list[int]) -> Tensor:
+        """Which rows read one of these columns."""
+        return self.reads[:, columns].any(-1)
 
     def nearly_met(self, X: Tensor) -> Tensor:
         """`n x rows`, for points that were rounded on their way here."""
@@ -158,7 +177,9 @@ def _named(name: str, given: Any) -> dict[str, Any]:
     return {f"{name}[{i}]": each for i, each in enumerate(() if given is None else given)}
 
 
-def _read(name: str, given: Any, cube: Encoding) -> tuple[list[tuple[int, float]], float]:
+def _read(name: str, given: Any, cube: Encoding) -> Linear:
+    if isinstance(given, Linear):
+        return given if given.name else replace(given, name=name)
     try:
         indices, coefficients, rhs = (x.tolist() if hasattr(x, "tolist") else x for x in given)
         pairs = list(zip(indices, coefficients, strict=True))
@@ -170,5 +191,6 @@ def _read(name: str, given: Any, cube: Encoding) -> tuple[list[tuple[int, float]
         raise ValueError(f"{name} names no column")
     if any(isinstance(i, list) for i, _ in pairs):
         raise ValueError(f"{name} is between points; only those within one are supported")
-    terms = [(cube.column(name, i), checks.finite(f"a coefficient of {name}", c)) for i, c in pairs]
-    return terms, checks.finite(f"the rhs of {name}", rhs)
+    columns = tuple(cube.column(name, i) for i, _ in pairs)
+    weights = tuple(checks.finite(f"a coefficient of {name}", weight) for _, weight in pairs)
+    return Linear(columns, weights, checks.finite(f"the rhs of {name}", rhs), name=name)

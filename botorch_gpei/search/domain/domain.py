@@ -55,9 +55,10 @@ class Domain(Encoding):
 
     def allows(self, X: Tensor) -> Tensor:
         """Which of `... x d` points obey the constraints and have the fixed values, or nearly."""
-        U = self.encode(X.detach().double().reshape(-1, self.d))
-        allowed = self.constraints.nearly_met(self.decode(U)).all(-1)
+        flat = X.detach().double().reshape(-1, self.d)
+        allowed = self.constraints.nearly_met(flat.clamp(*self.bounds)).all(-1)
         if self.fixed:
+            U = self.encode(flat)
             allowed &= (U - self.round(U)).abs().amax(-1) < 1e-6
         return allowed.view(X.shape[:-1])
 
@@ -114,10 +115,7 @@ class Domain(Encoding):
         part._hold(features)
         if self._last_part is not None and self._last_part.fixed == part.fixed:
             return self._last_part
-        try:
-            part._find_points()
-        except ValueError as error:
-            raise ValueError(f"with fixed_features {part.fixed}, {error}") from None
+        part._find_points()
         self._last_part = part
         return part
 

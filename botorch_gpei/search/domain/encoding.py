@@ -30,6 +30,7 @@ class Encoding:
         owners: For each column of U, the place of its column of X among those.
         box: None, or the `2 x dim` part of the cube to which points are confined.
         fixed: The columns of X that are held at one value.
+        takes_any_step: Whether given points may lie between the values of an ordered column.
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class Encoding:
         self._centre = widths.clamp_min(2).to(self.bounds).reciprocal()
         self.box: Tensor | None = None
         self.fixed: dict[int, float] = {}
+        self.takes_any_step = False
 
     def column(self, name: str, column: Any) -> int:
         if not isinstance(column, Integral) or not -self.d <= int(column) < self.d:
@@ -115,6 +117,8 @@ class Encoding:
         sound = (X - X.clamp(*self.bounds)).abs() <= margin
         listed = sound.clone()
         for i, grid in self.grids.items():
+            if self.takes_any_step and not isinstance(grid, Categories):
+                continue
             listed[:, i] &= (X[:, i] - grid.nearest(X[:, i])).abs() <= margin[i]
         if not listed.all():
             row, i = (~listed).nonzero()[0].tolist()
@@ -129,11 +133,21 @@ class Encoding:
         return self.conditions.active(X)
 
     def encode(self, X: Tensor) -> Tensor:
+        """The codes of the points, with each stepped column at its nearest value."""
+        return self._encode(X, None)
+
+    def encode_given(self, X: Tensor) -> Tensor:
+        """The codes of checked points, as they were really evaluated."""
+        return self._encode(X, 1e-13 * self.bounds.abs().amax(0) if self.takes_any_step else None)
+
+    def _encode(self, X: Tensor, rounding: Tensor | None) -> Tensor:
         U = X.new_full((*X.shape[:-1], self.dim), 0.5)
         if len(self._reals[0]):
             U[..., self._reals[1]] = self._scale.encode(X[..., self._reals[0]])
         for source, columns, grid in self._coders:
-            U[..., columns] = grid.encode(X[..., source])
+            x = X[..., source]
+            codes = grid.encode(x) if rounding is None else grid.encode_between(x, rounding[source])
+            U[..., columns] = codes
         return self._blanked(U, X) if self.conditions else U
 
     def decode(self, U: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_gpei.models.tensor_table import chunks
 
+from .errors import NoAllowedPoint
 from .feasibility import Polytope, descend
 from .listing import deciding
 from .projection import Projection
@@ -34,7 +35,7 @@ class FeasibleSample:
         self._weights = cube.bounds.new_empty(cube.d).uniform_(generator=generator)
         U = self._first(generator) if known is None else known
         if not len(U):
-            raise ValueError(self._fault(known is not None, generator))
+            raise self._fault(known is not None, generator)
         if known is None:
             U = self._mixed(U, generator)
         U = U[torch.randperm(len(U), generator=generator, device=U.device)[: 8 * _SIZE]]
@@ -153,7 +154,7 @@ class FeasibleSample:
             low[i], high[i] = grid.scale.low, grid.scale.high
         return (X.clamp(low, high) == X).all(-1)
 
-    def _fault(self, certain: bool, generator: torch.Generator) -> str:
+    def _fault(self, certain: bool, generator: torch.Generator) -> NoAllowedPoint:
         """Names as few constraints as can be shown to leave no point."""
         cube, rules = self.cube, self.rules
         X = self._random(_SIZE, generator)
@@ -165,5 +166,4 @@ class FeasibleSample:
             names, certain = [rules.names[row] for row in rows.nonzero()[:, 0].tolist()], True
         else:
             names = rules.names
-        start = "no point of the space obeys" if certain else "no point was found that obeys"
-        return f"{start} {' and '.join(names)}"
+        return NoAllowedPoint(list(dict.fromkeys(names)), certain, cube.fixed)

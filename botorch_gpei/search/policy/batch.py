@@ -1,110 +1,63 @@
-"""Many points in one pass.
+"""Many points of a region in one pass.
 
-Each point of the batch is the winner of a small contest of its own, held around an anchor and at a
-radius that are drawn at random. So the points spread out as widely as the contests do, and all
-contests are scored together, by the same few tensor operations however many there are.
+Each is the winner of a small tournament, held around an anchor and at a radius that are drawn at
+random. So the points spread out as widely as the tournaments do.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from botorch_gpei.acquisition.outcome_score import OutcomeScore
 from botorch_gpei.models.cells.cover import point_keys
-from botorch_gpei.models.tensor_table import chunks
-from botorch_gpei.search.surrogate.front import OutcomeModel
 
 from .request import Request
-from .step import JointStep
+from .step import Region, Step
+
+_REACH_IN_A_BOX = 0.2, 3.0  # the least and the most, in half sides
+_LEAST_REACH = 0.05  # without a box, in lengthscales
+_ANYWHERE = 0.2  # the share of those tournaments that has no anchor
+_TEMPERATURE = 0.5  # of log EI, when points are sampled from a list
 
 
-class Batch:
-    """`step` supplies the models and the incumbent. `seeds` are points to lean toward."""
+def many_in(step: Step, region: Region, count: int, seeds: Tensor) -> Tensor:
+    """Up to `count` points, which may repeat. In a box they lean toward the `seeds`."""
+    request = step.request
+    acquisition = step.acquisition(replace(region, pending=None))
+    if region.candidates is not None:
+        # Sampling in proportion to a power of EI keeps the batch off a single peak.
+        gumbel = -request.uniform(len(region.candidates)).log().neg().log()
+        values = acquisition.values(region.candidates) + _TEMPERATURE * gumbel
+        return region.candidates[values.argsort(descending=True)[:count]]
+    if region.box is None or region.box is step.slice:
+        centres, reach = _around_anchors(step, region, count)
+    else:
+        centres, reach = _in_a_box(request, region, count, seeds)
+    barred = request.tried if request.domain.size < math.inf else None
+    return acquisition.best_near_each(centres, reach, request.domain.snap, barred)
 
-    def __init__(self, step: JointStep, omega: float, seeds: Tensor) -> None:
-        self.step, self.omega, self.seeds = step, omega, seeds
-        self.outcomes, self.request, self.tuning = step.outcomes, step.request, step.tuning
 
-    def points(self, count: int) -> Tensor:
-        """`count` points, which repeat tried or pending ones only if no others are left."""
-        request, tuning = self.request, self.tuning
-        score, anchors = self.step.overview(self.omega)
-        if request.choices is not None:
-            values = self._values(self.step.views, score, request.choices)
-            # Sampling in proportion to a power of EI keeps the batch off a single peak.
-            values = values - tuning.batch_temperature * self._draw(len(values)).log().neg().log()
-            return fill(request, request.choices[values.argsort(descending=True)], count)
-        refines = self.outcomes.objectives == 1 and score.corners.shape[-1] > 0
-        near = math.ceil(count * tuning.batch_local_share) * refines
-        parts = [self._in_trust_region(anchors[0], near)] if near else []
-        # The spare ones stand in for points that turn out to be repeats.
-        parts.append(self._in_cells(score, anchors, count - near + count // 8 + 4))
-        return fill(request, torch.cat(parts), count)
+def _in_a_box(request: Request, region: Region, count: int, seeds: Tensor) -> tuple[Tensor, Tensor]:
+    transform, box = region.models[0].transform, region.box
+    assert box is not None
+    toward = transform(seeds).clamp(*box)[(request.uniform(count) * len(seeds)).long()]
+    centres = torch.lerp(transform(region.incumbents.U[:1]), toward, request.uniform(count, 1))
+    least, most = _REACH_IN_A_BOX
+    return centres, (box[1] - box[0]) / 2 * most * (least / most) ** request.uniform(count, 1)
 
-    def _in_trust_region(self, incumbent: Tensor, count: int) -> Tensor:
-        views, score, centre, box = self.step.trust_region(incumbent, self.omega, 0.0)
-        seeds = views[0].transform(self.seeds).clamp(*box)
-        toward = seeds[(self._draw(count) * len(seeds)).long()]
-        centres = torch.lerp(views[0].transform(centre), toward, self._draw(count, 1))
-        least, most = self.tuning.batch_local_range
-        reach = (box[1] - box[0]) / 2 * most * (least / most) ** self._draw(count, 1)
-        return self._contests(views, score, centres, reach)
 
-    def _in_cells(self, score: OutcomeScore, anchors: Tensor, count: int) -> Tensor:
-        """Around good points of many cells, some with a few parameters redrawn, and anywhere."""
-        views, request, tuning = self.step.views, self.request, self.tuning
-        model, transform = views[0].model, views[0].transform
-        power = 2 if self.outcomes.objectives == 1 else 1  # a front has no best point to favour
-        centres = anchors[(self._draw(count) ** power * len(anchors)).long()]
-        kind, anywhere = self._draw(count, 1), request.domain.sample(count, request.generator)
-        owners = self.outcomes.modelled[0].kinds.owners
-        axis = owners == (self._draw(count, 1) * request.domain.free).long()
-        free = (kind < tuning.batch_random_share) | (axis & (kind > 1 - tuning.batch_axis_share))
-        centres = transform(torch.where(free, anywhere, centres))
-        lengthscale = model.lengthscale(model.locate(centres)).clamp_max(1.0)
-        reach = torch.where(
-            free, 0.5, lengthscale * tuning.batch_cell_range ** self._draw(count, 1)
-        )
-        return self._contests(views, score, centres, reach)
-
-    def _contests(
-        self, views: list[OutcomeModel], score: OutcomeScore, V: Tensor, reach: Tensor
-    ) -> Tensor:
-        """For each of the `q x d` centres `V`, the best of a few rounds of points within reach."""
-        transform, tuning, request = views[0].transform, self.tuning, self.request
-        winners = []
-        for part in chunks(
-            torch.arange(len(V), device=V.device), tuning.batch_rivals * V.shape[-1]
-        ):
-            best, radius = V[part, None], reach[part, None]
-            for later in range(tuning.batch_rounds):
-                steps = 2 * self._draw(len(part), tuning.batch_rivals, V.shape[-1]) - 1
-                if later:  # the winner so far defends its place
-                    steps[:, 0] = 0
-                U = request.domain.snap(
-                    transform.invert(torch.addcmul(best, steps, radius).clamp_(0, 1))
-                )
-                values = self._values(views, score, U.flatten(0, 1)).view(U.shape[:-1])
-                if request.tried is not None and request.domain.size < math.inf:
-                    values.masked_fill_(request.tried(U), -torch.inf)
-                U = U.take_along_dim(values.argmax(-1)[:, None, None], -2)
-                best, radius = transform(U), radius / 2
-            winners.append(U[:, 0])
-        return torch.cat(winners)
-
-    def _values(self, views: list[OutcomeModel], score: OutcomeScore, U: Tensor) -> Tensor:
-        mean, deviation = zip(
-            *(view.model.moments(view.transform(U)) for view in views), strict=True
-        )
-        width = len(views) * score.corners.shape[-1]
-        pairs = zip(*(chunks(torch.stack(m, -1), width) for m in (mean, deviation)), strict=True)
-        return torch.cat([score(a.T, b.T)[0][0] for a, b in pairs]).nan_to_num(-math.inf)
-
-    def _draw(self, *shape: int) -> Tensor:
-        return self.seeds.new_empty(shape).uniform_(generator=self.request.generator)
+def _around_anchors(step: Step, region: Region, count: int) -> tuple[Tensor, Tensor]:
+    request, anchors = step.request, region.incumbents.U
+    model, transform, _ = region.models[0]
+    power = 1 if step.on_a_front else 2  # a front has no best point to favour
+    centres = anchors[(request.uniform(count) ** power * len(anchors)).long()]
+    free = request.uniform(count, 1) < _ANYWHERE
+    centres = transform(torch.where(free, request.domain.sample(count, request.generator), centres))
+    lengthscale = model.lengthscale(model.locate(centres)).clamp_max(1.0)
+    return centres, torch.where(free, 0.5, lengthscale * _LEAST_REACH ** request.uniform(count, 1))
 
 
 def fill(request: Request, U: Tensor, count: int) -> Tensor:

@@ -1,87 +1,72 @@
-"""The paper's policy, and how any policy maximises its score over a region."""
+"""The paper's loop: one random point, and then the acquisition's maximum over everything."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from botorch_gpei.acquisition.scores import CellScore, beta, bound_score, improvement_score
+from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.optim.ascent import outside
 from botorch_gpei.optim.candidates import best_candidate
-from botorch_gpei.optim.cell_search import CellSearch, Effort
+from botorch_gpei.optim.cell_search import CellSearch, Effort, Memo
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.surrogate.outcomes import Outcomes
 
-from .regions import Everywhere, Site, maximin_point
-from .request import Request
+from .design import maximin_point
+from .request import Request, Requests, in_turn
 
-# From a place in a batch, and the points chosen so far, to what is known there.
-Requests = Callable[[int, Tensor], Request]
-TRIES = 32  # random points, of which the emptiest is taken
+_EFFORT = Effort(restarts=6, raw_samples=384, iterations=6)
 
 
-class Offer(NamedTuple):
-    point: Tensor
-    score: float  # in the standardised units of the model that gave it
-
-
-class Policy:
-    """The paper's loop: one random point, and then the acquisition's maximum over everything."""
-
+class PaperPolicy:
     def __init__(self, algorithm: Algorithm) -> None:
-        self.algorithm, self.everywhere = algorithm, Everywhere()
-
-    def propose(self, outcomes: Outcomes, request: Request) -> Tensor:
-        if not (surrogate := outcomes.fullest).informative:
-            return maximin_point(
-                surrogate.results, request, 1 if request.pending is None else TRIES
-            )
-        site, points = self.everywhere.site(surrogate, request), outcomes.points
-        if not outcomes.plain:  # results that the domain does not allow must not set the bar
-            U = points.U[points.eligible] if points.eligible.any() else points.U
-            site = replace(site, incumbent=site.model.means(request.domain.snap(U)).amax(0, True))
-        offer = self._maximise(site, request)
-        return offer.point if offer else maximin_point(surrogate.results, request, TRIES)
+        self.algorithm = algorithm
+        self._memo = Memo()
+        self._builds = 0
 
     def batch(self, outcomes: Outcomes, requests: Requests, count: int) -> Tensor:
-        """`count` points, each chosen with the ones before it pending."""
-        return self._in_turn(outcomes, requests, range(count))
+        return in_turn(lambda request: self._propose(outcomes, request), requests, range(count))
 
-    def _in_turn(self, outcomes: Outcomes, requests: Requests, places: Iterable[int]) -> Tensor:
-        points = outcomes.points.U[:0]
-        for place in places:
-            points = torch.cat([points, self.propose(outcomes, requests(place, points))[None]])
-        return points
+    def _propose(self, outcomes: Outcomes, request: Request) -> Tensor:
+        surrogate = outcomes.surrogates[0]
+        if surrogate.model is None and request.pending is None:
+            return maximin_point(surrogate.results, request, tries=1)
+        point = None if surrogate.model is None else self._maximise(outcomes, request)
+        if point is None or not request.allows(point):
+            return maximin_point(surrogate.results, request)
+        return point
 
-    def _effort(self, request: Request) -> Effort:
-        return Effort(restarts=6, raw_samples=384, iterations=6)
-
-    def _maximise(
-        self,
-        site: Site | None,
-        request: Request,
-        omega: float | None = None,
-        least: float = -math.inf,
-    ) -> Offer | None:
-        """The site's best point; None if that is not allowed or scores no more than `least`."""
-        if site is None:
+    def _maximise(self, outcomes: Outcomes, request: Request) -> Tensor | None:
+        surrogate, domain = outcomes.surrogates[0], request.domain
+        model, pending, generator = surrogate.model, request.believed, request.generator
+        assert model is not None
+        if self._builds != surrogate.builds:  # the cells have new numbers
+            self._memo, self._builds = Memo(), surrogate.builds
+        score = self._score(model, outcomes, request)
+        if (U := request.choices) is None:
+            snap = request.snap_in(surrogate.transform)
+            V, value = CellSearch(
+                model, score, pending, _EFFORT, generator, domain.box, snap, self._memo
+            ).best()
+            return domain.snap(V) if value > -math.inf else None
+        if domain.box is not None and not len(U := U[~outside(U, *domain.box)]):
             return None
-        model, transform, generator = site.model, site.transform, request.generator
-        pending = None if site.pending is None else transform(site.pending)
-        score = self.algorithm.score(model, pending, site.incumbent, omega)
-        if (U := site.candidates) is None:
-            effort, snap = self._effort(request), request.snap_in(transform)
-            search = CellSearch(model, score, pending, effort, generator, site.box, snap, site.memo)
-            V, value = search.best()
-            U = request.domain.snap(transform.invert(V))
-        else:
-            if site.box is not None and not len(U := U[~outside(transform(U), *site.box)]):
-                return None
-            index, value = best_candidate(model, score, pending, transform(U), generator)
-            U = U[index][0]
-        offer = Offer(U, float(value))
-        return offer if offer.score > least and request.allows(U) else None
+        index, value = best_candidate(model, score, pending, U, generator)
+        return U[index][0] if value > -math.inf else None
+
+    def _score(self, model: UnitModel, outcomes: Outcomes, request: Request) -> CellScore:
+        algorithm, domain, points = self.algorithm, request.domain, outcomes.points
+        if algorithm.omega is None:
+            bounds = algorithm.rkhs_bound, algorithm.noise_bound
+            return bound_score(1.0, beta(model.information_gain, *bounds, algorithm.delta))
+        omega = algorithm.scheduled_omega(model, model.num_observations)
+        best, incumbent = model.best_means(), algorithm.incumbent
+        if domain.box is not None or not outcomes.all_allowed:
+            # Only what the domain allows may set the bar.
+            U = points.U[points.eligible] if points.eligible.any() else points.U
+            if outcomes.all_allowed:
+                U = outcomes.spread_sample(model.incumbent()[0][None])
+            best, incumbent = model.means(domain.snap(U)).amax(0, True).expand_as(best), "global"
+        return improvement_score(model, 1.0, best, omega, incumbent, request.believed)

@@ -1,218 +1,213 @@
-"""Where each kind of step may look."""
+"""Where steps look, and in which order.
+
+A region is a function from a `Step` to a `Region`, or to None if it has nothing to offer. To add
+one, write that function and name it in `CYCLE` or `BATCH`, at the end of this file.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.models.cube_transform import CubeTransform
 from botorch_gpei.models.tensor_table import recent_and_spaced
 from botorch_gpei.optim.cell_search import Memo
-from botorch_gpei.search.domain.domain import Domain
-from botorch_gpei.search.surrogate.fitted import FittedSurrogate
-from botorch_gpei.search.surrogate.fixed import Surrogate
-from botorch_gpei.search.surrogate.local import LocalModel
-from botorch_gpei.search.surrogate.results import Results
-from botorch_gpei.search.tuning import Tuning
+from botorch_gpei.search.surrogate.fitted import RECENT
+from botorch_gpei.search.surrogate.front import Contenders, OutcomeModel
+from botorch_gpei.search.surrogate.local import CLEAR_OF_NOISE
 
-from .request import Request
+from .step import Region, Step
 
+Finder = Callable[[Step], Region | None]
 
-@dataclass(frozen=True)
-class Site:
-    """A region's answer: the `candidates`, or all points, that lie in the `box`."""
-
-    model: UnitModel  # the one that is accurate there
-    transform: CubeTransform  # its coordinates, in which the box is given
-    pending: Tensor | None  # the points that count as pending there
-    candidates: Tensor | None
-    box: Tensor | None = None
-    incumbent: Tensor | None = None  # the mean to improve on; by default, the best observed point's
-    memo: Memo | None = None
+LEAST_EI = 1e-3  # output deviations; a step that promises less is better spent elsewhere
+_LEAST_EI_IN_NOISE = 0.3  # noise deviations; the same, for the steps that test a confident fit
+_CONVERGED = 1e-9  # an EI, in the warp's units, below which the trust region has nothing left
+_AXIS_CANDIDATES = 96
+_ONE_AXIS_ABOVE = 32  # cells; then the candidates share one axis, so that they touch few cells
+_SPIKE_CANDIDATES = 16  # few, since a fit made on another basin may be wrong here
+_SPIKE_HEIGHT = 0.1  # above its neighbours and their noise, in the warp's units
+_BASIN_RADIUS = 0.4  # of the distance between two random points
 
 
-class Everywhere:
-    """The whole domain. Its state is the best point that each cell last offered."""
-
-    def __init__(self) -> None:
-        self._memo, self._builds = Memo(), 0
-
-    def site(self, surrogate: Surrogate, request: Request) -> Site:
-        assert surrogate.model is not None
-        if self._builds != surrogate.builds:
-            self._memo, self._builds = Memo(), surrogate.builds
-        site = Site(
-            surrogate.model, surrogate.transform, request.believed, request.choices, memo=self._memo
-        )
-        if (box := request.domain.box) is None:
-            return site
-        moved = moved_into(request.domain, surrogate)
-        return replace(
-            site,
-            box=site.transform(box),
-            incumbent=site.model.means(site.transform(moved)).amax(0, True),
-        )
+def everywhere(step: Step) -> Region:
+    """The whole domain, or the whole slice that the fixed features leave."""
+    request, builds = step.request, step.outcomes.modelled[0].builds
+    if step.memory.get("builds") != builds:  # the cells have new numbers
+        step.memory.update(builds=builds, cells=Memo())
+    region = Region(
+        step.models,
+        step.incumbents,
+        step.scheduled_omega,
+        request.believed,
+        request.choices,
+        least=math.log(LEAST_EI),
+        memo=step.memory["cells"],
+    )
+    if request.domain.box is None:
+        return region
+    # Even a small gain is welcome here, since the best of this slice may be untried.
+    return replace(region, omega=step.omega, box=step.slice, least=-math.inf)
 
 
-class TrustRegion:
-    """The box around the local model's best point that reaches a few clearly worse neighbours.
+def above_noise(step: Step) -> Region:
+    """Everywhere, for a gain that stands clear of the noise.
 
-    A poor result inside the box shrinks it, and one lost in the noise does not.
+    Under noise, EI at the incumbent fades only slowly. Were every step content with that, a fit
+    that is confident and wrong would never be put to the test.
     """
+    region, request = everywhere(step), step.request
+    if region.box is not None:
+        return region
+    surrogate = step.outcomes.modelled[0]
+    noise = float(surrogate.incumbent(surrogate.warp).noise / step.models[0].model.scale)
+    least = math.log(max(LEAST_EI, _LEAST_EI_IN_NOISE * noise))
+    starts = region.incumbents.U
+    if len(step.models) > 1:  # the anchor picks the cells that are searched
+        starts = torch.cat([request.domain.sample(1, request.generator), starts])
+    return replace(region, incumbents=region.incumbents._replace(U=starts), least=least)
 
-    def site(self, surrogate: FittedSurrogate, request: Request) -> Site:
-        local, pending, domain = surrogate.local(), request.believed, request.domain
-        points, means, best = local.ranked()
-        box = trust_box(
-            local, points, means[best] - means, points[best][0], domain.free, surrogate.tuning
-        )
+
+def trust_region(step: Step) -> Region | None:
+    """The box around the incumbent that reaches a few clearly worse neighbours.
+
+    One objective has local models there. A front is too long for those, so its box lies around
+    the anchor, on the global models.
+    """
+    request, outcomes = step.request, step.outcomes
+    models, pending = step.models, request.believed
+    if step.on_a_front:
+        incumbents = step.incumbents
+    elif request.domain.box is not None and not request.holds(outcomes.incumbent()):
+        return None
+    else:
+        local, contenders = outcomes.local_contenders(step.margin, request.domain)
         if pending is not None:
             pending = pending[local.covers(pending)]
             pending = pending if len(pending) else None
-        return Site(
-            local.model,
-            local.transform,
-            pending,
-            request.choices,
-            box,
-            means[best],
-        )
+        models = contenders.models
+        incumbents = step.incumbents_among(contenders, pending)
+    # Results crowd along the edge of a constraint or a front, so the box reaches further there.
+    box = _trust_box(models[0], incumbents.U[:1], request.domain.free, times=min(len(models), 2))
+    least = math.log(_CONVERGED / float(models[0].model.scale))
+    return Region(
+        models, incumbents, step.omega, pending, request.choices, box, least, request.tried_choices
+    )
 
 
-def trust_box(
-    local: LocalModel,
-    V: Tensor,
-    shortfall: Tensor,
-    centre: Tensor,
-    free: int,
-    tuning: Tuning,
-    times: float = 1.0,
-) -> Tensor:
-    """`times` the box that reaches a few of the points `V` whose `shortfall` is clear of noise."""
-    cell = local.model.all_cells()
-    lengthscale = local.model.lengthscale(cell)[0]
+def _trust_box(outcome: OutcomeModel, anchor: Tensor, free: int, times: int) -> Tensor:
+    """A poor result inside the box shrinks it, and one that is lost in the noise does not."""
+    model, centre = outcome.model, outcome.transform(anchor)
+    cell = model.locate(centre)
+    V, means = (part[0] for part in model.own_points(cell))
+    lengthscale = model.lengthscale(cell)[0]
     distance = ((V - centre) / lengthscale).abs().amax(-1)
-    worse = (shortfall > tuning.clear_of_noise * local.model.noise(cell)) & shortfall.isfinite()
-    count = min(len(distance), int(tuning.worse_share * free) + 2)
-    reach = torch.where(worse, distance, torch.inf).topk(count, largest=False).values[-1] * times
-    return torch.stack([centre - reach * lengthscale, centre + reach * lengthscale]).clamp_(0, 1)
+    shortfall = (
+        means - means[distance.masked_fill(means.isinf(), torch.inf).argmin(0, True)]
+    ).abs()
+    worse = (shortfall > CLEAR_OF_NOISE * model.noise(cell)) & shortfall.isfinite()
+    count = min(len(distance), free // 2 + 2)
+    reach = torch.where(worse, distance, torch.inf).topk(count, largest=False).values[-1]
+    side = times * reach * lengthscale
+    return torch.cat([centre - side, centre + side]).clamp_(0, 1)
 
 
-class Axes:
-    """Copies of the incumbent, each with one parameter drawn afresh."""
-
-    def site(self, surrogate: FittedSurrogate, request: Request) -> Site | None:
-        model, domain, count = surrogate.model, request.domain, surrogate.tuning.axis_candidates
-        if model is None or request.choices is not None:
-            return None
-        transform = surrogate.transform
-        incumbent = transform.invert(model.incumbent()[0].unsqueeze(0))
-        U = transform.invert(
-            incumbent.new_empty(count, domain.dim).uniform_(generator=request.generator)
-        )
-        axis = torch.randint(domain.free, (count, 1), generator=request.generator, device=U.device)
-        if model.num_cells > surrogate.tuning.one_axis_above:
-            axis = axis[:1]
-        U = torch.where(surrogate.kinds.owners == axis, U, incumbent)
-        # Mark the incumbent pending, so that EI vanishes near it.
-        pending = (
-            incumbent if request.believed is None else torch.cat([request.believed, incumbent])
-        )
-        return Site(model, transform, pending, domain.snap(U))
-
-
-class Spike:
-    """Points around a result that stands far above its nearest neighbours, away from the incumbent.
-
-    A smooth fit takes such a result for noise, but it may be the flank of a narrow peak. The state
-    is how often each result has been followed up.
-    """
-
-    def __init__(self) -> None:
-        self._visits: Counter[int] = Counter()
-
-    def site(self, surrogate: FittedSurrogate, request: Request) -> Site | None:
-        if (
-            not (surrogate.model and surrogate.tuning.spike_candidates)
-            or request.choices is not None
-        ):
-            return None
-        results, tuning, model = surrogate.results, surrogate.tuning, surrogate.model
-        incumbent, cell = surrogate.incumbent(surrogate.warp), model.incumbent()[1]
-        rows = recent_and_spaced(len(results), tuning.spike_memory, incumbent.point.device)
-        U, scale, d = (
-            results.U[rows],
-            model.lengthscale(cell)[0].clamp_max(1.0),
-            len(incumbent.point),
-        )
-        y = surrogate.warp.linear().apply(results.filled[rows])
-        radius = tuning.basin_radius * (scale.pow(-2).sum() / 6).sqrt()
-        gaps, nearest = torch.cdist(U / scale, U / scale).topk(
-            min(len(y), 2 * d + 1), largest=False
-        )
-        around = y[nearest].sort().values
-        height = y - around[:, (around.shape[-1] - 1) // 2]
-        spikes = (y >= around[:, -1]) & (height > tuning.spike_height + 3 * incumbent.noise)
-        spikes &= ((U - incumbent.point) / scale).norm(dim=-1) > radius / 2
-        found = spikes.nonzero()[:, 0]
-        found = found[y[found].argsort(descending=True, stable=True)]
-        for place, row in zip(found.tolist(), rows[found].tolist(), strict=True):
-            if self._visits[row] < d + 3:
-                self._visits[row] += 1
-                length = 0.8 * math.sqrt(3 / d) * radius.minimum(gaps[place, gaps.shape[-1] // 2])
-                steps = U.new_empty(tuning.spike_candidates, d)
-                near = (
-                    U[place] + steps.uniform_(-1, 1, generator=request.generator) * scale * length
-                )
-                candidates = request.domain.snap((1 - (1 - near.abs()).abs()).clamp_(0, 1))
-                mean = model.means(surrogate.transform(U[place, None]))
-                return Site(
-                    model, surrogate.transform, request.believed, candidates, incumbent=mean
-                )
+def axes(step: Step) -> Region | None:
+    """Copies of the incumbents, each with one parameter drawn afresh."""
+    request, domain = step.request, step.request.domain
+    if request.choices is not None or domain.box is not None:
         return None
+    model, transform, _ = step.models[0]
+    anchors, count = step.incumbents.U, max(_AXIS_CANDIDATES, 4 * step.count)
+    U = transform.invert(request.uniform(count, domain.dim))
+    axis = torch.randint(domain.free, (count, 1), generator=request.generator, device=U.device)
+    if model.num_cells > _ONE_AXIS_ABOVE and step.count == 1:
+        axis = axis[:1]
+    copies = anchors[torch.arange(count, device=U.device) % len(anchors)]
+    U = torch.where(step.objective.kinds.owners == axis, U, copies)
+    # The anchor counts as pending, so that EI vanishes near it.
+    pending = (
+        anchors[:1] if request.believed is None else torch.cat([request.believed, anchors[:1]])
+    )
+    least = math.log(LEAST_EI)
+    return Region(step.models, step.incumbents, step.omega, pending, domain.snap(U), least=least)
 
 
-def maximin_point(results: Results, request: Request, tries: int) -> Tensor:
-    """Of `tries` random points, the one farthest from those that are tried or pending.
+def spike(step: Step) -> Region | None:
+    """Points around a result that stands far above its neighbours, away from the incumbent.
 
-    Room beside a failure counts for less, since that place is likely to fail as well.
+    A smooth fit takes such a result for noise, but it may be the flank of a narrow peak. Each is
+    followed up a few times.
     """
-    if request.choices is None:
-        U = request.domain.sample(tries, request.generator)
-    else:
-        U = request.shuffled_choices()[:tries]
-    room = torch.ones_like(U[:, 0])
-    if len(results):
-        seen = results.sample(slice(None, None, 1 + len(results) // 4096))
-        room, nearest = torch.cdist(U, seen.U).min(-1)
-        room = torch.where(seen.doubt[nearest] > 0, room / 10, room)
-    if request.pending is not None:
-        apart = torch.cdist(U, request.pending).amin(-1)
-        room = room.minimum(apart) + 1e-3 * apart
-    return U[room.argmax(0, keepdim=True)][0]
+    request, surrogate = step.request, step.objective
+    if request.choices is not None or request.domain.box is not None:
+        return None
+    results, model = surrogate.results, surrogate.model
+    assert model is not None
+    incumbent = surrogate.incumbent(surrogate.warp)
+    rows = recent_and_spaced(len(results), RECENT, incumbent.point.device)
+    U, d = results.U[rows], len(incumbent.point)
+    y = surrogate.warp.linear().apply(results.filled[rows])
+    scale = model.lengthscale(model.incumbent()[1])[0].clamp_max(1.0)
+    radius = _BASIN_RADIUS * (scale.pow(-2).sum() / 6).sqrt()
+    gaps, nearest = torch.cdist(U / scale, U / scale).topk(min(len(y), 2 * d + 1), largest=False)
+    around = y[nearest].sort().values
+    height = y - around[:, (around.shape[-1] - 1) // 2]
+    spikes = (y >= around[:, -1]) & (height > _SPIKE_HEIGHT + 3 * incumbent.noise)
+    spikes &= ((U - incumbent.point) / scale).norm(dim=-1) > radius / 2
+    found = spikes.nonzero()[:, 0]
+    found = found[y[found].argsort(descending=True, stable=True)]
+    visits = step.memory.setdefault("spikes", Counter())
+    for place, row in zip(found.tolist(), rows[found].tolist(), strict=True):
+        if visits[row] >= d + 3:
+            continue
+        peak = Contenders.at(step.models, step.outcomes.objectives, U[place, None])
+        if peak.miss > 0:
+            continue
+        visits[row] += 1
+        length = 0.8 * math.sqrt(3 / d) * radius.minimum(gaps[place, gaps.shape[-1] // 2])
+        steps = U.new_empty(_SPIKE_CANDIDATES, d).uniform_(-1, 1, generator=request.generator)
+        candidates = request.domain.snap(_reflected(U[place] + steps * scale * length))
+        incumbents = step.incumbents_among(peak, None)
+        return Region(step.models, incumbents, 1.0, request.believed, candidates)
+    return None
 
 
-def some_choices(incumbent: Tensor, request: Request, tuning: Tuning) -> Tensor:
-    """Of too many choices to score: those nearest to the incumbent, and others at random."""
-    U = request.choices
-    assert U is not None
-    nearest = (U - incumbent).norm(dim=-1).topk(tuning.nearest_choices, largest=False).indices
-    lots = (
-        torch.empty_like(U[:, 0]).uniform_(generator=request.generator).index_fill_(0, nearest, 2)
-    )
-    return U[lots.topk(tuning.listed_points).indices]
+def _reflected(U: Tensor) -> Tensor:
+    """Points that left the cube, mirrored back in its faces."""
+    return (1 - (1 - U.abs()).abs()).clamp_(0, 1)
 
 
-def moved_into(domain: Domain, surrogate: Surrogate) -> Tensor:
-    """Observed points, moved into a narrowed domain: what a point there has to improve on."""
-    U = surrogate.results.U
-    assert surrogate.model is not None
-    sample = U[recent_and_spaced(len(U), surrogate.algorithm.tuning.sample_rows, U.device)]
-    return domain.snap(
-        torch.cat([surrogate.transform.invert(surrogate.model.incumbent()[0][None]), sample])
-    )
+class Turn(NamedTuple):
+    """The first of the regions that has a worthwhile point wins. No omega means the schedule's."""
+
+    regions: tuple[Finder, ...]
+    omega: float | None = None
+
+
+_GLOBAL = everywhere, spike
+_LOCAL = trust_region, everywhere, spike
+_AXES = axes, everywhere, spike
+
+CYCLE = (
+    Turn(_GLOBAL),
+    Turn(_LOCAL),
+    Turn(_AXES),
+    Turn(_LOCAL, omega=1.0),
+    Turn((above_noise, spike)),
+    Turn((spike, above_noise)),
+    Turn(_LOCAL),
+    Turn(_AXES),
+    Turn(_GLOBAL),
+    Turn(_LOCAL, omega=0.3),
+)
+
+# A large batch takes these places of the cycle one by one. Then each region gets a share of the
+# points that are still wanted.
+BATCH_TURNS = 9, 3, 0, 5
+BATCH: tuple[tuple[Finder, float], ...] = ((trust_region, 0.5), (axes, 0.3), (everywhere, 1.0))

@@ -2,66 +2,59 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from botorch_gpei.acquisition.improvement import log_h
-from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.models.cube_transform import CubeTransform
-from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.outcomes import Outcomes
 
 from .request import Request
+from .step import Proposal, Region, Step
+
+_FIRST_PROBE = 18  # results, so that short runs pay for only one
+_PROBE_PERIOD = 5  # steps between chances of a probe
 
 
 def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:
-    """A leading point, if a repeat is due to tell noise from detail.
+    """A leading point, if a repeat is due to tell noise from roughness.
 
     One is due for each doubling of the results, and for a result that the models do not believe.
     """
-    unsure = [surrogate for surrogate in outcomes.modelled if not surrogate.repeats.exact]
-    if not unsure or request.domain.box is not None:
+    if (request.step + 1) % _PROBE_PERIOD or request.domain.box is not None:
         return None
-    surrogate, points, pending = unsure[0], outcomes.points, request.pending
-    if pending is not None and surrogate.repeats.tried(pending).any():
+    if not (unsure := [s.repeats for s in outcomes.measured if not s.repeats.exact]):
         return None
-    _, point, confirmed = (
-        surrogate.contest(surrogate.warp) if outcomes.plain else (None, None, False)
-    )
-    if point is None or confirmed or surrogate.repeats.repeated(point):
-        stated = all(surrogate.repeats.stated for surrogate in unsure)
-        if (
-            stated
-            or len(points) >> max(s.repeats.count for s in outcomes.modelled)
-            < surrogate.tuning.probe_after
-        ):
+    if request.pending is not None and unsure[0].tried(request.pending).any():
+        return None
+    point = outcomes.challenger()
+    if point is None or unsure[0].repeated(point):
+        probes = max(surrogate.repeats.count for surrogate in outcomes.measured)
+        if all(each.stated for each in unsure) or len(outcomes.points) >> probes < _FIRST_PROBE:
             return None
-        best = points.Y[:, :1].nan_to_num(-math.inf).argmax(0)
-        point = points.U[best if outcomes.plain else outcomes.shortlist[:1]][0]
+        point = outcomes.best_result()
     return point if request.choices is None or (request.choices == point).all(-1).any() else None
 
 
-def best_repeat(
-    surrogate: FittedSurrogate,
-    model: UnitModel,
-    transform: CubeTransform,
-    U: Tensor | None,
-    omega: float,
-) -> tuple[Tensor, float] | None:
-    """Of the tried points `U`, the one whose repeat promises most, and the log of that promise.
+def best_repeat(step: Step, region: Region) -> Proposal | None:
+    """Of the region's tried points, the one whose repeat promises most.
 
-    EI at the incumbent stays positive under noise, whether or not a repeat could change anything. This
-    is the EI of the *recommendation*: a repeat moves a point's mean by a part of its deviation, and
-    gains only if that takes it past the incumbent, or takes the incumbent below the runner-up.
+    Under noise, EI at the incumbent stays positive even if a repeat can change nothing. This is
+    the EI of the *recommendation*: a repeat moves a point's mean by a part of its deviation. That
+    gains only if it takes the point past the incumbent, or the incumbent below the runner-up.
     """
-    if U is None or not len(U) or surrogate.repeats.exact:
+    U = region.repeats
+    if U is None or not len(U) or all(s.repeats.exact for s in step.outcomes.measured):
         return None
-    home = model.locate(V := transform(U))
-    mean, deviation = model.moments(V, home=home)
-    move = omega * deviation.square() / torch.hypot(deviation, model.noise(home))
-    top = mean.topk(min(2, len(mean))).values
-    gap = torch.where(mean == top[0], top[0] - top[-1], top[0] - mean)
-    value, index = (log_h(-gap / move)[0] + move.log()).max(0, keepdim=True)
-    return U[index][0], float(value)
+    acquisition = step.acquisition(replace(region, pending=None))
+    score, k = acquisition.score, step.outcomes.objectives
+    mean, move = acquisition.moments(U)
+    for i, (model, transform, _) in enumerate(region.models[:k]):
+        noise = model.noise(model.locate(transform(U)))
+        move[i] = move[i].square() / torch.hypot(move[i], noise)
+    if k == 1 and len(feasible := mean[0, (mean[1:] >= score.limits).all(0)]):
+        top = feasible.topk(min(2, len(feasible))).values
+        mean[0] = torch.where(mean[0] == top[0], top[-1], mean[0])
+        score = replace(score, corners=top[:1, None])
+    value, index = score(mean, move)[0][0].max(0, keepdim=True)
+    return Proposal(U[index][0], float(value))

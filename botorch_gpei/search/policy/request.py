@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -25,6 +25,7 @@ class Request:
     pending: Tensor | None  # p x dim
     choices: Tensor | None  # c x dim; if given, the answer is one of them
     tried: Callable[[Tensor], Tensor] | None = None  # marks points that are not to be repeated
+    tried_choices: Tensor | None = None  # those that `with_new_choices` has set aside
 
     @property
     def believed(self) -> Tensor | None:
@@ -36,6 +37,13 @@ class Request:
         if self.tried is not None and self.tried(U):
             return False
         return self.pending is None or bool((self.pending - U).abs().amax(-1).amin() > 1e-6)
+
+    def holds(self, point: Tensor) -> bool:
+        """Whether the point has the fixed features."""
+        return bool((self.domain.snap(point) - point).abs().max() < 1e-6)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self.domain.bounds.new_empty(shape).uniform_(generator=self.generator)
 
     def snap_in(self, transform: CubeTransform) -> Snap | None:
         """Moves points, in these coordinates, onto allowed ones. Tried ones leave the cube."""
@@ -62,3 +70,34 @@ class Request:
             free = ~torch.isin(point_keys(choices), point_keys(self.pending))
             choices = choices[free] if free.any() else choices
         return replace(self, choices=choices)
+
+    def with_new_choices(self) -> Request:
+        """This request without the tried choices. If there are no others, `tried` becomes None."""
+        if self.choices is None or self.tried is None:
+            return self
+        tried = self.tried(self.choices)
+        if tried.all():
+            return replace(self, tried=None)
+        return replace(self, choices=self.choices[~tried], tried_choices=self.choices[tried])
+
+    def with_choices_near(self, point: Tensor, most: int) -> Request:
+        """Of too many choices to score: a quarter nearest to the point, and others at random."""
+        U = self.choices
+        assert U is not None
+        nearest = (U - point).norm(dim=-1).topk(most // 4, largest=False).indices
+        lots = self.uniform(len(U)).index_fill_(0, nearest, 2)
+        return replace(self, choices=U[lots.topk(most).indices])
+
+
+# From a place in a batch, and the points chosen so far, to what is known there.
+Requests = Callable[[int, Sequence[Tensor]], Request]
+
+
+def in_turn(
+    propose: Callable[[Request], Tensor], requests: Requests, places: Iterable[int]
+) -> Tensor:
+    """A point for each of these places, chosen with the ones before it pending."""
+    points: list[Tensor] = []
+    for place in places:
+        points.append(propose(requests(place, points)))
+    return torch.stack(points)

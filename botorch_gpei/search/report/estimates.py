@@ -10,11 +10,17 @@ from torch import Tensor
 
 from botorch_gpei.models.cells.cover import point_keys
 from botorch_gpei.models.tensor_table import add_at
-from botorch_gpei.search.surrogate.fitted import FittedSurrogate, linear
+from botorch_gpei.search.surrogate.fitted import WIDENING, FittedSurrogate, linear
+from botorch_gpei.search.surrogate.local_fit import MOST_RELATIVE_NOISE
 from botorch_gpei.search.surrogate.results import Sample
 
+_LOCAL_ROWS = 384  # this local model is built seldom, so it can be larger
+_PREDICTION_WIDENING = 1.4  # of a deviation away from the results, where hyperparameters matter
+_EARLY_WIDENING = 3.0  # added to that, times parameters over results, up to 1
+_ROUGHNESS_ODDS = 6.0  # that noise is partly roughness, times parameters over results, up to 1
+_STATED_REPEATS = 8  # the most repeats that stated errors are worth, in telling the two apart
 _NODES, _WEIGHTS = hermegauss(9)
-_NOISE_SHARES = (1.0, 0.5, 0.2, 0.07, 0.02, 1e-3)  # of what a model calls noise; the rest is detail
+_NOISE_SHARES = (1.0, 0.5, 0.2, 0.07, 0.02, 1e-3)  # of what a model calls noise
 
 
 class OutcomeEstimates:
@@ -26,19 +32,20 @@ class OutcomeEstimates:
     """
 
     def __init__(self, surrogate: FittedSurrogate, incumbent: Tensor | None) -> None:
-        self.surrogate, self.tuning, results = surrogate, surrogate.tuning, surrogate.results
+        self.surrogate = surrogate
+        results = surrogate.results
         self.warp = warp = surrogate.warp if surrogate.limit else surrogate.scaling(results.y)
         good = (~warp.without_blunders(results.y).isnan()).nonzero()[:, 0]
         real = Sample(results.U, results.y, results.sem, torch.full_like(results.y, torch.nan))
         self.local = local = surrogate.around_incumbent(
-            real.take(good), warp, self.tuning.final_rows, incumbent
+            real.take(good), warp, _LOCAL_ROWS, incumbent
         )
         self.rows = good[local.near]
         self._sample = sample = linear(real.take(self.rows), warp)
         self._precision = 1 / (local.noise_factor(sample) * local.noise.square())
         mean, deviation = self._local_moments(sample.U)
         self._top = mean.max()
-        self._add_detail(mean, deviation.square())
+        self._add_roughness(mean, deviation.square())
 
     def best(self) -> tuple[Tensor, Tensor, Tensor]:
         """The row with the best estimate, that estimate, and its standard error."""
@@ -50,13 +57,13 @@ class OutcomeEstimates:
         nearest = (Z - Z[best]).norm(dim=-1).topk(count, largest=False).indices
         weight = self._precision[nearest]
         misfit = ((sample.y - self.mean)[nearest] * weight).sum() / weight.sum()
-        sem = torch.hypot(misfit, self.tuning.widening * self.variance[best].sqrt())
+        sem = torch.hypot(misfit, WIDENING * self.variance[best].sqrt())
         return self.rows[best], self.warp.invert(self.mean[best]), sem * self.warp.unit
 
     def refine(self, U: Tensor, mean: Tensor, sem: Tensor) -> tuple[Tensor, Tensor]:
         """Global estimates at observed points, with the local model's wherever that reaches."""
         (near, deviation), inside = self._local_moments(U), self.local.covers(U)
-        near, near_sem = self.warp.restore(near, self.tuning.widening * deviation)
+        near, near_sem = self.warp.restore(near, WIDENING * deviation)
         return torch.where(inside, near, mean), torch.where(inside, near_sem, sem)
 
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,25 +77,23 @@ class OutcomeEstimates:
             (near, deviation), far = self._local_moments(U[inside]), mean[inside]
             # The local model is not meant for poor results, and may take them for noise.
             gap = (self._top - near.minimum(far)).clamp_min(0)
-            doubt = self.tuning.most_relative_noise * gap
-            near_variance = self._widened(deviation, local.noise).square() + doubt.square()
+            misfit = MOST_RELATIVE_NOISE * gap
+            near_variance = self._widened(deviation, local.noise).square() + misfit.square()
             share = variance[inside] / (variance[inside] + near_variance)
             mean[inside] = torch.lerp(far, near, share)
             disagreement = share * (1 - share) * (near - far).square()
             variance[inside] = torch.lerp(variance[inside], near_variance, share) + disagreement
         return self.warp.restore(mean, variance.sqrt())
 
-    def _add_detail(self, mean: Tensor, variance: Tensor) -> None:
-        """What a model calls noise is partly detail too fine for it, which a repeat reproduces.
+    def _add_roughness(self, mean: Tensor, variance: Tensor) -> None:
+        """What a model calls noise is partly roughness too fine for it, which a repeat reproduces.
 
         The scatter of repeats tells the two apart. Each estimate keeps that share of its own
         residual, averaged over the shares that the scatter leaves open.
         """
-        residual, precision, repeats = (
-            self._sample.y - mean,
-            self._precision,
-            self.surrogate.repeats,
-        )
+        residual = self._sample.y - mean
+        precision = self._precision
+        repeats = self.surrogate.repeats
         _, point = point_keys(self._sample.U).unique(return_inverse=True)
 
         def total(values: Tensor) -> Tensor:
@@ -97,8 +102,8 @@ class OutcomeEstimates:
         count, weight = total(torch.ones_like(residual)), total(precision)
         average = total(precision * residual) / weight
         noise = residual.new_tensor(_NOISE_SHARES)
-        # The denser the results, the less detail is too fine for the model.
-        odds = min(1.0, self.tuning.detail_odds * self.surrogate.kinds.free / len(residual))
+        # The denser the results, the less is too fine for the model.
+        odds = min(1.0, _ROUGHNESS_ODDS * self.surrogate.kinds.free / len(residual))
         log_odds = torch.full_like(noise, math.log(odds / (len(noise) - 1)))
         log_odds[0] = 0
         if repeats.exact:
@@ -106,18 +111,18 @@ class OutcomeEstimates:
         elif repeats.telling:
             freedom, scatter = (1 - 1 / count).sum(), (precision * (residual - average) ** 2).sum()
             stated = self._sample.sem > 0  # together, the stated errors are worth a few repeats
-            worth = stated.sum().clamp_max(self.tuning.stated_repeats)
+            worth = stated.sum().clamp_max(_STATED_REPEATS)
             typical = (precision * self._sample.sem.square())[stated].mean().nan_to_num()
             log_odds -= ((freedom + worth) * noise.log() + (scatter + worth * typical) / noise) / 2
         chance, noise = log_odds.softmax(0), noise.unsqueeze(-1)
         real = (1 - noise) / (1 - noise + noise / count)
         share = chance @ real
-        doubt = (chance @ real.square() - share.square()).clamp_min(0) * average.square()
+        between = (chance @ real.square() - share.square()).clamp_min(0) * average.square()
         self.mean = mean + share * average
         self.variance = (
-            chance @ (1 - real) ** 2 * variance + chance @ (real * noise) / weight + doubt
+            chance @ (1 - real) ** 2 * variance + chance @ (real * noise) / weight + between
         )
-        self._detail = (chance @ (1 - noise))[0].sqrt()
+        self._roughness = (chance @ (1 - noise))[0].sqrt()
 
     def _local_moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
         model = self.local.model
@@ -140,7 +145,7 @@ class OutcomeEstimates:
         return mean, (y - mean.unsqueeze(-1)).square() @ weights
 
     def _widened(self, deviation: Tensor, noise: Tensor) -> Tensor:
-        """A posterior takes its hyperparameters as known, and fine detail as noise."""
-        tuning, surrogate = self.tuning, self.surrogate
-        doubt = min(1.0, tuning.prediction_doubt * surrogate.kinds.free / len(surrogate.results))
-        return (tuning.prediction_widening + doubt) * torch.hypot(deviation, self._detail * noise)
+        """A posterior takes its hyperparameters as known, and roughness as noise."""
+        surrogate = self.surrogate
+        early = min(1.0, _EARLY_WIDENING * surrogate.kinds.free / len(surrogate.results))
+        return (_PREDICTION_WIDENING + early) * torch.hypot(deviation, self._roughness * noise)

@@ -4,24 +4,42 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from botorch_gpei.models.cells.cover import point_keys
+from botorch_gpei.models.tensor_table import add_at, chunks
+from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
-from botorch_gpei.search.surrogate.front import Contenders, undominated
-from botorch_gpei.search.surrogate.outcomes import Outcomes
+from botorch_gpei.search.surrogate.front import undominated
+from botorch_gpei.search.surrogate.outcomes import MOST_CONTENDERS, Outcomes
+from botorch_gpei.search.surrogate.warps import is_pass_or_fail
 
 from .estimates import OutcomeEstimates
 
-Estimates = tuple[Tensor, Tensor, Tensor]  # n rows, and their `n x outcomes` means and errors
+_SAFE = math.log(0.95)  # the chance of being feasible that a recommended point needs
+
+
+class Estimates(NamedTuple):
+    """Some rows of the results, and their `n x outcomes` means and errors."""
+
+    rows: Tensor
+    mean: Tensor
+    sem: Tensor
+
+    def take(self, places: Tensor) -> Estimates:
+        return Estimates(*(column[places] for column in self))
 
 
 class Report:
     """The answers from the outcomes as they stand, each worked out when it is first needed."""
 
     def __init__(self, outcomes: Outcomes) -> None:
-        self.outcomes, self.points, self.tuning = outcomes, outcomes.points, outcomes.tuning
+        self.outcomes = outcomes
+        self.points = outcomes.points
+        self.objectives = outcomes.objectives
 
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """`n x outcomes` estimates and errors; NaN for an outcome that was never measured."""
@@ -30,66 +48,117 @@ class Report:
 
     @cached_property
     def best(self) -> Estimates:
-        """For one objective: the best point that is safely feasible.
-
-        Failing that, it is the one likeliest to be; and if none is feasible, the nearest miss.
-        """
-        surrogate, points = self.outcomes.surrogates[0], self.points
-        rows = points.eligible.nonzero()[:, 0]
-        if self.outcomes.plain and isinstance(surrogate, FittedSurrogate):
+        """For one objective."""
+        outcomes, points = self.outcomes, self.points
+        surrogate, rows = outcomes.surrogates[0], self._rows()
+        if outcomes.plain and isinstance(surrogate, FittedSurrogate):
             if surrogate.repeats.exact:
                 rows = points.Y.nan_to_num(-math.inf).argmax(0)
                 y, limits = points.Y[rows], torch.finfo(points.Y.dtype)
-                return rows, y, (limits.eps * y.abs()).clamp_min(limits.tiny)
+                return Estimates(rows, y, (limits.eps * y.abs()).clamp_min(limits.tiny))
             assert self._estimates[0] is not None
             row, mean, sem = self._estimates[0].best()
-            return row.view(1), mean.view(1, 1), sem.view(1, 1)
-        if self.outcomes.plain and surrogate.model and len(rows) == len(points):
-            rows = (
-                (points.U - surrogate.model.incumbent()[0]).abs().amax(-1).argmin(0, keepdim=True)
-            )
-        elif self._incumbent is not None and len(rows) > self.tuning.most_contenders:
+            return Estimates(row.view(1), mean.view(1, 1), sem.view(1, 1))
+        if outcomes.plain and surrogate.model and len(rows) == len(points):
+            distance = (points.U - surrogate.model.incumbent()[0]).abs().amax(-1)
+            rows = distance.argmin(0, keepdim=True)
+        elif self._incumbent is not None and len(rows) > MOST_CONTENDERS:
             distance = (points.U[rows] - self._incumbent).norm(dim=-1)
-            nearest = distance.topk(self.tuning.most_contenders, largest=False).indices
-            rows = torch.cat([rows[nearest], self.outcomes.shortlist])
-        mean, sem = self._at_results(rows)
-        chance = self._log_feasibility(mean, sem)
-        safe = chance >= math.log(self.tuning.feasible_chance)
-        miss = (-mean[:, 1:] / mean[:, 1:].abs().amax(0)).clamp_min(0).nan_to_num().sum(-1)
-        merit = torch.where(miss > 0, -math.inf, chance) if (miss == 0).any() else -miss
-        merit = mean[:, 0].masked_fill(~safe, -math.inf) if safe.any() else merit
-        best = merit.argmax(0, keepdim=True)
-        return rows[best], mean[best], sem[best]
+            nearest = distance.topk(MOST_CONTENDERS, largest=False).indices
+            rows = torch.cat([rows[nearest], outcomes.shortlist])
+        found = self._at_results(rows)
+        return found.take(self._best_of(found))
 
     @cached_property
     def front(self) -> Estimates:
-        """The feasible points that no other beats, in rising order of the first objective.
+        if self.objectives == 1:
+            return self.best.take(self._front_of(self.best))
+        found = self._without_beaten(self._at_results(self._rows()))
+        return found.take(self._front_of(found))
 
-        Those that are safely feasible are preferred, if there are any.
+    def moved_into(self, domain: Domain, X: Tensor, single: bool) -> tuple[Estimates, Tensor]:
+        """The best, or the front, of the observed points `X` when given the fixed features.
+
+        The second tensor holds the points as they were moved.
         """
-        k = self.outcomes.objectives
-        rows = self.best[0] if k == 1 else self.points.eligible.nonzero()[:, 0]
-        mean, sem = self.best[1:] if k == 1 else self._at_results(rows)
-        feasible = (mean[:, k:] >= 0).all(-1)
-        safe = feasible & (
-            self._log_feasibility(mean, sem) >= math.log(self.tuning.feasible_chance)
-        )
-        places = (safe if safe.any() else feasible).nonzero()[:, 0]
-        places = places[undominated(mean[places, :k])]
-        places = places[mean[places, 0].argsort(stable=True)]
-        return rows[places], mean[places], sem[places]
+        points = self.points
+        moved = X.clone()
+        moved[:, list(domain.fixed)] = X.new_tensor(list(domain.fixed.values()))
+        stays = ((moved == X) | ~domain.active(X)).all(-1)
+        usable = torch.where(stays, points.eligible, ~points.Y.isnan().all(-1))
+        if not len(rows := usable.nonzero()[:, 0]):
+            raise ValueError("there is no result yet that could be moved to the fixed values")
+        if len(rows) > MOST_CONTENDERS:
+            rows = rows[self.outcomes.likeliest(domain.round(points.U[rows]))]
+        stays = stays[rows, None]
+        U = torch.where(stays, points.U[rows], domain.snap(points.U[rows]))
+        moved = torch.where(stays, moved[rows], _decoded(domain, U, moved[rows]))
+        mean, sem = self.predict(U)
+        known = stays & self._taken_as_measured & ~points.Y[rows].isnan()
+        found = Estimates(rows, torch.where(known, self._results(rows), mean), sem * ~known)
+        # Of equal points, one that was evaluated as such comes first.
+        order = (~stays[:, 0]).to(rows).argsort(stable=True)
+        found, moved = found.take(order), moved[order]
+        places = self._best_of(found) if single else self._front_of(found)
+        return found.take(places), moved[places]
+
+    def _rows(self) -> Tensor:
+        """The rows that may be recommended. If any has all that counts measured, they all do."""
+        eligible = self.points.eligible
+        complete = eligible & self.outcomes.complete()
+        return (complete if complete.any() else eligible).nonzero()[:, 0]
+
+    def _best_of(self, found: Estimates) -> Tensor:
+        """The place of the best point that is safely feasible.
+
+        Failing that, it is the one likeliest to be; and if none is feasible, the nearest miss.
+        """
+        chance, limits = self._log_feasibility(found), found.mean[:, 1:]
+        miss = (-limits / limits.abs().amax(0)).clamp_min(0).nan_to_num().sum(-1)
+        if (chance >= _SAFE).any():
+            merit = found.mean[:, 0].masked_fill(chance < _SAFE, -math.inf)
+        elif (miss == 0).any():
+            merit = chance.masked_fill(miss > 0, -math.inf)
+        else:
+            merit = -miss
+        return merit.argmax(0, keepdim=True)
+
+    def _front_of(self, found: Estimates) -> Tensor:
+        """The places of the feasible points that no other beats, by rising first objective."""
+        places = self._feasible(found)
+        places = places[undominated(found.mean[places, : self.objectives])]
+        return places[found.mean[places, 0].argsort(stable=True)]
+
+    def _feasible(self, found: Estimates) -> Tensor:
+        """The places of the safely feasible points; or, if there is none, of the feasible ones."""
+        feasible = (found.mean[:, self.objectives :] >= 0).all(-1)
+        safe = feasible & (self._log_feasibility(found) >= _SAFE)
+        return (safe if safe.any() else feasible).nonzero()[:, 0]
+
+    def _without_beaten(self, found: Estimates) -> Estimates:
+        """Until noise is seen, a point whose result is beaten needs a clear lead by the model."""
+        k = self.objectives
+        if any(surrogate.repeats.noisy for surrogate in self.outcomes.measured[:k]):
+            return found
+        found = found.take(self._feasible(found))
+        Y = self.points.Y[found.rows, :k]
+        if not len(Y) or Y.isnan().any():
+            return found
+        rivals = undominated(Y)
+        highest = (found.mean + 2 * found.sem)[rivals, :k]
+        lowest = (found.mean - 2 * found.sem)[:, :k]
+        beaten = []
+        for part in chunks(torch.arange(len(Y), device=Y.device), k * len(rivals)):
+            by_result = (Y[rivals] >= Y[part, None]).all(-1)
+            beaten.append((by_result & (highest >= lowest[part, None]).all(-1)).any(-1))
+        return found.take(~torch.cat(beaten).index_fill_(0, rivals, False))
 
     @cached_property
     def _incumbent(self) -> Tensor | None:
         """Where the local models belong, if not at each surrogate's own incumbent."""
-        outcomes = self.outcomes
-        if outcomes.objectives > 1 or not len(outcomes.shortlist):
+        if self.objectives > 1 or not len(self.outcomes.shortlist):
             return None
-        contenders = Contenders(outcomes.views(), 1, self.points.U[outcomes.shortlist])
-        place = (
-            front if len(front := contenders.front()) else contenders.miss.argmin(0, keepdim=True)
-        )
-        return outcomes.refined(contenders.U[place][0])
+        return self.outcomes.local_centre()
 
     @cached_property
     def _estimates(self) -> list[OutcomeEstimates | None]:
@@ -101,22 +170,54 @@ class Report:
             for s in self.outcomes.surrogates
         ]
 
-    def _at_results(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        U, found = self.points.U[rows], []
-        for i, surrogate in enumerate(self.outcomes.surrogates):
-            mean, sem = surrogate.moments(U)
-            if self._incumbent is not None and (estimates := self._estimates[i]):
-                mean, sem = estimates.refine(U, mean, sem)
-            if isinstance(surrogate, FittedSurrogate) and surrogate.repeats.exact:
-                y = self.points.Y[rows, i]
-                mean, sem = torch.where(y.isnan(), mean, y), sem * y.isnan()
-            found.append((mean, sem))
-        return _columns(found)
+    @cached_property
+    def _taken_as_measured(self) -> Tensor:
+        """Which outcomes need no model where they were measured: exact ones, and verdicts."""
+        flags = [
+            isinstance(s, FittedSurrogate)
+            and (s.repeats.exact or (s.limit and is_pass_or_fail(s.results.y, s.results.sem)))
+            for s in self.outcomes.surrogates
+        ]
+        return self.points.eligible.new_tensor(flags)
 
-    def _log_feasibility(self, mean: Tensor, sem: Tensor) -> Tensor:
-        k = self.outcomes.objectives
-        z = torch.where((sem[:, k:] == 0) & (mean[:, k:] == 0), math.inf, mean[:, k:] / sem[:, k:])
+    def _results(self, rows: Tensor) -> Tensor:
+        """The results of these rows. Where a point's repeats differ, it has their mean."""
+        Y = self.points.Y[rows]
+        _, point = point_keys(self.points.U[rows]).unique(return_inverse=True)
+        sums, counts = (
+            add_at(torch.zeros_like(Y), point, each)[point]
+            for each in (Y.nan_to_num(), (~Y.isnan()).to(Y))
+        )
+        return torch.where(torch.isclose(sums / counts, Y, 1e-12, 0), Y, sums / counts)
+
+    def _at_results(self, rows: Tensor) -> Estimates:
+        U, pairs = self.points.U[rows], []
+        for surrogate, estimates in zip(self.outcomes.surrogates, self._local, strict=True):
+            moments = surrogate.moments(U)
+            pairs.append(estimates.refine(U, *moments) if estimates else moments)
+        mean, sem = _columns(pairs)
+        if not self._taken_as_measured.any():
+            return Estimates(rows, mean, sem)
+        Y = self._results(rows)
+        known = self._taken_as_measured & ~Y.isnan()
+        return Estimates(rows, torch.where(known, Y, mean), sem.masked_fill(known, 0.0))
+
+    @property
+    def _local(self) -> list[OutcomeEstimates | None]:
+        """The local models that refine the estimates at the results. A front has none."""
+        return [None] * self.points.Y.shape[-1] if self._incumbent is None else self._estimates
+
+    def _log_feasibility(self, found: Estimates) -> Tensor:
+        mean, sem = found.mean[:, self.objectives :], found.sem[:, self.objectives :]
+        z = torch.where((sem == 0) & (mean == 0), math.inf, mean / sem)
         return torch.special.log_ndtr(z).nan_to_num(0.0, 0.0, -math.inf).sum(-1)
+
+
+def _decoded(domain: Domain, U: Tensor, near: Tensor) -> Tensor:
+    """The points of `U`, with the entries of `near` wherever only rounding tells them apart."""
+    X = domain.decode(U)
+    same = (X - near).abs() <= 1e-12 * domain.bounds.abs().amax(0)
+    return torch.where(same & domain.constraints.met(near).all(-1, keepdim=True), near, X)
 
 
 def _columns(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

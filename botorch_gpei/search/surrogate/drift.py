@@ -13,6 +13,21 @@ from botorch_gpei.models.kernels import Matern52
 from .global_fit import GlobalFit
 from .results import Sample
 
+_FEWEST = 18  # results
+_ERRORS = 4.0  # standard errors of a trend that earn a warning
+_LEAST = 0.2  # in the warp's units; converging on a rough optimum looks like a smaller trend
+
+
+def drift(global_fit: GlobalFit, sample: Sample) -> float:
+    """The change of the warped results from first to last, if it is clear and large; else 0."""
+    if len(sample.y) < _FEWEST:
+        return 0.0
+    steps = sample.y[:_FEWEST].diff()
+    if (steps >= 0).all() or (steps <= 0).all():  # a sorted table says nothing of time
+        return 0.0
+    change, errors = trend(global_fit, sample)
+    return change if abs(errors) > _ERRORS and abs(change) > _LEAST else 0.0
+
 
 def trend(global_fit: GlobalFit, sample: Sample) -> tuple[float, float]:
     """The change of the warped results from first to last, and that in its standard errors.

@@ -1,4 +1,4 @@
-"""The surrogate of `"auto"`: a warp, a fitted global model, and a local one around the incumbent."""
+"""The surrogate of `"auto"`: a warp, a global model, and a local one around the incumbent."""
 
 from __future__ import annotations
 
@@ -17,13 +17,29 @@ from botorch_gpei.models.tensor_table import spaced
 from botorch_gpei.models.view import as_botorch_model
 from botorch_gpei.search.algorithms import Algorithm
 
-from .drift import trend
+from .drift import drift
 from .fixed import Surrogate
-from .global_fit import GlobalFit, fit_global
+from .global_fit import SAMPLE_ROWS, GlobalFit, fit_global
 from .inputs import InputKinds
-from .local import Incumbent, LocalModel
+from .local import CLEAR_OF_NOISE, Incumbent, LocalModel
 from .results import Repeats, Sample
 from .warps import OutputWarp, around_limit, clipping
+
+RECENT = 256  # results among which a narrow peak is sought
+WIDENING = 1.25  # of a reported deviation, which takes the fitted hyperparameters as known
+_QUIET_REPEATS = 0.2  # of the warp's unit; repeats that differ by less show no place to be noisy
+
+# Models are built again when the results have grown by a factor.
+_GROWTH = 1.15
+_LATE_GROWTH = 1.6  # for the global model beyond its sample, where a rebuild costs more
+_SETTLED = 700  # results; then its warps stay, since a change touches every cell
+_CELL_GROWTH = 0.1  # the share by which a cell grows between fits
+_CELL_STEPS = 4  # of Newton's method; its parent's fit is close
+_CELLS_AT_ONCE = 32  # the best that are due; the rest wait until they grow again
+_LOCAL_ROWS = 192  # into which the local model pools its results
+_LOCAL_PATIENCE = 100  # results; the most between its rebuilds, so that long runs still follow
+_LOCAL_MOVE = 0.7  # the share of its radius by which the incumbent may move before one
+_MOVE_GROWTH = 1.04  # between checks of that, to bound their cost
 
 
 class FittedSurrogate(Surrogate):
@@ -37,7 +53,8 @@ class FittedSurrogate(Surrogate):
     def __init__(self, algorithm: Algorithm, like: Tensor, kinds: InputKinds, limit: bool) -> None:
         super().__init__(algorithm, like)
         self.limit, self.nadir = limit, math.inf
-        self.kinds, self.tuning, self.repeats = kinds, kinds.tuning, Repeats()
+        self.kinds = kinds
+        self.repeats = Repeats()
         self._global_fit: GlobalFit | None = None
         self._local: LocalModel | None = None
         self._twin: FittedSurrogate | None = None
@@ -62,8 +79,8 @@ class FittedSurrogate(Surrogate):
         # Noise that varies with the place can explain a narrow peak away. Results that agree on
         # such a peak rule that out, until a repeat shows that some place is noisy after all.
         if self.informative and self.repeats.count > repeats:
-            quiet = self.repeats.widest < self.tuning.quiet_repeats * self.warp.unit
-            if quiet != self.kinds.even_noise and (not quiet or self.contest(self.warp)[2]):
+            quiet = self.repeats.widest < _QUIET_REPEATS * self.warp.unit
+            if quiet != self.kinds.even_noise and (not quiet or self.challenge(self.warp)[2]):
                 self.kinds = replace(self.kinds, even_noise=quiet)
                 self._global_fit = None
                 self.model = self._rebuild()
@@ -72,11 +89,11 @@ class FittedSurrogate(Surrogate):
         mean, deviation = super().moments(U)
         if self.model is None:
             return mean, deviation
-        return self.warp.restore(mean, self.tuning.widening * deviation)
+        return self.warp.restore(mean, WIDENING * deviation)
 
     def scaling(self, y: Tensor) -> OutputWarp:
         """The warp, without compression, that suits `y`, a version of all the results."""
-        return around_limit(y) if self.limit else clipping(y, self.results.sem)
+        return (around_limit if self.limit else clipping)(y, self.results.sem)
 
     def sees_locally(self, point: Tensor) -> bool:
         return self._local is not None and bool(self._local.covers(point))
@@ -91,14 +108,12 @@ class FittedSurrogate(Surrogate):
                     point, near.metric, near.noise * (self._local.warp.unit / warp.unit)
                 )
             return self._in_cell(point, self.model.locate(self.transform(point[None])), warp)
-        incumbent, challenger, confirmed = self.contest(warp)
-        return (
-            incumbent._replace(point=challenger)
-            if confirmed and challenger is not None
-            else incumbent
-        )
+        incumbent, challenger, confirmed = self.challenge(warp)
+        if confirmed and challenger is not None:
+            return incumbent._replace(point=challenger)
+        return incumbent
 
-    def contest(self, warp: OutputWarp) -> tuple[Incumbent, Tensor | None, bool]:
+    def challenge(self, warp: OutputWarp) -> tuple[Incumbent, Tensor | None, bool]:
         """The models' incumbent; a recent result clearly above it; and whether another one agrees.
 
         A cell may take fine structure for noise, where the local model has resolved it. So that
@@ -115,9 +130,9 @@ class FittedSurrogate(Surrogate):
             mean = warp.linear().apply(own.invert(mean))
             if (mean - 2 * near.noise > level) | self._local.covers(incumbent.point):
                 incumbent, level = near, mean
-        recent = linear(self.results.sample(slice(-self.tuning.spike_memory, None)), warp)
+        recent = linear(self.results.sample(slice(-RECENT, None)), warp)
         high, top = recent.y.max(0, keepdim=True)
-        clear, point = self.tuning.clear_of_noise * incumbent.noise, recent.U[top][0]
+        clear, point = CLEAR_OF_NOISE * incumbent.noise, recent.U[top][0]
         if high - level <= clear or len(recent.y) < 2:
             return incumbent, None, False
         low = recent.y[(recent.U - point).norm(dim=-1).topk(2, largest=False).indices].min()
@@ -125,28 +140,26 @@ class FittedSurrogate(Surrogate):
 
     def local(self, point: Tensor | None = None) -> LocalModel:
         """The model around the incumbent, or around `point`, brought up to date."""
-        n, tuning = len(self.results), self.tuning
+        n = len(self.results)
         local, built, seen = self._local, self._local_built, self._local_seen
         if local is not None and seen < n:
             local.update(linear(self.results.sample(slice(seen, n)), local.warp))
-        due = n >= min(tuning.local_growth * built, built + tuning.local_patience)
-        if local is not None and not due and n >= tuning.local_min_growth * self._local_checked:
+        due = n >= min(_GROWTH * built, built + _LOCAL_PATIENCE)
+        if local is not None and not due and n >= _MOVE_GROWTH * self._local_checked:
             self._local_checked = n
             centre, overtaken = point, False
             if centre is None:
-                (centre, *_), _, overtaken = self.contest(self.warp)
-            due = overtaken or bool(local.distance(centre) > tuning.local_drift * local.radius)
+                (centre, *_), _, overtaken = self.challenge(self.warp)
+            due = overtaken or bool(local.distance(centre) > _LOCAL_MOVE * local.radius)
         if local is None or due:
-            local = self.around_incumbent(
-                self.results.sample(), self.warp, tuning.local_rows, point
-            )
+            local = self.around_incumbent(self.results.sample(), self.warp, _LOCAL_ROWS, point)
             self._local_built = self._local_checked = n
         self._local, self._local_seen = local, n
         return local
 
     def on_the_cube(self) -> PartitionedGP | None:
-        """If the model has bent its inputs, this is its twin without the bends."""
-        if self.transform.bend is None:
+        """If the model warps its inputs, this is its twin that does not."""
+        if self.transform.stretch is None:
             return None if self.model is None else as_botorch_model(self.model)
         if self._twin is None:
             results, kinds = self.results, replace(self.kinds, ordered=self.kinds.ordered[:0])
@@ -160,11 +173,9 @@ class FittedSurrogate(Surrogate):
     ) -> LocalModel:
         """A new local model of `sample`, in the linear units of `warp`."""
         earlier = None if self._local is None else self._local.local_fit
-        results, incumbent, exact = (
-            linear(sample, warp),
-            self.incumbent(warp, point),
-            self.repeats.exact,
-        )
+        results = linear(sample, warp)
+        incumbent = self.incumbent(warp, point)
+        exact = self.repeats.exact
         assert self._global_fit is not None
         return LocalModel(
             results, warp.linear(), incumbent, self._global_fit, self.kinds, rows, exact, earlier
@@ -176,29 +187,30 @@ class FittedSurrogate(Surrogate):
         return Incumbent(point, self.model.lengthscale(cell)[0].reciprocal().diag_embed(), noise)
 
     def _learn(self, start: int) -> None:
-        results, tuning, global_fit = self.results, self.tuning, self._global_fit
+        results, global_fit = self.results, self._global_fit
         self._fill(start, self.warp.without_blunders if global_fit else None)
-        sampled_whole = len(results) <= tuning.sample_rows
-        growth = tuning.rebuild_growth if sampled_whole else tuning.late_rebuild_growth
-        due = self._built < tuning.settled_after and len(results) >= self._built * growth
+        sampled_whole = len(results) <= SAMPLE_ROWS
+        growth = _GROWTH if sampled_whole else _LATE_GROWTH
+        due = self._built < _SETTLED and len(results) >= self._built * growth
         due |= len(results) >= 2 * start > 0 and not sampled_whole  # as cheap as an update
         if not self.model or not global_fit or due or self.warp.outgrown_by(results.filled[start:]):
             self.model = self._rebuild()
         else:
             self.model.add(*global_fit.rows(results.sample(slice(start, None))))
         if not sampled_whole:
-            effort = tuning.refit_growth, tuning.refit_iterations
-            fit_grown(self.model, *effort, anchored=True, most=tuning.cells_fitted_at_once)
+            fit_grown(self.model, _CELL_GROWTH, _CELL_STEPS, anchored=True, most=_CELLS_AT_ONCE)
 
     def _rebuild(self) -> UnitModel:
-        """Calibrate again on a sample, and draw a new cover with that fit's lengthscales."""
-        results, tuning, earlier = self.results, self.tuning, self._global_fit
+        """Fit again to a sample, and draw a new cover with that fit's lengthscales."""
+        results, earlier = self.results, self._global_fit
         self._fill(0, self.scaling(results.y).without_blunders)
-        few = results.sample(spaced(len(results), tuning.sample_rows, results.U.device))
+        few = results.sample(spaced(len(results), SAMPLE_ROWS, results.U.device))
         warp = self.scaling(results.filled)
         warp = warp if warp.flat else replace(warp, top=min(warp.top, self.nadir))
         self._global_fit = fit = fit_global(few, warp, self.kinds, self.repeats.exact, earlier)
-        self.transform, self.builds, self._built = fit.transform, self.builds + 1, len(results)
+        self.transform = fit.transform
+        self.builds += 1
+        self._built = len(results)
         if earlier is None or not 0.5 < warp.unit / earlier.warp.unit < 2:
             self._local_built = 0  # its clipping no longer suits the results
         self._check_drift(fit, few)
@@ -206,14 +218,9 @@ class FittedSurrogate(Surrogate):
         return from_fit(fit.state, data, split, Matern52(), len(few.y))
 
     def _check_drift(self, global_fit: GlobalFit, sample: Sample) -> None:
-        tuning = self.tuning
-        if self._drifting or len(sample.y) < tuning.probe_after or self.limit or self.repeats.exact:
+        if self._drifting or self.limit or self.repeats.exact:
             return
-        steps = sample.y[: tuning.probe_after].diff()
-        if (steps >= 0).all() or (steps <= 0).all():  # a sorted table says nothing of time
-            return
-        change, errors = trend(global_fit, sample)
-        if abs(errors) > tuning.drift_errors and abs(change) > tuning.least_drift:
+        if change := drift(global_fit, sample):
             self._drifting = True
             warnings.warn(
                 f"the results drift: at the same points, they have changed by about "
@@ -225,5 +232,7 @@ class FittedSurrogate(Surrogate):
 
 def linear(sample: Sample, warp: OutputWarp) -> Sample:
     """The results scaled and clipped by `warp`, but not compressed."""
-    sem, doubt = (torch.clamp_max(error / warp.unit, 1e50) for error in (sample.sem, sample.doubt))
-    return Sample(sample.U, warp.linear().apply(sample.y), sem, doubt)
+    sem, filled_sem = (
+        torch.clamp_max(error / warp.unit, 1e50) for error in (sample.sem, sample.filled_sem)
+    )
+    return Sample(sample.U, warp.linear().apply(sample.y), sem, filled_sem)

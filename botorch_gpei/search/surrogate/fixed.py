@@ -22,13 +22,13 @@ class Surrogate:
 
     Attributes:
         model: None until a result succeeds.
-        chart: The model's coordinates.
+        transform: The model's coordinates.
         builds: How often the model has been made anew, which renumbers its cells.
     """
 
     def __init__(self, algorithm: Algorithm, like: Tensor) -> None:
         """`like` is a tensor of points."""
-        values = {name: like.new_zeros(0) for name in ("y", "sem", "filled", "doubt")}
+        values = {name: like.new_zeros(0) for name in ("y", "sem", "filled", "filled_sem")}
         self.algorithm, self.results = algorithm, Results(U=like[:0].clone(), **values)
         self.model: UnitModel | None = None
         self._gp: PartitionedGP | None = None
@@ -59,9 +59,9 @@ class Surrogate:
     def _fill(self, start: int, screen: Callable[[Tensor], Tensor] | None) -> None:
         """Make stand-ins from `start` on: for failures, and for what `screen` turns into NaN."""
         results, screen = self.results, screen or torch.clone
-        results.filled[start:], results.doubt[start:] = screen(results.y[start:]), torch.nan
+        results.filled[start:], results.filled_sem[start:] = screen(results.y[start:]), torch.nan
         if len(missing := results.filled[start:].isnan().nonzero()[:, 0] + start):
-            results.filled[missing], results.doubt[missing] = impute(
+            results.filled[missing], results.filled_sem[missing] = impute(
                 results.U, screen(results.y), missing
             )
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,8 +12,11 @@ from torch import Tensor
 
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.cube_transform import CubeTransform
+from botorch_gpei.models.tensor_table import spaced
 
 from .warps import OutputWarp
+
+_LEAST_TRADE = 0.03  # of a range: the least gain that is worth losing a whole range for
 
 
 class OutcomeModel(NamedTuple):
@@ -26,32 +30,97 @@ class OutcomeModel(NamedTuple):
         return self.model.standardize(self.warp.apply(y))
 
 
+@dataclass(frozen=True)
 class Contenders:
-    """The `outcomes x n` standardised means at the points `U`.
+    """Points `U`, and their `outcomes x n` standardised means.
 
-    With one objective, a point counts as feasible only with `margin` deviations to spare.
+    A point counts as feasible only with `margin` deviations to spare, which the means allow for.
     """
 
-    def __init__(
-        self, views: Sequence[OutcomeModel], objectives: int, U: Tensor, margin: float = 0.0
-    ):
-        self.objectives, self.U = objectives, U
-        zero = U.new_zeros(1)
-        self.limits = torch.stack([view.standardized(zero) for view in views])[objectives:]
+    models: list[OutcomeModel]
+    objectives: int
+    U: Tensor
+    mean: Tensor
+    margin: float = 0.0
+
+    @classmethod
+    def at(
+        cls, models: list[OutcomeModel], objectives: int, U: Tensor, margin: float = 0.0
+    ) -> Contenders:
         rows = []
-        for i, view in enumerate(views):
+        for i, (model, transform, _) in enumerate(models):
             if margin and i >= objectives:
-                mean, deviation = view.model.moments(view.transform(U))
+                mean, deviation = model.moments(transform(U))
                 rows.append(mean - margin * deviation)
             else:
-                rows.append(view.model.means(view.transform(U)))
-        self.mean = torch.stack(rows)
-        self.miss = (self.limits - self.mean[objectives:]).clamp_min(0).sum(0)
+                rows.append(model.means(transform(U)))
+        return cls(models, objectives, U, torch.stack(rows), margin)
+
+    @classmethod
+    def best_of(cls, outcome: OutcomeModel, most: int) -> Contenders:
+        """About `most` of one model's observed points: the best few of each of its best cells."""
+        model = outcome.model
+        cells = model.best_means().topk(min(most, model.num_cells)).indices
+        V, means = model.own_points(cells)
+        means, best = means.topk(min(means.shape[-1], -(-most // len(cells))))
+        V, held = V.take_along_dim(best.unsqueeze(-1), -2), means.isfinite()
+        return cls([outcome], 1, outcome.transform.invert(V[held]), means[held][None])
+
+    def joined(self, U: Tensor) -> Contenders:
+        more = self.at(self.models, self.objectives, U, self.margin)
+        return replace(self, U=torch.cat([self.U, U]), mean=torch.cat([self.mean, more.mean], -1))
+
+    @cached_property
+    def limits(self) -> Tensor:
+        """`constraints x 1`. A constraint's warp takes its limit to zero."""
+        zero = self.U.new_zeros(1, 1)
+        limits = [each.model.standardize(zero) for each in self.models[self.objectives :]]
+        return torch.cat([zero[:0], *limits])
+
+    @cached_property
+    def miss(self) -> Tensor:
+        """How far each point is from being feasible."""
+        return (self.limits - self.mean[self.objectives :]).clamp_min(0).sum(0)
+
+    @property
+    def leader(self) -> Tensor:
+        """The first by `ranking`. With several objectives, it lies in the middle of the front."""
+        return self.U[self.ranking(1)][0]
+
+    def ranking(self, most: int) -> Tensor:
+        """The first places: feasible points by their summed means, then the rest by their miss."""
+        order = self.mean[: self.objectives].sum(0).argsort(descending=True, stable=True)
+        if len(self.limits):
+            order = order[self.miss[order].argsort(stable=True)]
+        return order[:most]
 
     def front(self) -> Tensor:
         """The places of the feasible points that no other one beats."""
+        if not len(self.limits):
+            return undominated(self.mean.T)
         feasible = (self.miss == 0).nonzero()[:, 0]
         return feasible[undominated(self.mean[: self.objectives, feasible].T)]
+
+
+def shortlisted(
+    values: Tensor, limits: Tensor | float, objectives: int, most: int, fewest: int
+) -> Tensor:
+    """The places of the `most` best feasible rows of `n x outcomes` values.
+
+    If there are not even the `fewest`, the nearest misses make up that number.
+    """
+    miss = (limits - values[:, objectives:]).clamp_min(0).sum(-1)
+    feasible = (miss == 0).nonzero()[:, 0]
+    merit = values[feasible, :objectives]
+    if objectives == 1:
+        best = merit[:, 0].topk(min(most, len(merit))).indices
+    else:
+        best = undominated(merit)
+        best = best[spaced(len(best), 2 * most, best.device)]
+        best = best[thinned(merit[best], most)]
+    room = max(0, min(fewest, len(miss)) - len(feasible))
+    nearly = miss.masked_fill(miss == 0, torch.inf).topk(room, largest=False).indices
+    return torch.cat([feasible[best], nearly])
 
 
 def undominated(values: Tensor) -> Tensor:
@@ -61,13 +130,13 @@ def undominated(values: Tensor) -> Tensor:
     return is_non_dominated(values).nonzero()[:, 0]
 
 
-def nadir(front: Tensor, trade: float) -> Tensor:
-    """The worst values on a front, without the points that gain under `trade` for what they lose.
+def nadir(front: Tensor) -> Tensor:
+    """The worst values on a front, without the points that gain very little for what they lose.
 
     Noise alone puts such points on the front wherever an objective has a floor.
     """
     scaled = (front - front.amin(0)) / (front.amax(0) - front.amin(0)).clamp_min(1e-100)
-    return front[undominated(scaled + trade * scaled.sum(-1, keepdim=True))].amin(0)
+    return front[undominated(scaled + _LEAST_TRADE * scaled.sum(-1, keepdim=True))].amin(0)
 
 
 def spacing(values: Tensor) -> Tensor:

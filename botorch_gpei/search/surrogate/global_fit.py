@@ -1,4 +1,4 @@
-"""The fit to a sample on which the global model is built: warp, bends, noise and lengthscales."""
+"""The fit to a sample on which the global model is built: the warps, the noise and lengthscales."""
 
 from __future__ import annotations
 
@@ -21,9 +21,14 @@ from botorch_gpei.models.kernels import Matern52
 
 from .inputs import InputKinds
 from .noise import NoiseFeatures
-from .priors import sample_prior
+from .priors import COLD_STEPS, WARM_FROM, WARM_STEPS, sample_prior
 from .results import Sample
 from .warps import OutputWarp, compressions
+
+SAMPLE_ROWS = 128  # results on which the warps and the first lengthscales are chosen
+_FRESH_BELOW = 100  # results; until then two fresh starts compete with the last fit
+_WARP_EVIDENCE = 2.0  # the log likelihood that each stronger compression must gain
+_INPUT_WARP_SPREAD = 0.45  # most ranges need no warp, and a few a strong one
 
 
 @dataclass(frozen=True)
@@ -42,28 +47,31 @@ class GlobalFit:
     def rows(self, sample: Sample) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Results as the model takes them: points, outputs, known variances and noise factors."""
         factor = noise_factor(self.features(sample), self.fit.slopes[0])
-        return self.transform(sample.U), *self.warp(sample.y, sample.doubt), factor
+        return self.transform(sample.U), *self.warp(sample.y, sample.filled_sem), factor
 
 
 def fit_global(
     sample: Sample, linear: OutputWarp, kinds: InputKinds, exact: bool, earlier: GlobalFit | None
 ) -> GlobalFit:
     """Fit a GP under each compression of poor results, and keep the likeliest."""
-    tuning, (n, d), U = kinds.tuning, sample.U.shape, sample.U
-    warps = compressions(linear, sample.y, earlier.warp if earlier else None, tuning)
-    fresh = 2 * (n < tuning.fresh_starts_below)
+    U = sample.U
+    n, d = U.shape
+    warps = compressions(linear, sample.y, earlier.warp if earlier else None)
+    fresh = 2 * (n < _FRESH_BELOW)
     warps += warps[:1] * fresh
-    Y, var = (torch.stack(p) for p in zip(*(w(sample.y, sample.doubt) for w in warps), strict=True))
+    Y, var = (
+        torch.stack(p) for p in zip(*(w(sample.y, sample.filled_sem) for w in warps), strict=True)
+    )
     data, shift, scale = standardized(U, Y, var)
     features = NoiseFeatures.of(sample.sem, None if kinds.even_noise else U.mean(0))
-    bends = InputWarps(kinds.ordered) if len(kinds.ordered) and tuning.bend else None
-    slopes = features.prior(tuning)
+    input_warps = InputWarps(kinds.ordered) if len(kinds.ordered) else None
+    slopes = features.prior()
     stated = None if features.typical_sem is None else features.typical_sem / linear.unit / scale
-    spreads = [tuning.bend] * len(kinds.ordered) if bends else []
+    spreads = [_INPUT_WARP_SPREAD] * len(kinds.ordered) if input_warps else []
     prior, start = sample_prior(data, kinds, 1.0, spreads, slopes, stated, exact)
-    iterations = tuning.cold_iterations
-    if earlier and n >= tuning.cold_below and earlier.fit.slopes.shape[-1] == len(slopes):
-        warm, iterations = len(warps) - fresh, tuning.warm_iterations
+    iterations = COLD_STEPS
+    if earlier and n >= WARM_FROM and earlier.fit.slopes.shape[-1] == len(slopes):
+        warm, iterations = len(warps) - fresh, WARM_STEPS
         for new, old in zip(vars(start).values(), vars(earlier.fit).values(), strict=True):
             new[:warm] = old
     if fresh:  # a rugged function without noise can pass for a smooth one with it, and the reverse
@@ -71,12 +79,16 @@ def fit_global(
         start.theta[-1, LENGTHSCALE] -= 1.5
         start.theta[-1, NOISE] -= 4
     columns = features(sample)
-    fit, loss = fit_hyperparameters(Matern52(), data, bends, columns, prior, start, iterations)
-    jacobians = [w.slope(sample.y).log().sum() - tuning.warp_evidence * w.strength for w in warps]
+    fit, loss = fit_hyperparameters(
+        Matern52(), data, input_warps, columns, prior, start, iterations
+    )
+    jacobians = [w.slope(sample.y).log().sum() - _WARP_EVIDENCE * w.strength for w in warps]
     best = int((loss + n * scale.log() - torch.stack(jacobians)).argmin())
     transform = CubeTransform()
-    if bends:
-        bend = U.new_zeros(d).index_copy(0, bends.columns, bends.bend(fit.coordinates[best]))
-        transform = CubeTransform(nonzero(bend))
+    if input_warps:
+        stretch = U.new_zeros(d).index_copy(
+            0, input_warps.columns, input_warps.stretch(fit.coordinates[best])
+        )
+        transform = CubeTransform(nonzero(stretch))
     state = State.whole(fit.theta[best], shift[best], scale[best])
     return GlobalFit(warps[best], transform, features, fit[[best]], state)

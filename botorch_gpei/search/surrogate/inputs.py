@@ -9,23 +9,21 @@ from torch import Tensor
 
 from botorch_gpei.search.domain.columns import Categories
 from botorch_gpei.search.domain.domain import Domain
-from botorch_gpei.search.tuning import Tuning
 
 
 @dataclass(frozen=True)
 class InputKinds:
-    """The kinds of the columns of the unit cube, and the tuned constants."""
+    """The kinds of the columns of the unit cube."""
 
-    tuning: Tuning
     free: int  # the number of parameters
     owners: Tensor  # dim, the parameter of each column
     unordered: Tensor  # dim, the distance between two values of a category's column, else 0
-    ordered: Tensor  # the columns that may be bent
+    ordered: Tensor  # the columns that may be warped
     real: Tensor  # the columns that may be rotated
     even_noise: bool = False  # whether the noise is known to be the same everywhere
 
     @classmethod
-    def of(cls, domain: Domain, tuning: Tuning) -> InputKinds:
+    def of(cls, domain: Domain) -> InputKinds:
         unordered, ordered, real = [0.0] * domain.dim, [], []
         for i, columns in enumerate(domain.slices):
             grid, width = domain.grids.get(i), columns.stop - columns.start
@@ -34,9 +32,9 @@ class InputKinds:
             elif width and (grid is None or grid.count > 2):
                 ordered.append(columns.start)
                 real += [columns.start] * (grid is None)
-        owners, bendable, rotatable = (
+        owners, warpable, rotatable = (
             torch.tensor(values, dtype=torch.long, device=domain.bounds.device)
             for values in (domain.owners or [0], ordered, real)
         )
         distances = domain.bounds.new_tensor(unordered)
-        return cls(tuning, max(1, domain.free), owners, distances, bendable, rotatable)
+        return cls(max(1, domain.free), owners, distances, warpable, rotatable)

@@ -21,13 +21,16 @@ from botorch_gpei.models.fit.fitting import fit_cells, from_fit
 from botorch_gpei.models.kernels import RationalQuadratic
 from botorch_gpei.models.tensor_table import add_at, chunks, spaced
 
-from .global_fit import GlobalFit
+from .global_fit import SAMPLE_ROWS, GlobalFit
 from .inputs import InputKinds
 from .local_fit import LocalFit, fit_local
 from .noise import NoiseFeatures
 from .results import Sample
 from .warps import OutputWarp
 
+CLEAR_OF_NOISE = 5.0  # noise deviations, beyond which a result tells of the shape
+_CLEAR_RESULTS = 8, 40  # how many such results it needs: for each parameter, and besides
+_MOST_RESULTS = 16_384
 _KERNEL = RationalQuadratic()  # smoother than the cells' Matern, as most optima are
 
 
@@ -35,7 +38,7 @@ class Incumbent(NamedTuple):
     """The observed point with the best mean, and what is known around it."""
 
     point: Tensor
-    metric: Tensor  # dim x dim; its product with a bent step gives that step in lengthscales
+    metric: Tensor  # dim x dim; its product with a warped step gives that step in lengthscales
     noise: Tensor  # the deviation
 
 
@@ -44,7 +47,7 @@ class LocalModel:
 
     Args:
         results: All results, in the units of the linear `warp`.
-        calibration: The global model's, whose bends and noisy places this one takes over.
+        global_fit: The fit whose input warp and noisy places this one takes over.
         rows: The most rows in the model.
         earlier: A fit to start from.
     """
@@ -60,29 +63,31 @@ class LocalModel:
         exact: bool,
         earlier: LocalFit | None,
     ) -> None:
-        tuning, (n, d) = kinds.tuning, results.U.shape
-        self.warp, bending = warp, global_fit.transform
-        self._bending, self._centre, self._metric = (
-            bending,
-            bending(incumbent.point),
-            incumbent.metric,
+        n, d = results.U.shape
+        self.warp = warp
+        self._input_warp = global_fit.transform
+        self._centre = self._input_warp(incumbent.point)
+        self._metric = incumbent.metric
+        distance, near = self.distance(results.U).topk(min(n, _MOST_RESULTS), largest=False)
+        y, deviation = (
+            results.y[near],
+            results.filled_sem[near].nan_to_num().maximum(incumbent.noise),
         )
-        distance, near = self.distance(results.U).topk(min(n, tuning.local_results), largest=False)
-        y, deviation = results.y[near], results.doubt[near].nan_to_num().maximum(incumbent.noise)
         level = y[: d + 2].sort().values[(min(n, d + 2) - 1) // 2]
-        clear = (y - level).abs() > tuning.clear_of_noise * deviation
-        each, more = tuning.clear_results
+        clear = (y - level).abs() > CLEAR_OF_NOISE * deviation
+        each, more = _CLEAR_RESULTS
         count = min(len(near), int((clear.cumsum(0) < each * kinds.free + more).sum()) + 1)
         self.near = near[:count]
         self.radius = float(distance[count - 1]) if count < n else torch.inf
         sample = results.take(self.near)
-        few = sample.take(spaced(count, max(tuning.sample_rows, rows // 2), near.device))
-        # Were depth measured from the luckiest result, bad luck would count as noisier than good.
-        top = (level - tuning.depth_from * incumbent.noise).clamp_max(few.y.max())
+        few = sample.take(spaced(count, max(SAMPLE_ROWS, rows // 2), near.device))
+        # Were the gap measured from the luckiest result, bad luck would count as noisier than good.
+        top = (level - 2 * incumbent.noise).clamp_max(few.y.max())
         direction = global_fit.noise_direction
         origin = None if direction is None else incumbent.point
-        self._features, self._top = NoiseFeatures.of(few.sem, origin, direction), top
-        steps = bending(few.U) - self._centre
+        self._features = NoiseFeatures.of(few.sem, origin, direction)
+        self._top = top
+        steps = self._input_warp(few.U) - self._centre
         self.local_fit = fit_local(
             _KERNEL, few, steps, (top - few.y).clamp_min(0), self._features, kinds, exact, earlier
         )
@@ -109,7 +114,7 @@ class LocalModel:
         return points, means, (means - handicap).argmax(0, keepdim=True)
 
     def handicap(self, y: Tensor) -> Tensor:
-        """The noise that grows with depth. It lets the mean stray far above a poor result."""
+        """The noise that grows with the gap to the best. The mean may stray by as much."""
         return self.local_fit.relative_noise * (self._top - y).clamp_min(0)
 
     def incumbent(self) -> tuple[Incumbent, Tensor]:
@@ -120,7 +125,7 @@ class LocalModel:
         return incumbent, self.model.unstandardize(means[best][0])
 
     def distance(self, U: Tensor) -> Tensor:
-        return ((self._bending(U) - self._centre) @ self._metric).norm(dim=-1)
+        return ((self._input_warp(U) - self._centre) @ self._metric).norm(dim=-1)
 
     def covers(self, U: Tensor) -> Tensor:
         inside = self.distance(U) <= self.radius
@@ -137,23 +142,28 @@ class LocalModel:
         return self.local_fit.noise_factor(self._features(sample), self.handicap(sample.y))
 
     def _rows(self, sample: Sample) -> tuple[Tensor, ...]:
-        return self.transform(sample.U), sample.y, sample.doubt.square(), self.noise_factor(sample)
+        return (
+            self.transform(sample.U),
+            sample.y,
+            sample.filled_sem.square(),
+            self.noise_factor(sample),
+        )
 
     def _built(self, state: State, data: tuple[Tensor, ...], fitted_on: int) -> UnitModel:
         return from_fit(state, data, None, _KERNEL, fitted_on)
 
     def _place(self, U: Tensor) -> tuple[CubeTransform, State]:
-        """The chart that puts `U` well inside the cube along the fitted axes, and the fit there."""
+        """Coordinates along the fitted axes, with `U` well inside the cube; and the fit there."""
         local_fit, state = self.local_fit, self.local_fit.state
         if not local_fit.rotated:
-            return self._bending, state
-        farthest = (self._bending(U) - self._centre).norm(dim=-1).max().clamp_min(1e-9)
+            return self._input_warp, state
+        farthest = (self._input_warp(U) - self._centre).norm(dim=-1).max().clamp_min(1e-9)
         size = 2 * (3 * farthest).clamp_max(len(self._centre) ** 0.5)
         matrix, theta = local_fit.axes / size, state.theta[0].clone()
         theta[LENGTHSCALE] -= size.log()
         offset = 0.5 - self._centre @ matrix
         transform = replace(
-            self._bending, matrix=matrix, inverse=local_fit.axes.T * size, offset=offset
+            self._input_warp, matrix=matrix, inverse=local_fit.axes.T * size, offset=offset
         )
         return transform, State.whole(theta, state.shift, state.scale)
 

@@ -21,16 +21,22 @@ from botorch_gpei.models.kernels import Radial
 
 from .inputs import InputKinds
 from .noise import NoiseFeatures
-from .priors import sample_prior
+from .priors import COLD_STEPS, WARM_FROM, WARM_STEPS, sample_prior
 from .results import Sample
+
+MOST_RELATIVE_NOISE = 0.3  # of the gap; near 1, poor results would pass for noise altogether
+_RELATIVE_NOISE = 2 * math.log(0.01), 2.0  # the prior mean and deviation of its log variance
+_EXTENT = 5.0  # the prior's range, in deviations of the points
+_ROTATION_SPREAD = 0.5  # of each turn of the axes, in lengthscales, at one rebuild
+_MOST_PAIRS = 66  # of axes that may turn: those of 12 parameters
 
 
 @dataclass(frozen=True)
 class LocalFit:
-    """A fit in the plain frame and, if there are enough results, one in a frame of learned axes.
+    """A fit along the parameters' axes and, with enough results, one along learned axes.
 
     Each starts from its own predecessor, so the learned axes keep turning toward a valley even
-    while the plain frame is still the likelier.
+    while the first fit is still the likelier.
     """
 
     fit: Fit  # of one version or two
@@ -44,7 +50,7 @@ class LocalFit:
 
     @property
     def relative_noise(self) -> Tensor:
-        """The deviation of the noise that grows with depth, as a share of that depth."""
+        """The deviation of the noise that grows with the gap to the best, as a share of it."""
         return (self.fit.slopes[int(self.rotated), -1] / 2).exp()
 
     def noise_factor(self, features: Tensor, extra: Tensor) -> Tensor:
@@ -65,53 +71,53 @@ def fit_local(
     exact: bool,
     earlier: LocalFit | None,
 ) -> LocalFit:
-    """`steps` lead from the incumbent to the points of the `sample`, in bent coordinates.
+    """`steps` lead from the incumbent to the points of the `sample`, after the input warp.
 
     The noise has a part that grows with `gap`.
     """
-    tuning, (n, d), real = kinds.tuning, steps.shape, kinds.real
+    n, d = steps.shape
+    real = kinds.real
     pairs = len(real) * (len(real) - 1) // 2
-    pairs *= pairs <= tuning.most_shears and n >= pairs + 2 * d
+    pairs *= pairs <= _MOST_PAIRS and n >= pairs + 2 * d
     k = 1 + bool(pairs)
     rotations = steps.new_ones(k, d).diag_embed()
-    slopes = [
-        *features.prior(tuning),
-        (2 * math.log(tuning.relative_noise), tuning.relative_noise_spread),
-    ]
+    slopes = [*features.prior(), _RELATIVE_NOISE]
     if earlier is not None and earlier.fit.slopes.shape[-1] != len(slopes):
         earlier = None
     lineage = [0, len(earlier.rotations) - 1][:k] if earlier else []
     if earlier:
         rotations = earlier.rotations[lineage]
-    var = sample.doubt.square().expand(k, -1)
+    var = sample.filled_sem.square().expand(k, -1)
     data, shift, scale = standardized(steps @ rotations, sample.y.expand(k, -1), var)
-    extent = (tuning.local_extent * steps.square().mean().sqrt()).clamp(1e-6, 1.0)
+    extent = (_EXTENT * steps.square().mean().sqrt()).clamp(1e-6, 1.0)
     stated = None if features.typical_sem is None else features.typical_sem / scale
-    prior, start = sample_prior(data, kinds, extent, [tuning.shear] * pairs, slopes, stated, exact)
-    prior.highest[:, -3] = 2 * math.log(tuning.most_relative_noise)
-    iterations = tuning.cold_iterations
-    if earlier and n >= tuning.cold_below:
+    prior, start = sample_prior(
+        data, kinds, extent, [_ROTATION_SPREAD] * pairs, slopes, stated, exact
+    )
+    prior.highest[:, -3] = 2 * math.log(MOST_RELATIVE_NOISE)
+    iterations = COLD_STEPS
+    if earlier and n >= WARM_FROM:
         start.theta[:], start.slopes[:] = earlier.fit.theta[lineage], earlier.fit.slopes[lineage]
-        iterations = tuning.warm_iterations
-    shears = None
+        iterations = WARM_STEPS
+    turns = None
     if pairs:
         sources, columns = real[torch.triu_indices(len(real), len(real), 1, device=real.device)]
         size = (start.theta[:, columns] - start.theta[:, sources]).exp()
         size[0] = 0
-        shears = SmallRotations(sources, columns, size)
+        turns = SmallRotations(sources, columns, size)
     fit, loss = fit_hyperparameters(
-        kernel, data, shears, features(sample), prior, start, iterations, gap / scale[0]
+        kernel, data, turns, features(sample), prior, start, iterations, gap / scale[0]
     )
     gain = float(loss[0] - loss[-1])
-    if shears is not None and gain > 0:  # turn the second frame to the principal axes of its metric
+    if turns is not None and gain > 0:  # turn the second fit to the principal axes of its metric
         metric = (
-            rotations[1] @ shears.matrix(fit.coordinates, d)[1] / fit.theta[1, LENGTHSCALE].exp()
+            rotations[1] @ turns.matrix(fit.coordinates, d)[1] / fit.theta[1, LENGTHSCALE].exp()
         )
         axes, inverse_lengths, _ = torch.linalg.svd(metric[real[:, None], real])
         rotations[1, real[:, None], real], fit.theta[1, real] = axes, -inverse_lengths.log()
-    elif shears is not None:
+    elif turns is not None:
         fit, rotations = fit[[0, 0]], rotations[[0, 0]]
-    rotated = gain > tuning.shear_evidence * pairs
+    rotated = gain > pairs  # each pair of axes must gain 1 in log likelihood
     return LocalFit(
         fit, rotations, rotated, State.whole(fit.theta[int(rotated)], shift[0], scale[0])
     )

@@ -11,10 +11,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_gpei.search.tuning import Tuning
-
 from .results import Sample
 
+_BY_PLACE = 7.0  # the prior deviation of the log variance's change across the box
+# Prior means and deviations of slopes.
+_BY_KNOWN_PLACE = 1.0, 0.15  # the local model follows the global one
+_BY_SEM = (
+    (0.8, 0.4),  # believing a large sem costs little
+    (0.3, 0.4),  # believing a small one can cost the run
+    (0.0, 3.0),  # results without one may be of another kind
+)
 _SMALLEST_SEM = -4.0  # the log of its share of the typical one, below which all count alike
 
 
@@ -53,12 +59,12 @@ class NoiseFeatures:
         parts = 2 * ratio.clamp(0, 50), 2 * ratio.clamp(_SMALLEST_SEM, 0), (~stated).to(ratio)
         return torch.cat([place, torch.stack(parts, -1)], -1)
 
-    def prior(self, tuning: Tuning) -> list[tuple[float, float]]:
+    def prior(self) -> list[tuple[float, float]]:
         """The mean and deviation of each slope."""
         d = 0 if self.origin is None else len(self.origin)
-        slopes = [(0.0, tuning.noise_by_place / d**0.5) for _ in range(d)]
+        slopes = [(0.0, _BY_PLACE / d**0.5) for _ in range(d)]
         if self.direction is not None:
-            slopes = [tuning.noise_by_known_place]
+            slopes = [_BY_KNOWN_PLACE]
         if self.typical_sem is not None:
-            slopes += [tuning.noise_by_large_sem, tuning.noise_by_small_sem, tuning.noise_by_no_sem]
+            slopes += _BY_SEM
         return slopes

@@ -5,35 +5,40 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.tensor_table import Table, spaced
+from botorch_gpei.models.tensor_table import Table, recent_and_spaced, spaced
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.domain.domain import Domain
 
-from .fitted import FittedSurrogate
+from .fitted import RECENT, FittedSurrogate
 from .fixed import Surrogate
-from .front import Contenders, OutcomeModel, thinned, undominated
+from .front import Contenders, OutcomeModel, shortlisted, undominated
+from .global_fit import SAMPLE_ROWS
 from .inputs import InputKinds
+from .local import LocalModel
+from .missing import Missing
+
+MOST_CONTENDERS = 4096  # results that are predicted at once, after a long history
+_SHORTLIST = 32  # results that stay in contention for one objective
+_FRONT = 256  # the same for several; gaps finer than that add little hypervolume
 
 
 class Points(Table):
     U: Tensor
     Y: Tensor  # objectives and then constraints, signed: higher is better, and above 0 feasible
-    eligible: Tensor  # whether the domain allows the point, and it did not fail
+    eligible: Tensor  # whether it may be recommended
 
 
 class Outcomes:
     """Everything that is learned from the results.
 
     Attributes:
-        plain: Whether there is one outcome and every point is allowed, so that the surrogate's own
-            incumbent is the incumbent.
-        shortlist: Otherwise, the rows that may be best. It is short, so a step's cost stays flat.
-        incumbent: With one objective, the best feasible point that the local models last found.
+        all_allowed: Whether every result lies at a point that may be recommended.
+        shortlist: Unless the run is `plain`, the rows that may be best. It is short, so a step's
+            cost stays flat.
     """
 
     def __init__(self, algorithm: Algorithm, domain: Domain, objectives: int, count: int) -> None:
-        like, self.tuning = domain.encode(domain.bounds[:0]), algorithm.tuning
-        kinds = InputKinds.of(domain, self.tuning)
+        like, kinds = domain.encode(domain.bounds[:0]), InputKinds.of(domain)
         self.surrogates = [
             FittedSurrogate(algorithm, like, kinds, limit=i >= objectives)
             if algorithm.fitted
@@ -41,11 +46,18 @@ class Outcomes:
             for i in range(count)
         ]
         self._fitted = [s for s in self.surrogates if isinstance(s, FittedSurrogate)]
-        self.objectives, self.plain = objectives, count == 1
+        self._missing = Missing(algorithm, like, kinds)
+        self.objectives = objectives
+        self.all_allowed = True
         self.shortlist = like.new_zeros(0, dtype=torch.long)
         self.points = Points(U=like, Y=like.new_zeros(0, count), eligible=self.shortlist.bool())
-        self.incumbent: Tensor | None = None
+        self._local_incumbent: Tensor | None = None
         self._builds = 0
+
+    @property
+    def plain(self) -> bool:
+        """Whether the one surrogate's own incumbent is the incumbent, which saves a shortlist."""
+        return self.all_allowed and len(self.surrogates) == 1
 
     @property
     def fullest(self) -> Surrogate:
@@ -53,12 +65,24 @@ class Outcomes:
         return max(self.surrogates, key=lambda surrogate: len(surrogate.results))
 
     @property
-    def modelled(self) -> list[FittedSurrogate]:
+    def measured(self) -> list[FittedSurrogate]:
         """The objectives' surrogates and those of the measured constraints; or none, too early."""
         found = [surrogate for surrogate in self._fitted if surrogate.model]
         return found if found[: self.objectives] == self.surrogates[: self.objectives] else []
 
-    def views(self) -> list[OutcomeModel]:
+    @property
+    def modelled(self) -> list[FittedSurrogate]:
+        """Those, and the constraint that keeps the search from where outcomes go missing."""
+        found = self.measured
+        return [*found, self._missing.surrogate] if found and self._missing.by_place else found
+
+    @property
+    def informative(self) -> bool:
+        """Whether the models have anything to say about where to go."""
+        has_incumbent = self.plain or len(self.shortlist) > 0
+        return has_incumbent and any(surrogate.informative for surrogate in self.measured)
+
+    def models(self) -> list[OutcomeModel]:
         return [OutcomeModel(s.model, s.transform, s.warp) for s in self.modelled if s.model]
 
     def observe(self, U: Tensor, Y: Tensor, sem: Tensor, allowed: Tensor) -> None:
@@ -71,65 +95,119 @@ class Outcomes:
             rows = slice(None) if Y.shape[-1] == 1 else (failed | ~missing[:, i]).nonzero()[:, 0]
             if len(seen := U[rows]):
                 surrogate.observe(seen, Y[rows, i], sem[rows, i])
-        self.plain = self.plain and bool(allowed.all())
+        if Y.shape[-1] > 1:
+            self._missing.observe(U[~failed], missing[~failed])
+        self.all_allowed &= bool(allowed.all())
         if not self.plain and (modelled := self.modelled):
-            builds, before = sum(surrogate.builds for surrogate in modelled), self._builds
+            builds = sum(surrogate.builds for surrogate in modelled)
+            self._shorten(start if builds == self._builds else 0)
             self._builds = builds
-            self._shorten(0 if builds != before else start)
+
+    def tried(self, U: Tensor) -> Tensor:
+        fullest = self.fullest
+        assert isinstance(fullest, FittedSurrogate)
+        return fullest.repeats.tried(U)
 
     def repeated_rows(self, U: Tensor) -> list[tuple[int, int]]:
         """For each of `U` that has been tried, its place and that of the nearest result."""
-        places = self._fitted[0].repeats.tried(U).nonzero()[:, 0].tolist() if self._fitted else []
+        places = self.tried(U).nonzero()[:, 0].tolist() if self._fitted else []
         return [(i, int((self.points.U - U[i]).abs().amax(-1).argmin())) for i in places]
 
-    def an_incumbent(self) -> Tensor:
-        """A good point, found at little cost."""
-        model, transform, _ = self.views()[0]
-        return (
-            transform.invert(model.incumbent()[0])
-            if self.plain
-            else self.points.U[self.shortlist[0]]
-        )
+    def complete(self) -> Tensor:
+        """Which rows have every objective; and every constraint, if the place explains a gap."""
+        counted = [s.model is not None and self._missing.by_place for s in self.surrogates]
+        counted[: self.objectives] = [True] * self.objectives
+        return ~self.points.Y[:, counted].isnan().any(-1)
 
-    def refined(self, incumbent: Tensor) -> Tensor:
-        """The local models' incumbent in place of the global one, if they can see both."""
-        seen = self.incumbent is not None and self.modelled[0].sees_locally(incumbent)
-        return self.incumbent if seen and self.incumbent is not None else incumbent
+    def contenders(self, margin: float, most: int, domain: Domain | None = None) -> Contenders:
+        """The points that may be best by the global models, moved into a domain with a box.
+
+        A plain run, which has no shortlist, gives `most` good points from all over.
+        """
+        models = self.models()
+        if self.plain:
+            contenders = Contenders.best_of(models[0], most)
+        else:
+            U = self.points.U[self.shortlist]
+            contenders = Contenders.at(models, self.objectives, U, margin)
+        if domain is None or domain.box is None:
+            return contenders
+        U = domain.snap(self.spread_sample(contenders.U))
+        return Contenders.at(models, self.objectives, U, margin)
+
+    def spread_sample(self, first: Tensor) -> Tensor:
+        """These points, and then observed ones from all through the run."""
+        U = self.points.U
+        return torch.cat([first, U[recent_and_spaced(len(U), SAMPLE_ROWS, U.device)]])
+
+    def local_contenders(self, margin: float, domain: Domain) -> tuple[LocalModel, Contenders]:
+        """For one objective: its local model, and the points that may be best by the local ones."""
+        centre = None if self.plain else self.local_centre(margin)
+        local = [surrogate.local(centre) for surrogate in self.modelled]
+        models = [OutcomeModel(each.model, each.transform, each.warp) for each in local]
+        if centre is None:
+            V, means, best = local[0].ranked()
+            U = local[0].transform.invert(V[best])
+            return local[0], Contenders(models, 1, U, means[best][None])
+        points = self.points
+        U = torch.cat([points.U[self.shortlist], points.U[-RECENT:][points.eligible[-RECENT:]]])
+        U = U[(U - centre).norm(dim=-1).topk(min(len(U), 2 * _SHORTLIST), largest=False).indices]
+        if domain.box is not None:
+            return local[0], Contenders.at(models, 1, domain.snap(U), margin)
+        contenders = Contenders.at(models, 1, U, margin)
+        self._local_incumbent = contenders.leader
+        return local[0], contenders
+
+    def local_centre(self, margin: float = 0.0) -> Tensor:
+        """The global models' incumbent; or the local ones', if they can see both."""
+        incumbent = self.contenders(margin, 1).leader
+        if self._local_incumbent is not None and self.modelled[0].sees_locally(incumbent):
+            return self._local_incumbent
+        return incumbent
+
+    def incumbent(self) -> Tensor:
+        """The best observed point by the models, or one from the middle of the front."""
+        surrogate = self.modelled[0]
+        return surrogate.incumbent(surrogate.warp).point if self.plain else self.best_result()
+
+    def best_result(self) -> Tensor:
+        """A leading point, exactly as it was observed."""
+        if self.plain:
+            return self.points.U[self.points.Y.nan_to_num(-torch.inf).argmax(0)][0]
+        return self.contenders(0.0, 1).leader
+
+    def challenger(self) -> Tensor | None:
+        """A lone result so far above the incumbent that the models do not believe it."""
+        if not self.plain:
+            return None
+        surrogate = self.modelled[0]
+        _, point, confirmed = surrogate.challenge(surrogate.warp)
+        return None if confirmed else point
+
+    def likeliest(self, U: Tensor) -> Tensor:
+        """The places of those of too many points that the global models put first."""
+        means = torch.stack([s.moments(U)[0] for s in self.surrogates], -1).nan_to_num()
+        return shortlisted(means, 0.0, self.objectives, MOST_CONTENDERS, _SHORTLIST)
 
     def _note_nadir(self, start: int) -> None:
-        new = spaced(len(self.points) - start, self.tuning.most_contenders, self.shortlist.device)
+        new = spaced(len(self.points) - start, MOST_CONTENDERS, self.shortlist.device)
         Y = self.points.Y[torch.cat([self.shortlist, new + start])].nan_to_num(-torch.inf)
         Y = Y[(Y[:, self.objectives :] >= 0).all(-1), : self.objectives]
         if len(Y := Y[Y.isfinite().all(-1)]):
-            for surrogate, worst in zip(
-                self._fitted, Y[undominated(Y)].amin(0).tolist(), strict=False
-            ):
-                surrogate.nadir = worst
+            worst = Y[undominated(Y)].amin(0).tolist()
+            for surrogate, value in zip(self._fitted, worst, strict=False):
+                surrogate.nadir = value
 
     def _shorten(self, start: int) -> None:
         """Let the rows from `start` on compete with the shortlist."""
-        points, tuning = self.points, self.tuning
+        points, k = self.points, self.objectives
         new = points.eligible[start:].nonzero()[:, 0] + start
-        if len(new) > tuning.most_contenders:  # too many to predict: go by their results first
-            new = new[self._ranked(points.Y[new].nan_to_num(-1e100), 0.0, tuning.most_contenders)]
+        if len(new) > MOST_CONTENDERS:  # too many to predict: go by their results first
+            Y = points.Y[new].nan_to_num(-1e100)
+            new = new[shortlisted(Y, 0.0, k, MOST_CONTENDERS, _SHORTLIST)]
         rows = torch.cat([self.shortlist[self.shortlist < start], new])
-        most = tuning.shortlist if self.objectives == 1 else tuning.front_points
-        if len(rows) > most or (self.objectives == 1 and len(rows)):
-            contenders = Contenders(self.views(), self.objectives, points.U[rows])
-            rows = rows[self._ranked(contenders.mean.T, contenders.limits.T, most)]
+        most = _SHORTLIST if k == 1 else _FRONT
+        if len(rows) > most:
+            found = Contenders.at(self.models(), k, points.U[rows])
+            rows = rows[shortlisted(found.mean.T, found.limits.T, k, most, _SHORTLIST)]
         self.shortlist = rows
-
-    def _ranked(self, values: Tensor, limits: Tensor | float, most: int) -> Tensor:
-        """The best rows of `n x outcomes` values: the feasible by merit, the rest by their miss."""
-        miss = (limits - values[:, self.objectives :]).clamp_min(0).sum(-1)
-        feasible = (miss == 0).nonzero()[:, 0]
-        merit = values[feasible, : self.objectives]
-        if self.objectives == 1:
-            best = merit[:, 0].topk(min(most, len(merit))).indices
-        else:
-            best = undominated(merit)
-            best = best[spaced(len(best), 2 * most, best.device)]
-            best = best[thinned(merit[best], most)]
-        room = min(self.tuning.shortlist - len(feasible), len(miss) - len(feasible))
-        nearly = miss.masked_fill(miss == 0, torch.inf).topk(max(0, room), largest=False).indices
-        return torch.cat([feasible[best], nearly])

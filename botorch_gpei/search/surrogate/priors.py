@@ -13,7 +13,17 @@ from botorch_gpei.models.fit.sample_fit import Fit
 
 from .inputs import InputKinds
 
+# Spreads are deviations of logs.
+_LENGTHSCALE = 0.3  # ranges, times the root of the number of parameters
+_CATEGORY_REACH = 2.2  # a change of category is like a step of 1 / this in a range
+_LENGTHSCALE_SPREADS = 0.8, 0.6, 0.25  # shared by all, by a parameter, and of one column
+_OUTPUTSCALE_SPREAD = 1.5  # with more, a few results can all pass for noise
+_NOISE = 0.02, 3.5  # share of the variance, and a wide spread: exact functions are common
+_EXACT_NOISE = 1e-5  # the share that is left to roughness, if the results are exact
 _SPAN = 5.0  # prior deviations, at which the further parameters are cut off
+
+WARM_FROM = 30  # results; fewer may mislead a fit, so the next one starts afresh
+COLD_STEPS, WARM_STEPS = 10, 6  # of Newton's method, from the prior and from the last fit
 
 
 def sample_prior(
@@ -35,24 +45,27 @@ def sample_prior(
         spreads: The deviations of the parameters of the coordinates.
         slopes: The mean and deviation of each slope of the log noise.
         stated: For each version, the typical stated noise deviation.
-        exact: Whether the results are free of noise, so that only rough detail passes for it.
+        exact: Whether the results are free of noise, so that only roughness passes for it.
     """
-    tuning, (k, _, d), new = kinds.tuning, data.U.shape, data.U.new_tensor
+    k, _, d = data.U.shape
+    new = data.U.new_tensor
     theta = data.U.new_zeros(k, d + 3)
-    reach = torch.where(kinds.unordered > 0, kinds.unordered * tuning.category_reach, extent)
-    theta[:, LENGTHSCALE] = (tuning.lengthscale * math.sqrt(kinds.free) * reach).log()
-    theta[:, NOISE], noise_spread = math.log(tuning.noise_share), tuning.noise_spread
+    reach = torch.where(kinds.unordered > 0, kinds.unordered * _CATEGORY_REACH, extent)
+    theta[:, LENGTHSCALE] = (_LENGTHSCALE * math.sqrt(kinds.free) * reach).log()
+    noise_share, noise_spread = _NOISE
+    theta[:, NOISE] = math.log(noise_share)
     if exact:
-        theta[:, NOISE] = math.log(tuning.exact_noise_share)
+        theta[:, NOISE] = math.log(_EXACT_NOISE)
     elif stated is not None:
-        theta[:, NOISE], noise_spread = 2 * stated.log().clamp(-14, 14), tuning.stated_noise_spread
+        theta[:, NOISE] = 2 * stated.log().clamp(-14, 14)
+        noise_spread = 1.0
     means = new([mean for mean, _ in slopes]).expand(k, -1).clone()
     centre = Fit(theta, theta.new_zeros(k, len(spreads)), means)
-    shared, each, within = tuning.lengthscale_spreads
+    shared, each, within = _LENGTHSCALE_SPREADS
     covariance = shared**2 + each**2 * (kinds.owners == kinds.owners.unsqueeze(-1)).to(theta)
     covariance.diagonal().add_(within**2)
     further = new([*spreads, *(spread for _, spread in slopes)])
-    rest = torch.cat([further, new([tuning.outputscale_spread, noise_spread])])
+    rest = torch.cat([further, new([_OUTPUTSCALE_SPREAD, noise_spread])])
     precision = torch.block_diag(torch.linalg.inv_ex(covariance).inverse, rest.pow(-2).diag_embed())
     joined = centre.joined()
     lowest, highest = (

@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     U: Tensor
     y: Tensor
     sem: Tensor  # as stated, or NaN
-    doubt: Tensor  # the error of a stand-in; NaN for a real result
+    filled_sem: Tensor  # the error of a stand-in; NaN for a real result
 
     def take(self, rows: Tensor | slice) -> Sample:
         return Sample(*(column[rows] for column in self))
@@ -33,10 +33,10 @@ class Results(Table):
     y: Tensor  # NaN for a failure
     sem: Tensor  # NaN if unknown
     filled: Tensor  # y, with stand-ins for failures
-    doubt: Tensor
+    filled_sem: Tensor
 
     def sample(self, rows: Tensor | slice = slice(None)) -> Sample:
-        return Sample(self.U, self.filled, self.sem, self.doubt).take(rows)
+        return Sample(self.U, self.filled, self.sem, self.filled_sem).take(rows)
 
 
 class Repeats:
@@ -90,6 +90,11 @@ class Repeats:
     def exact(self) -> bool:
         """Whether the function is known to be free of noise."""
         return not self._differed and (self._stated_exact or (self._agreed > 0 and self.telling))
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the function is known to have noise."""
+        return self._differed
 
     @property
     def telling(self) -> bool:

@@ -1,0 +1,146 @@
+"""Maximising an `OutcomeScore` of any number of outcomes: over a list, in a box, or many times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from botorch_gpei.acquisition.outcome_score import OutcomeScore
+from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.cube_transform import CubeTransform
+from botorch_gpei.models.tensor_table import chunks
+
+from .ascent import Snap
+from .candidates import best_candidate
+from .cell_search import CellSearch, Effort, Memo
+from .joint import maximise_jointly
+
+_RIVALS, _ROUNDS = 8, 2  # of a tournament
+_MOST_ITERATIONS = 14
+
+
+class TransformedModel(Protocol):
+    """A model, and the way from the unit cube to its coordinates."""
+
+    @property
+    def model(self) -> UnitModel: ...
+
+    @property
+    def transform(self) -> CubeTransform: ...
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """A score on one model for each outcome. Points `V` are in the first model's coordinates.
+
+    The objectives are conditioned on the `pending` points: once their EI vanishes there, so does
+    the whole score.
+    """
+
+    models: Sequence[TransformedModel]
+    score: OutcomeScore
+    pending: Tensor | None
+    generator: torch.Generator
+
+    def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The `outcomes x n` means and deviations at points of the unit cube."""
+        pairs = [
+            each.model.moments(each.transform(U), self._pending(i))
+            for i, each in enumerate(self.models)
+        ]
+        means, deviations = zip(*pairs, strict=True)
+        return torch.stack(means), torch.stack(deviations)
+
+    def values(self, U: Tensor) -> Tensor:
+        width = len(self.models) * self.score.corners.shape[-1]
+        means, deviations = (chunks(moment.T, width) for moment in self.moments(U))
+        parts = [self.score(a.T, b.T)[0][0] for a, b in zip(means, deviations, strict=True)]
+        return torch.cat(parts).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+    def best_of(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The best of these points, and its score."""
+        if len(self.models) > 1:
+            value, index = self.values(U).max(0, keepdim=True)
+            return U[index][0], value[0]
+        model, pending = self.models[0].model, self._pending(0)
+        score = self.score.in_cells(model, pending)
+        V = self.models[0].transform(U)
+        index, value = best_candidate(model, score, pending, V, self.generator)
+        return U[index][0], value
+
+    def best_in(
+        self, box: Tensor | None, starts: Tensor, effort: Effort, snap: Snap | None, memo: Memo
+    ) -> tuple[Tensor, Tensor]:
+        """The best point `V` of the box, and its score.
+
+        One outcome is searched in all its cells. Several have different covers, so they are
+        searched in the cells that hold the first of the `starts`, which lie on the unit cube.
+        """
+        first = self.models[0]
+        if len(self.models) == 1:
+            pending = self._pending(0)
+            score = self.score.in_cells(first.model, pending)
+            search = CellSearch(
+                first.model, score, pending, effort, self.generator, box, snap, memo
+            )
+            return search.best()
+        cells = [each.model.locate(each.transform(starts[:1])) for each in self.models]
+        box = self._shared_box(cells, box, starts[0])
+        factors = [
+            each.model.factors(cell, self._pending(i))
+            for i, (each, cell) in enumerate(zip(self.models, cells, strict=True))
+        ]
+        # An ascent learns about one edge in each iteration.
+        iterations = min(effort.iterations + len(self.models), _MOST_ITERATIONS)
+        effort = replace(effort, iterations=iterations)
+        between = (starts + starts.roll(1, 0)) / 2
+        centres = first.transform(torch.cat([starts, between])).clamp(*box)
+        transforms = [each.transform for each in self.models]
+        return maximise_jointly(
+            factors, transforms, self.score, centres, box, effort, self.generator, snap
+        )
+
+    def best_near_each(
+        self, V: Tensor, reach: Tensor, snap: Snap, barred: Callable[[Tensor], Tensor] | None
+    ) -> Tensor:
+        """For each of `q x d` centres, the winner of a tournament of points within its `reach`.
+
+        The same few tensor operations score all tournaments, however many there are. `snap`,
+        `barred` and the answer are on the unit cube.
+        """
+        transform, d = self.models[0].transform, V.shape[-1]
+        winners = []
+        for part in chunks(torch.arange(len(V), device=V.device), _RIVALS * d):
+            best, radius = V[part, None], reach[part, None]
+            for later in range(_ROUNDS):
+                steps = V.new_empty(len(part), _RIVALS, d).uniform_(-1, 1, generator=self.generator)
+                if later:  # the winner so far defends its place
+                    steps[:, 0] = 0
+                U = snap(transform.invert(torch.addcmul(best, steps, radius).clamp_(0, 1)))
+                values = self.values(U.flatten(0, 1)).view(U.shape[:-1])
+                if barred is not None:
+                    values.masked_fill_(barred(U), -torch.inf)
+                U = U.take_along_dim(values.argmax(-1)[:, None, None], -2)
+                best, radius = transform(U), radius / 2
+            winners.append(U[:, 0])
+        return torch.cat(winners)
+
+    def _pending(self, outcome: int) -> Tensor | None:
+        if self.pending is None or outcome >= len(self.score.corners):
+            return None
+        return self.models[outcome].transform(self.pending)
+
+    def _shared_box(self, cells: list[Tensor], box: Tensor | None, inside: Tensor) -> Tensor:
+        """The part of the box that lies in all these cells, which share the point `inside`."""
+        transform = self.models[0].transform
+        if box is None:
+            box = torch.stack([torch.zeros_like(inside), torch.ones_like(inside)])
+        for each, cell in zip(self.models, cells, strict=True):
+            if each.model.num_cells > 1:
+                faces = torch.cat([each.model.lower[cell], each.model.upper[cell]])
+                box = box.clamp(*transform(each.transform.invert(faces)))
+        return box

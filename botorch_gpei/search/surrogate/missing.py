@@ -1,0 +1,65 @@
+"""Where an evaluation succeeds but leaves an outcome unmeasured."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from botorch_gpei.models.tensor_table import Table, recent_and_spaced
+from botorch_gpei.search.algorithms import Algorithm
+
+from .fitted import RECENT, FittedSurrogate
+from .inputs import InputKinds
+
+_EVIDENCE = 3.0  # standard errors by which the gaps must cluster
+
+
+class Marks(Table):
+    U: Tensor
+    complete: Tensor
+
+
+class Missing:
+    """A model stays unsure where it gets no results, and so draws the search there for ever.
+
+    If the gaps cluster, "every outcome is measured" becomes a constraint of its own. Gaps that
+    fall anywhere, as for an outcome that is measured now and then, change nothing.
+
+    Attributes:
+        by_place: Whether the gaps cluster.
+        surrogate: The constraint, which is up to date only then.
+    """
+
+    def __init__(self, algorithm: Algorithm, like: Tensor, kinds: InputKinds) -> None:
+        self.surrogate = FittedSurrogate(algorithm, like, kinds, limit=True)
+        self.by_place = False
+        self._marks = Marks(U=like[:0].clone(), complete=like.new_zeros(0, dtype=torch.bool))
+        self._ever: Tensor | None = None  # which outcomes have been measured
+        self._any_gap = False
+
+    def observe(self, U: Tensor, missing: Tensor) -> None:
+        """An outcome is missed only after its first result."""
+        if not len(U):
+            return
+        ever = (~missing).cumsum(0) > 0
+        ever = ever if self._ever is None else ever | self._ever
+        self._ever = ever[-1]
+        complete = ~(missing & ever).any(-1)
+        marks = self._marks
+        marks.extend(len(U), U=U, complete=complete)
+        self._any_gap |= not complete.all()
+        self.by_place = self._any_gap and _clustered(marks)
+        if self.by_place:
+            start = len(self.surrogate.results)
+            y = 2 * marks.complete[start:].to(U) - 1
+            self.surrogate.observe(marks.U[start:], y, torch.full_like(y, torch.nan))
+
+
+def _clustered(marks: Marks) -> bool:
+    """Whether nearest neighbours agree on being complete more often than chance would have it."""
+    rows = recent_and_spaced(len(marks), RECENT, marks.U.device)
+    U, complete = marks.U[rows], marks.complete[rows].to(marks.U)
+    distance = torch.cdist(U, U).fill_diagonal_(torch.inf)
+    centred = complete - complete.mean()
+    correlation = centred @ centred[distance.argmin(-1)] / centred.square().sum()
+    return bool(correlation * (len(U) / 1.6) ** 0.5 > _EVIDENCE)  # most neighbours are mutual

@@ -1,0 +1,185 @@
+"""`SyncedSearch`: the one way from a door to a `Search`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .problem import Point, Problem
+from .search import MAX_PENDING, Search
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+class Row(NamedTuple):
+    """What a trial tells. None is an unknown value, and a row of nothing else is a failure."""
+
+    x: Point  # an inactive column holds any value of its range
+    y: tuple[float | None, ...]  # the objectives, and then the constraints
+    variance: tuple[float | None, ...] | None = None
+    recommendable: bool = True  # False for a trial that was stopped early: `y` is only a guess
+
+
+class Estimate(NamedTuple, Generic[Key]):
+    """A recommended point, with an entry in `mean` and `sem` for each outcome."""
+
+    key: Key  # of the trial that it comes from
+    x: list[float]
+    mean: list[float]
+    sem: list[float]
+    feasible: bool  # False also if a constraint has never been measured
+
+
+class SyncedSearch(Generic[Key]):
+    """Keeps a `Search` in step with a history of rows.
+
+    New rows are appended. The search is built again when the problem or an old row changes.
+    Rows near the ranges inform the model, within wider bounds. Only a row inside the ranges that
+    obeys the constraints is ever recommended.
+
+    Args:
+        options: The further keywords of `Search`.
+    """
+
+    _search: Search | None
+    _wide: Problem  # with the ranges of the search
+    _held: dict[int, float]  # columns that are wide only for the sake of old rows
+    _keys: list[Key]  # in the search's order
+    _unseen: list[Key]
+
+    def __init__(self, problem: Problem, device: torch.device, options: Mapping[str, Any]) -> None:
+        self.problem, self.device, self._options = problem, device, options
+        self._rows: dict[Key, Row] = {}
+        self._forget()
+
+    def describe(self, problem: Problem) -> None:
+        """Go on with this problem. If it is another, so are its rows: give them all again."""
+        if problem != self.problem:
+            self.problem, self._rows = problem, {}
+            self._forget()
+
+    def update(self, rows: Mapping[Key, Row | None]) -> None:
+        """Take in new and changed rows. None removes one."""
+        for key, row in rows.items():
+            if (old := self._rows.get(key)) == row:
+                continue
+            if old is None:
+                self._unseen.append(key)
+            else:
+                self._search = None
+            if row is None:
+                del self._rows[key]
+            else:
+                self._rows[key] = row
+
+    def replace(self, rows: Mapping[Key, Row]) -> None:
+        """Take in the whole history."""
+        self.update(dict.fromkeys(self._rows.keys() - rows.keys()) | dict(rows))
+        if self._search is None:
+            self._rows = dict(rows)
+
+    @property
+    def search(self) -> Search:
+        """The search, once it has seen every row."""
+        # Detached while it changes: after an interruption it is rebuilt, not fed twice.
+        search, self._search = self._search, None
+        if search is None:
+            self._forget()
+        problem = self.problem
+        new = {key: self._rows[key] for key in self._unseen}
+        outside = {key for key, row in new.items() if not problem.holds(row.x)}
+        far = {key for key in outside if not problem.is_near(new[key].x)}
+        wide = self._wide.widened(new[key].x for key in outside - far)
+        if search is not None and wide is not self._wide:
+            return self.search
+        if search is None:
+            self._wide = wide
+            confined, self._held = problem.confined(wide)
+            search = confined.search(self.device, **self._options)
+        if kept := [key for key in new if key not in far]:
+            allowed = [new[key].recommendable and key not in outside for key in kept]
+            self._observe(search, [new[key] for key in kept], allowed)
+            self._keys += kept
+        self._unseen, self._search = [], search
+        return search
+
+    def suggest(
+        self,
+        count: int,
+        step: int,
+        pending: Sequence[Point] = (),
+        fixed: Mapping[int, float] | None = None,
+        choices: Tensor | None = None,
+    ) -> list[list[float]]:
+        """The points of the trials numbered from `step` on."""
+        search = self.search
+        pending = [x for x in pending if self.problem.holds(x)]
+        pending = pending[max(0, len(pending) + count - MAX_PENDING) :]
+        X = search.suggest(
+            count,
+            X_pending=self.tensor(pending) if pending else None,
+            fixed_features=self._held | dict(fixed or {}),
+            choices=choices,
+            step=step,
+        )
+        return X.tolist()
+
+    @property
+    def can_predict(self) -> bool:
+        return self.search._has_results()
+
+    @property
+    def can_recommend(self) -> bool:
+        return self.can_predict and self.search._has_a_candidate()
+
+    def best(self, fixed: Mapping[int, float] | None = None) -> Estimate[Key]:
+        return self._estimates(self.search._best(fixed))[0]
+
+    def front(self, fixed: Mapping[int, float] | None = None) -> list[Estimate[Key]]:
+        return self._estimates(self.search._front(fixed))
+
+    def predict(self, points: Sequence[Point]) -> tuple[Tensor, Tensor]:
+        """`n x outcomes` estimates and errors. They are NaN beyond the search's bounds."""
+        search, X = self.search, self.tensor(points)
+        inside = X.clamp(*search._domain.bounds)
+        beyond = (inside != X).any(-1, keepdim=True)
+        mean, sem = search.predict(inside)
+        return mean.masked_fill(beyond, torch.nan), sem.masked_fill(beyond, torch.nan)
+
+    def on_the_cube(self, points: Sequence[Point]) -> Tensor:
+        """The points as `search.model` takes them."""
+        return self.search._domain.encode_given(self.tensor(points))
+
+    def nearest_allowed(self, points: Sequence[Point], fixed: Mapping[int, float]) -> Tensor:
+        """Points near these that obey the constraints and have the `fixed` values."""
+        domain = self.search._domain.fixing(self._held | dict(fixed))
+        return domain.decode(domain.snap(domain.encode(self.tensor(points))))
+
+    def tensor(self, rows: Sequence[Sequence[Any]]) -> Tensor:
+        return torch.from_numpy(np.array(rows, dtype=float)).to(self.device)  # None becomes NaN
+
+    def _forget(self) -> None:
+        self._search = None
+        self._wide = self.problem
+        self._held = {}
+        self._keys = []
+        self._unseen = list(self._rows)
+
+    def _observe(self, search: Search, rows: list[Row], allowed: list[bool]) -> None:
+        unknown = (None,) * len(rows[0].y)
+        X = self.tensor([row.x for row in rows])
+        Y = self.tensor([row.y for row in rows])
+        search.observe(X, Y, self.tensor([row.variance or unknown for row in rows]))
+        if not all(allowed):
+            search._record.bar_latest(torch.tensor(allowed, device=self.device))
+
+    def _estimates(self, found: tuple[Tensor, ...]) -> list[Estimate[Key]]:
+        objectives = len(self.problem.maximize)
+        return [
+            Estimate(self._keys[row], x, mean, sem, all(limit <= 0 for limit in mean[objectives:]))
+            for row, x, mean, sem in zip(*(tensor.tolist() for tensor in found), strict=True)
+        ]
