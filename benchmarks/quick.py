@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import ast
+import importlib
 import multiprocessing
 import tempfile
 import time
@@ -15,7 +16,6 @@ from typing import Any
 from tqdm import tqdm
 
 from botorch_gpei import Choice, Float, Int, Optimizer
-from botorch_gpei.search.tuning import Tuning
 
 from .paired import comparison
 from .real import CHECKPOINTS, Task, load_tasks
@@ -32,27 +32,31 @@ def parameter(kind: str, *spec: Any) -> Float | Int | Choice:
     return {"float": Float, "int": Int}[kind](low, high, log=log)
 
 
-def settings(fields: dict[str, Any]) -> dict[str, Any]:
-    return {"tuning": Tuning(**fields)} if fields else {}
+def set_constants(constants: dict[str, Any]) -> None:
+    """Each name is a path under `botorch_gpei.search`, such as `policy.regions.LEAST_EI`."""
+    for path, value in constants.items():
+        module, _, name = f"botorch_gpei.search.{path}".rpartition(".")
+        if not hasattr(owner := importlib.import_module(module), name):
+            raise ValueError(f"{module} has no constant {name}")
+        setattr(owner, name, value)
 
 
-def optimizer_for(task: Task, seed: int, fields: dict[str, Any]) -> Optimizer:
+def optimizer_for(task: Task, seed: int) -> Optimizer:
     space = {name: parameter(*spec) for name, spec in task.function.space.items()}
-    return Optimizer(space, direction="maximize", seed=seed, device="cpu", **settings(fields))
+    return Optimizer(space, direction="maximize", seed=seed, device="cpu")
 
 
 def run_ours(
     task: Task,
     seed: int,
     budget: int,
-    fields: dict[str, Any],
     check: Callable[[Optimizer, int], Row] = lambda opt, n: {},
 ) -> Row:
     """The optimiser is not told the budget, so each checkpoint is also a run of that length.
 
     `check` adds to what is stored at each.
     """
-    function, f, opt = task.function, task.objective(seed), optimizer_for(task, seed, fields)
+    function, f, opt = task.function, task.objective(seed), optimizer_for(task, seed)
     at, seconds = {}, 0.0
     for n in range(1, budget + 1):
         start = time.process_time()
@@ -73,8 +77,9 @@ def run_ours(
 
 
 def _run(path: Path | None, fields: dict[str, Any], key: Row) -> Row:
+    set_constants(fields)
     try:
-        return key | run_ours(load_tasks(path)[key["task"]], key["seed"], key["budget"], fields)
+        return key | run_ours(load_tasks(path)[key["task"]], key["seed"], key["budget"])
     except Exception as error:
         error.add_note(f"in the run {key}")
         raise
@@ -154,7 +159,7 @@ def main(arguments: list[str]) -> None:
             parser.error(f"there is no file {path}")
     try:
         keys = _plan(options)
-        settings(dict(options.set))
+        set_constants(dict(options.set))
     except (ValueError, TypeError, ImportError) as error:
         parser.error(str(error))
     with tempfile.TemporaryDirectory() as scratch:

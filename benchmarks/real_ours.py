@@ -23,7 +23,7 @@ def coverage(task: Task, opt: Optimizer, seed: int) -> float:
     if function.pool:
         points = [function.pool[i] for i in rng.permutation(len(function.pool))]
     else:  # a first batch is a uniform design
-        points = [t.params for t in optimizer_for(task, seed + 1000, {}).ask_batch(2 * UNTRIED)]
+        points = [t.params for t in optimizer_for(task, seed + 1000).ask_batch(2 * UNTRIED)]
     tried = [trial.params for trial in opt.trials]
     points = [point for point in points if point not in tried][:UNTRIED]
     pairs = zip(opt.predict(points), map(function.truth, points), strict=True)
@@ -35,7 +35,7 @@ def _run(task: Task, seed: int) -> Row:
         return {"predicted": round(coverage(task, opt, seed), 3)} if n <= 100 else {}
 
     budget = 1000 if (task.family, seed) == ("coco", 0) else CHECKPOINTS[task.family][-1]
-    return run_ours(task, seed, budget, {}, check) | {"held_out": task.held_out}
+    return run_ours(task, seed, budget, check) | {"held_out": task.held_out}
 
 
 def real(path: Path) -> None:

@@ -4,7 +4,9 @@ import ast
 import re
 import subprocess
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import nbformat
@@ -16,46 +18,69 @@ import botorch_gpei
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "botorch_gpei"
 FLOORS = [
-    {"_checks", "_extras", "_text"},
+    {"_utils"},
     {"models"},
     {"acquisition"},
     {"optim"},
     {"search"},
     {"loop"},
     {"problems"},
-    {
-        "cli",
-        "device_check",
-        "plots",
-        "_axes",
-        "_figures",
-        "_marks",
-        "_overview",
-        "_slices",
-        "_summary",
-        "integrations",
-        "__init__",
-    },
+    {"cli", "plots", "integrations", "__init__"},
 ]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
 
 
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports():
+    """Each module of the package, mapped to those of the package that it imports."""
+    paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                source = "." * node.level + (node.module or "")
+                source = resolve_name(source, module_name(path.parent))
+                targets = (f"{source}.{alias.name}" for alias in node.names)
+                found[name] |= {t if t in paths else source for t in targets} & paths.keys()
+    return found
+
+
 def test_imports_run_down_the_floors():
     floor = {name: level for level, names in enumerate(FLOORS) for name in names}
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                for target in (name.split(".")[0] for name in names):
-                    assert floor[target] <= floor[parts[0]], f"{path} imports {target}"
-                    assert target != "problems" or parts == ("cli",)
+    for module, targets in imports().items():
+        ours = [*module.split("."), "__init__"][1]
+        for theirs in ([*target.split("."), "__init__"][1] for target in targets):
+            assert floor[theirs] <= floor[ours], f"{module} imports {theirs}"
+            assert theirs != "problems" or ours in ("cli", "problems")
+
+
+def test_no_imports_form_a_circle():
+    graph = imports()
+    assert "botorch_gpei.search.policy.step" in graph["botorch_gpei.search.policy.regions"]
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_no_folder_is_crowded():
+    files = [p for top in ("botorch_gpei", "tests") for p in (ROOT / top).rglob("*.py")]
+    assert max(Counter(path.parent for path in files).values()) <= 20
+
+
+def test_no_test_file_imports_another():
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert not re.search(r"^\s*(from|import) test_", path.read_text(), re.MULTILINE), path
 
 
 def private(name):
     return name.startswith("_") and not name.endswith("__")
+
+
+def ours(node):
+    return node.level or node.module.startswith("botorch_gpei")
 
 
 def trespasses(sources):
@@ -74,7 +99,7 @@ def trespasses(sources):
                     defined[node.attr].add(floor)
                 elif not own:
                     used.append((path, node.attr))
-            elif isinstance(node, ast.ImportFrom) and node.level:
+            elif isinstance(node, ast.ImportFrom) and ours(node):
                 used += [(path, alias.name) for alias in node.names]
     return [
         (str(path), name)
@@ -87,20 +112,23 @@ def test_no_floor_touches_anothers_private_members():
     sources = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
     assert trespasses(sources) == []
     planted = {
-        Path("search/new.py"): "model._cache.cells\nfrom ..models.fitting import _LARGEST_STEP"
+        Path("search/new.py"): "model._cache.cells\nfrom botorch_gpei.models.fit import _STEEPEST"
     }
-    assert {name for _, name in trespasses(sources | planted)} == {"_cache", "_LARGEST_STEP"}
+    assert {name for _, name in trespasses(sources | planted)} == {"_cache", "_STEEPEST"}
 
 
 def test_importing_the_package_imports_no_extra():
-    extras = {"ax", "optuna", "matplotlib", "dask", "mlxtend", "pandas"}
+    extras = {"ax", "optuna", "matplotlib", "dask", "mlxtend", "pandas", "openpyxl"}
     code = f"import sys, botorch_gpei.cli; print(sorted({extras} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    assert [name for name in botorch_gpei.__all__ if name not in reference] == []
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", reference))))
+    kinds = botorch_gpei.Optimizer, botorch_gpei.Search
+    members = [name for kind in kinds for name in vars(kind) if not name.startswith("_")]
+    assert [name for name in (*botorch_gpei.__all__, *members) if name not in words] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

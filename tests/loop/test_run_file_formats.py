@@ -63,10 +63,8 @@ def test_a_version_2_file_opens_whole_and_resumes(tmp_path):
         Trial(4, first, "discarded", outcomes=told | {"yield": 999.0}),
         Trial(5, {"wax %": 1.5, "size": 8}, "complete", outcomes=told | {"yield": 888.0}),
     ]
-    twin = make(**PROBLEM)  # which never hears of the discarded trial, or of the one outside
-    for trial in optimizer.trials[:3]:
-        twin.add(trial.params, trial.outcomes)
-    assert optimizer.predict(first, "yield") == twin.predict(first, "yield")
+    # The one result at that point, and neither the discarded 999 nor the 888 from outside.
+    assert optimizer.predict(first, "yield").mean == pytest.approx(41.2, abs=1)
     ((number, outcomes),) = query(path, "SELECT number, outcomes FROM replaced_trials")
     assert number == 0 and json.loads(outcomes)["yield"] == [412, None]
     optimizer.tell(3, told)

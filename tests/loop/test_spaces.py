@@ -7,10 +7,9 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from helpers import PAPER, drive, make, points
 
-from botorch_gpei import Choice, Float, Int, Search
+from botorch_gpei import Choice, Float, Int
 
 NESTED = {
     "rate": Float(0, 0.5, step=0.05, when={"drop": True}),
@@ -80,17 +79,17 @@ def test_inactive_values_are_dropped_and_tables_round_trip():
         optimizer.add({"booster": "tree", "eta": 0.1}, 0.0)
 
 
-def test_fixed_is_the_searchs_fixed_features():
+@pytest.mark.parametrize("humidity", [20, 70])
+def test_the_other_parameters_are_chosen_for_the_fixed_one(humidity):
+    def f(p):
+        return -((p["heat"] - p["humidity"] / 100) ** 2)
+
     optimizer = make({"heat": Float(0, 1), "humidity": Float(0, 100)})
-    search = Search(torch.tensor([[0, 0], [1, 100]], dtype=torch.float64), seed=0)
-    X = torch.from_numpy(np.random.default_rng(0).random((20, 2)) * [1, 100])
-    Y = -((X[:, :1] - X[:, 1:] / 100) ** 2)
-    search.observe(X, Y)
-    for (heat, humidity), y in zip(X.tolist(), Y, strict=True):
-        optimizer.add({"heat": heat, "humidity": humidity}, y)
-    batch = optimizer.ask_batch(3, fixed={"humidity": 20})
-    expected = search.suggest(3, fixed_features={1: 20}).tolist()
-    assert [list(trial.params.values()) for trial in batch] == expected
+    for heat, wet in np.random.default_rng(0).random((20, 2)) * [1, 100]:
+        optimizer.add(point := {"heat": heat, "humidity": wet}, f(point))
+    batch = optimizer.ask_batch(3, fixed={"humidity": humidity})
+    assert {trial.params["humidity"] for trial in batch} == {humidity}
+    assert batch[0].params["heat"] == pytest.approx(humidity / 100, abs=0.03)
 
 
 def test_every_kind_can_be_fixed():

@@ -1,26 +1,25 @@
 """Each part of "auto" on a problem that needs it: solved with the part, and not without."""
 
 import math
-from dataclasses import replace
 
 import pytest
 import torch
 from helpers import uniform, unit_box
 
 from botorch_gpei import Search
-from botorch_gpei.search.tuning import Tuning
-
-DEFAULT = Tuning()
-
-
-def without(*regions, instead="global"):
-    cycle = tuple((instead, None) if step[0] in regions else step for step in DEFAULT.cycle)
-    return replace(DEFAULT, cycle=cycle)
+from botorch_gpei.search.policy import regions
+from botorch_gpei.search.surrogate import local, local_fit, warps
 
 
-def searched(f, d, steps, seed, tuning, start=None, noise=0.0):
+def without(*finders, instead=regions.CYCLE[0]):
+    """The cycle, with another turn in place of those that start with these regions."""
+    cycle = [instead if turn.regions[0] in finders else turn for turn in regions.CYCLE]
+    return regions, "CYCLE", cycle
+
+
+def searched(f, d, steps, seed, start=None, noise=0.0):
     """The search after these steps, and the points of them."""
-    search, points = Search(unit_box(d), seed=seed, tuning=tuning), []
+    search, points = Search(unit_box(d), seed=seed), []
     generator = torch.Generator().manual_seed(1000 + seed)
 
     def observe(X):
@@ -43,45 +42,45 @@ def peak(X, at, width):
     return (-(X - at).square().sum(-1) / (2 * width**2)).exp()
 
 
-def trust_region(tuning, seed):
+def trust_region(seed):
     """Digits of a smooth optimum, which steps that must promise much do not reach."""
 
     def f(X):
         return -(3 * (X - 0.3)).cosh().sub(1).sum(-1)
 
-    return -math.log10(1e-12 - value(f, 3, 50, seed, tuning))
+    return -math.log10(1e-12 - value(f, 3, 50, seed))
 
 
-def axes(tuning, seed):
+def axes(seed):
     """A sum of rugged terms: the gains of the steps that redraw one coordinate of a result."""
 
     def f(X):
         return (X * 25).sin().sum(-1) / 2 + X.sum(-1)
 
     start = uniform(40, 6, seed=seed)
-    X = torch.cat([start, searched(f, 6, 30, seed, tuning, start=start, noise=0.02)[1]])
+    X = torch.cat([start, searched(f, 6, 30, seed, start=start, noise=0.02)[1]])
     moves = (X[:, None] - X).abs().sort().values
     one_axis = ((moves[..., -2] < 1e-9) & (moves[..., -1] > 0.05)).tril()
     return ((f(X)[:, None] - f(X)) * one_axis).amax(-1).clamp_min(0).sum().item()
 
 
-def everywhere(tuning, seed):
+def everywhere(seed):
     """A better basin, where no result has been yet."""
 
     def f(X):
         return peak(X, 0.15, 0.08) + 2 * peak(X, 0.8, 0.15)
 
-    return value(f, 2, 20, seed, tuning, start=0.3 * uniform(40, 2, seed=seed), noise=0.03)
+    return value(f, 2, 20, seed, start=0.3 * uniform(40, 2, seed=seed), noise=0.03)
 
 
-def above_noise(tuning, seed):
+def above_noise(seed):
     """The share of steps that put a confident fit to the test, away from its optimum."""
     start = uniform(80, 1, seed=seed)
-    X = searched(lambda X: -((X[:, 0] - 0.3) ** 2), 1, 20, seed, tuning, start=start, noise=0.02)[1]
+    X = searched(lambda X: -((X[:, 0] - 0.3) ** 2), 1, 20, seed, start=start, noise=0.02)[1]
     return ((X - 0.3).abs() > 0.25).double().mean().item()
 
 
-def spike(tuning, seed):
+def spike(seed):
     """The share of steps that follow up one result on the flank of a narrow peak."""
 
     def f(X):
@@ -89,17 +88,17 @@ def spike(tuning, seed):
 
     start = uniform(100, 2, seed=seed)
     start = torch.cat([start[peak(start, 0.83, 0.015) < 0.01], start.new_tensor([[0.856, 0.83]])])
-    X = searched(f, 2, 30, seed, tuning, start=start)[1]
+    X = searched(f, 2, 30, seed, start=start)[1]
     return ((X - 0.83).norm(dim=-1) < 0.1).double().mean().item()
 
 
-def warp(tuning, seed):
+def warp(seed):
     """Digits of the error of the prediction beside the optimum, in a range of a million."""
 
     def f(X):
         return -(14 * (X - 0.3).square().sum(-1)).exp()
 
-    search = searched(f, 2, 1, seed, tuning, start=uniform(40, 2, seed=seed))[0]
+    search = searched(f, 2, 1, seed, start=uniform(40, 2, seed=seed))[0]
     T = 0.2 + 0.2 * uniform(20, 2, seed=99)
     return (
         -(search.model.posterior(T).mean[:, 0].argsort().argsort() - f(T).argsort().argsort())
@@ -110,41 +109,61 @@ def warp(tuning, seed):
     )
 
 
-def local_model(tuning, seed):
+def local_model(seed):
     """Digits of the error of the estimate, among so many results that one cell sees only noise."""
 
     def f(X):
         return -(X[:, 0] - 0.3).square()
 
-    search = searched(f, 1, 1, seed, tuning, start=uniform(2000, 1, seed=seed), noise=0.05)[0]
+    search = searched(f, 1, 1, seed, start=uniform(2000, 1, seed=seed), noise=0.05)[0]
     X = 0.2 + 0.2 * uniform(30, 1)
     return -math.log10((search.predict(X)[0][:, 0] - f(X)).square().mean().sqrt().item())
 
 
-def turned_axes(tuning, seed):
+def turned_axes(seed):
     """Digits reached in a narrow valley that crosses the axes, and is no parabola."""
     rotation = torch.linalg.qr(uniform(4, 4, seed=seed) - 0.5).Q
 
     def f(X):
         return -(((X - 0.4) @ rotation).square() @ X.new_tensor([1, 3, 10, 1000])).log1p()
 
-    return -math.log10(1e-9 - value(f, 4, 40, seed, tuning, start=uniform(60, 4, seed=seed)))
+    return -math.log10(1e-9 - value(f, 4, 40, seed, start=uniform(60, 4, seed=seed)))
 
 
-GLOBAL = ("global", "global_above_noise", "spike")
+def trend(seed):
+    """Large batches on a bowl of ripples, of which the best is one among thousands."""
+    rotation = torch.linalg.qr(uniform(6, 6, seed=seed) - 0.5).Q
+
+    def f(X):
+        Z = 9 * (X - 0.4) @ rotation
+        return -(Z.square() + 10 - 10 * (2 * math.pi * Z).cos()).sum(-1)
+
+    search = Search(unit_box(6), seed=seed)
+    for _ in range(12):
+        search.observe(X := search.suggest(100), f(X)[:, None])
+    return f(search.recommend()[0]).item()
+
+
+GLOBAL = regions.everywhere, regions.above_noise, regions.spike
+NO_SPIKE = [
+    turn._replace(regions=tuple(find for find in turn.regions if find is not regions.spike))
+    for turn in regions.CYCLE
+]
 PARTS = [
-    (trust_region, without("local"), 5.5),
-    (axes, without("axes"), 3.5),
-    (everywhere, without(*GLOBAL, instead="local"), 1.7),
-    (above_noise, without("global_above_noise", "spike"), 0.065),
-    (spike, replace(DEFAULT, spike_candidates=0), 0.04),
-    (warp, replace(DEFAULT, warp_quantiles=()), -2),
-    (turned_axes, replace(DEFAULT, most_shears=0), 1.8),
-    (local_model, replace(DEFAULT, local_results=8), 2.8),
+    (trust_region, without(regions.trust_region), 5.5),
+    (axes, without(regions.axes), 3.5),
+    (everywhere, without(*GLOBAL, instead=regions.CYCLE[1]), 1.7),
+    (above_noise, without(regions.above_noise, regions.spike), 0.065),
+    (spike, (regions, "CYCLE", NO_SPIKE), 0.04),
+    (trend, (regions, "BATCH", regions.BATCH[1:]), -8),
+    (warp, (warps, "_QUANTILES", ()), -2),
+    (turned_axes, (local_fit, "_MOST_PAIRS", 0), 1.8),
+    (local_model, (local, "_MOST_RESULTS", 8), 2.8),
 ]
 
 
 @pytest.mark.parametrize(("score", "off", "bar"), PARTS, ids=[row[0].__name__ for row in PARTS])
-def test_a_problem_is_solved_with_the_part_and_not_without(score, off, bar):
-    with_it, without_it = (sum(score(t, seed) for seed in range(3)) / 3 for t in (DEFAULT, off))
-    assert with_it > bar > without_it
+def test_a_problem_is_solved_with_the_part_and_not_without(score, off, bar, monkeypatch):
+    with_it = sum(map(score, range(3))) / 3
+    monkeypatch.setattr(*off)
+    assert with_it > bar > sum(map(score, range(3))) / 3

@@ -20,6 +20,7 @@ from botorch_gpei.optim.cell_search import Memo
 from botorch_gpei.search.surrogate.fitted import RECENT
 from botorch_gpei.search.surrogate.front import Contenders, OutcomeModel
 from botorch_gpei.search.surrogate.local import CLEAR_OF_NOISE
+from botorch_gpei.search.surrogate.trend import trend_tops
 
 from .step import Region, Step
 
@@ -33,6 +34,8 @@ _ONE_AXIS_ABOVE = 32  # cells; then the candidates share one axis, so that they 
 _SPIKE_CANDIDATES = 16  # few, since a fit made on another basin may be wrong here
 _SPIKE_HEIGHT = 0.1  # above its neighbours and their noise, in the warp's units
 _BASIN_RADIUS = 0.4  # of the distance between two random points
+_TREND_RESULTS = 1024  # recent ones, and as many older ones
+_TREND_SHARE = 0.3  # of a batch. There are no more candidates, since the models may not favour them
 
 
 def everywhere(step: Step) -> Region:
@@ -178,6 +181,29 @@ def spike(step: Step) -> Region | None:
     return None
 
 
+def trend(step: Step) -> Region | None:
+    """Points around the top of the broad trend, which may lie far from the best result.
+
+    They spread from close to that top out to the scale of its fit, which the far ones improve.
+    """
+    request, surrogate = step.request, step.objective
+    columns = surrogate.kinds.ordered
+    if request.choices is not None or not len(columns):
+        return None
+    rows = recent_and_spaced(len(surrogate.results), _TREND_RESULTS, columns.device)
+    y = surrogate.warp.linear().apply(surrogate.results.filled[rows])
+    tops, radii = trend_tops(surrogate.results.U[rows][:, columns], y)
+    if not len(tops):
+        return None
+    count = max(1, int(_TREND_SHARE * step.count))
+    which = (request.uniform(count).sqrt() * len(tops)).long()
+    spread = radii[which, None] * 0.05 ** request.uniform(count, 1) ** 2
+    U = step.incumbents.U[:1].repeat(count, 1)
+    noise = torch.empty_like(tops[which]).normal_(generator=request.generator)
+    U[:, columns] = _reflected(tops[which] + 0.5 * spread * noise)
+    return Region(step.models, step.incumbents, step.omega, None, request.domain.snap(U))
+
+
 def _reflected(U: Tensor) -> Tensor:
     """Points that left the cube, mirrored back in its faces."""
     return (1 - (1 - U.abs()).abs()).clamp_(0, 1)
@@ -210,4 +236,9 @@ CYCLE = (
 # A large batch takes these places of the cycle one by one. Then each region gets a share of the
 # points that are still wanted.
 BATCH_TURNS = 9, 3, 0, 5
-BATCH: tuple[tuple[Finder, float], ...] = ((trust_region, 0.5), (axes, 0.3), (everywhere, 1.0))
+BATCH: tuple[tuple[Finder, float], ...] = (
+    (trend, _TREND_SHARE),
+    (trust_region, 0.55),
+    (axes, 0.3),
+    (everywhere, 1.0),
+)

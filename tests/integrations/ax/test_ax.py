@@ -1,3 +1,4 @@
+import json
 import math
 import subprocess
 import sys
@@ -108,24 +109,29 @@ def test_cross_validation_and_the_default_analyses_on_several_cells():
 
 
 GO_ON = """
-import sys
+import json, sys
 import botorch_gpei.integrations.ax
 from ax.api.client import Client
 client = Client.load_from_json_file(sys.argv[1])
-print(client.get_next_trials(1), client.get_best_parameterization())
+for _ in range(8):
+    for index, p in client.get_next_trials(1).items():
+        client.complete_trial(index, {"loss": (p["a"] - 1) ** 2 + (p["b"] - 0.5) ** 2})
+node = client._generation_strategy.nodes_by_name["ScaledEI"]
+settings = node.generator_spec.generator_kwargs["search_settings"]
+print(json.dumps([index, client.get_best_parameterization()[0], settings]))
 """
 
 
 def test_a_saved_client_goes_on_in_a_new_process(tmp_path):
     client = make(omega=1.75, incumbent="cell", split=HypercubeSplit(1.5, 50), device="cpu")
-    run(client, lambda p: {"loss": bowl(p)}, 12)
+    early = run(client, lambda p: {"loss": bowl(p)}, 6)
     client.save_to_json_file(path := str(tmp_path / "client.json"))
     command = [sys.executable, "-c", GO_ON, path]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    here = Client.load_from_json_file(path)
-    assert (
-        output.splitlines()[-1] == f"{here.get_next_trials(1)} {here.get_best_parameterization()}"
-    )
+    last, best, settings = json.loads(output.splitlines()[-1])
+    assert (last, settings["omega"], settings["incumbent"]) == (13, 1.75, "cell")
+    assert {1.5, 50} < set(settings["split"].values())
+    assert bowl(best) < min(0.2, *map(bowl, early))
 
 
 def test_a_client_saved_by_the_first_release_goes_on():

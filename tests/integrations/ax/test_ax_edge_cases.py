@@ -19,6 +19,7 @@ from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 from helpers import DATA
 
 from botorch_gpei import LogScaledExpectedImprovement, PartitionedGP
+from botorch_gpei.integrations.ax import generation_strategy
 
 ROUTES = {
     "search": {},
@@ -95,18 +96,26 @@ def test_parameters_may_be_fixed_on_the_edge_of_a_constraint(fixed, free, search
     assert fixed.items() <= p.items() and p["a"] + p["b"] == pytest.approx(1, abs=1e-8)
 
 
-@pytest.mark.parametrize("release", ["first", "this"])
-def test_a_client_saved_on_a_missing_device_goes_on_with_a_warning(release, tmp_path):
-    path = DATA / "ax-client-v1.json"
-    if release == "this":
-        run(client := make(device="cpu"), loss, 6)
-        client.save_to_json_file(str(path := tmp_path / "here.json"))
+def on_a_missing_device(path, tmp_path):
     text = json.dumps(json.loads(path.read_text()))
     moved = text.replace('"torch_device", "value": "cpu"', '"torch_device", "value": "cuda:99"')
+    assert moved != text
     (tmp_path / "moved.json").write_text(moved)
+    return Client.load_from_json_file(str(tmp_path / "moved.json"))
+
+
+def test_a_client_saved_on_a_missing_device_goes_on_with_a_warning(tmp_path):
+    run(client := make(device="cpu"), loss, 6)
+    client.save_to_json_file(str(path := tmp_path / "here.json"))
     with pytest.warns(UserWarning, match="cuda:99.*on the CPU"):
-        client = Client.load_from_json_file(str(tmp_path / "moved.json"))
+        client = on_a_missing_device(path, tmp_path)
     assert client.get_next_trials(1) == Client.load_from_json_file(str(path)).get_next_trials(1)
+
+
+def test_a_client_of_the_first_release_on_a_missing_device_takes_a_new_strategy(tmp_path):
+    client = on_a_missing_device(DATA / "ax-client-v1.json", tmp_path)
+    client.set_generation_strategy(generation_strategy(0, device="cpu"))
+    assert list(client.get_next_trials(1)) == [6]
 
 
 @routes

@@ -1,0 +1,157 @@
+"""Every kind of run gets every region; repeats, fronts and verdicts go by the right rules."""
+
+import math
+from collections import Counter
+
+import pytest
+import torch
+from helpers import uniform, unit_box
+
+from botorch_gpei import Search
+from botorch_gpei.search.policy import regions
+from botorch_gpei.search.policy.step import Step
+
+
+def noise(*shape, seed):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def run(search, f, steps):
+    for step in range(steps):
+        X = search.suggest()
+        search.observe(X, f(X, step))
+        yield X[0]
+
+
+def peak(X, at, width):
+    return (-(X - at).square().sum(-1) / (2 * width**2)).exp()
+
+
+@pytest.mark.parametrize(("objectives", "limits"), [(1, 0), (1, 1), (2, 0), (2, 1)])
+def test_every_region_gives_points(objectives, limits, monkeypatch):
+    def f(X, _=None):
+        first = peak(X, 0.3, 0.25) + 2 * peak(X, 0.83, 0.015) + (20 * X[:, 1]).sin() / 20
+        columns = [first, *[-X[:, 0]] * (objectives - 1), *[X[:, 0] - 0.95] * limits]
+        return torch.stack(columns, -1)
+
+    names, offered, best_in = {}, Counter(), Step.best_in
+
+    def named(find):
+        def found(step):
+            names["last"] = find.__name__
+            return find(step)
+
+        return found
+
+    def counted(step, region):
+        proposal = best_in(step, region)
+        offered[names["last"]] += proposal is not None
+        return proposal
+
+    cycle = [turn._replace(regions=tuple(map(named, turn.regions))) for turn in regions.CYCLE]
+    monkeypatch.setattr(regions, "CYCLE", cycle)
+    monkeypatch.setattr(Step, "best_in", counted)
+    for seed in range(2):
+        search = Search(unit_box(2), num_objectives=objectives, seed=seed)
+        X = torch.cat([uniform(40, 2, seed=seed), uniform(1, 2).new_tensor([[0.856, 0.83]])])
+        search.observe(X, f(X))
+        list(run(search, f, 20))
+    assert {"everywhere", "trust_region", "axes", "spike"} <= {*+offered}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_repeat_goes_to_the_front(seed):
+    def f(X, step):
+        Y = torch.stack([X[:, 0] - X[:, 1], 1 - X[:, 0] - X[:, 1]], -1)  # the front has x1 = 0
+        return Y + 0.02 * noise(*Y.shape, seed=100 * seed + step)
+
+    search, poor = Search(unit_box(2), num_objectives=2, seed=seed), uniform(1, 2) / 10 + 0.8
+    search.observe(poor, f(poor, 99))
+    X = torch.stack([poor[0], *run(search, f, 45)])
+    points, counts = X.unique(dim=0, return_counts=True)
+    assert counts.max() > 1 and points[counts > 1, 1].max() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("steps", [14, 17, 30])
+def test_no_point_of_an_exact_front_is_beaten_by_a_result(seed, steps):
+    search = Search(unit_box(2) + 1, maximize=False, num_objectives=2, seed=seed)
+    X = torch.stack(list(run(search, lambda X, _: 1 / X, steps)))
+    for x in search.pareto()[0]:
+        assert not ((x <= X).all(-1) & (x < X).any(-1)).any()
+
+
+@pytest.mark.parametrize("limit", [False, True])
+def test_the_search_learns_where_an_outcome_is_missing(limit):
+    def f(X, _):
+        first = (X[:, 0] - 0.4).clamp_min(0) if not limit else X[:, 0]
+        second = (X[:, 1] - 0.5).square() + (X[:, 1] - 2 if limit else 1 - X[:, 0])
+        return torch.stack([first, second.masked_fill(X[:, 0] <= 0.4, math.nan)], -1)
+
+    late = []
+    for seed in range(3):
+        search = Search(unit_box(2), maximize=False, num_objectives=2 - limit, seed=seed)
+        late += list(run(search, f, 50))[30:]
+        front = search.pareto()[0]
+        assert 0.4 < front[:, 0].min() < 0.5
+    assert (torch.stack(late)[:, 0] <= 0.4).double().mean() < 0.4
+
+
+def test_an_outcome_that_is_measured_now_and_then_rules_out_no_place():
+    search, X = Search(unit_box(2), seed=0), uniform(60, 2)
+    Y = torch.stack([X[:, 0], X[:, 1] - 2], -1)
+    Y[(torch.arange(60) % 3 > 0) | (X[:, 0] == X[:, 0].max()), 1] = math.nan
+    search.observe(X, Y)
+    assert torch.equal(search.recommend()[0], X[X[:, 0].argmax()])
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("bar", [1.0, 0.5])
+def test_under_a_verdict_the_best_row_that_passed_is_recommended(seed, bar):
+    X = uniform(30, 3, seed=seed)
+    value, ok = X.sum(-1), (X[:, 0] + X[:, 1] < 1.1).double()
+    search = Search(unit_box(3), seed=0)
+    search.observe(X, torch.stack([value, bar - ok], -1))
+    x, mean, _ = search.recommend()
+    assert torch.equal(x, X[(value * ok).argmax()]) and mean[1] <= 0
+
+
+def test_a_search_under_a_verdict_finds_the_edge():
+    def f(X, _):
+        return torch.stack([X.sum(-1), (X.square().sum(-1) > 0.72).double()], -1)
+
+    for seed in range(3):
+        list(run(search := Search(unit_box(2), seed=seed), f, 40))
+        value, failed = f(search.recommend()[0][None], 0)[0]
+        assert not failed and value > 1.1  # of 1.2
+
+
+def test_the_answers_at_fixed_features_are_the_best_moved_points():
+    def f(X):
+        return -(X[:, :1] - X[:, 1:]).square()
+
+    search, X = Search(unit_box(2), seed=0), uniform(60, 2)
+    search.observe(X, f(X) + 0.005 * noise(60, 1, seed=1))
+    for context in (0.2, 0.7):
+        x, mean, sem = search.recommend(fixed_features={1: context})
+        assert x[1] == context and abs(x[0] - context) < 0.06
+        assert x[0] == X[search.recommended_index(fixed_features={1: context}), 0]
+        torch.testing.assert_close((mean[None], sem[None]), search.predict(x[None]))
+
+
+def test_a_front_at_fixed_features_obeys_the_constraints():
+    rule = [([0, 1], [-1.0, -1.0], -1.0)]
+    search, X = Search(unit_box(2), num_objectives=2, inequality_constraints=rule), uniform(40, 2)
+    search.observe(X, torch.stack([X[:, 0] + X[:, 1], -X[:, 0]], -1))
+    front = search.pareto(fixed_features={1: 0.6})[0]
+    assert len(front) > 5 and (front[:, 1] == 0.6).all()
+    assert front[:, 0].max() == pytest.approx(0.4) and front.sum(-1).max() <= 1
+
+
+def test_the_edge_of_two_grids_is_reached():
+    grid = dict.fromkeys((0, 1), torch.arange(11, dtype=torch.float64) / 10)
+    search = Search(
+        unit_box(2), discrete_dims=grid, inequality_constraints=[([0, 1], [-1, -1], -0.6)]
+    )
+    steps = {tuple(row) for row in (10 * search.suggest(28)).round().long().tolist()}
+    assert steps == {(i, j) for i in range(7) for j in range(7 - i)}
