@@ -7,7 +7,7 @@ import itertools
 import secrets
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -25,6 +25,7 @@ from botorch_gpei.problems.comparison import CONTESTANTS, Run, curves_of, write_
 from botorch_gpei.problems.problem import Problem
 from botorch_gpei.search.algorithms import ALGORITHMS
 
+from . import sheets
 from .check_device import check_device
 from .show import summary
 
@@ -73,6 +74,8 @@ def _parser() -> _Parser:
     show.add_argument("file", type=Path, metavar="RUN_FILE")
     show.add_argument("--plot", type=Path, metavar="FILE", help="draw the run to FILE as well")
 
+    sheets.add_commands(commands)
+
     for command in (run, compare):
         command.add_argument("--budget", type=int, default=100, metavar="N", help="default: 100")
         command.add_argument(
@@ -91,8 +94,9 @@ def _parser() -> _Parser:
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
-        if options.command == "show":
-            return _show(options)
+        if on_a_run := {"show": _show, "ask": sheets.ask, "tell": sheets.tell}.get(options.command):
+            _print(on_a_run(options))
+            return 0
         if options.command == "check-device":
             return 0 if check_device(resolve_device(options.device)) else 1
         checks.whole("--budget", options.budget)
@@ -145,23 +149,28 @@ def _run(options: argparse.Namespace) -> int:
     return 0 if len(finished) >= options.budget else _INTERRUPTED
 
 
-def _show(options: argparse.Namespace) -> int:
+def _show(options: argparse.Namespace) -> Iterator[str]:
     if options.plot is not None:
         _check_picture(options.plot)
         if options.plot.exists() and options.plot.samefile(options.file.expanduser()):
             raise ValueError("--plot names the run file itself")
+    optimizer = Optimizer.load(options.file)
+    yield from summary(optimizer)
+    if options.plot is not None:
+        from botorch_gpei.plots.overview import overview
+
+        overview(optimizer).savefig(options.plot)
+
+
+def _print(lines: Iterator[str]) -> None:
+    """The lines as they come, and then each warning that came with them."""
     encoding = sys.stdout.encoding or "utf-8"
     with warnings.catch_warnings(record=True) as caught:
-        optimizer = Optimizer.load(options.file)
-        for line in summary(optimizer):
+        warnings.simplefilter("always", UserWarning)
+        for line in lines:
             print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-        if options.plot is not None:
-            from botorch_gpei.plots.overview import overview
-
-            overview(optimizer).savefig(options.plot)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"botorch-gpei: warning: {printable(message)}", file=sys.stderr)
-    return 0
 
 
 def _check_picture(path: Path) -> None:

@@ -1,14 +1,17 @@
-"""What the plots need of a run beyond its public face: its outcomes, and its model's cells."""
+"""What the plots and the command need of a run beyond its public face."""
 
 from __future__ import annotations
 
 from torch import Tensor
 
 from botorch_gpei.loop.space.space import Params
+from botorch_gpei.loop.tables.files import PathLike
+from botorch_gpei.loop.tables.sheets import destination, write_sheet
 from botorch_gpei.models.view import unit_view
 
 from .optimizer import Optimizer
 from .outcomes import Outcomes
+from .trial import Trial
 
 
 def outcomes_of(optimizer: Optimizer) -> Outcomes:
@@ -32,4 +35,29 @@ def estimates_and_cells(
 
 def allowed(optimizer: Optimizer, points: list[Params]) -> list[bool]:
     """Which points obey the run's parameter constraints."""
-    return [broken is None for broken in optimizer._setup.broken_by(points)]
+    setup = optimizer._setup
+    places = [
+        i for i, point in enumerate(points) if setup.space.can_encode(setup.space.active(point))
+    ]
+    names = setup.broken_by([points[place] for place in places])
+    broken = {place for place, name in zip(places, names, strict=True) if name}
+    return [place not in broken for place in range(len(points))]
+
+
+def making_room(optimizer: Optimizer, points: list[Params], held: list[str]) -> list[Params]:
+    """The points, in which the parameters that are not `held` give way to the constraints."""
+    space = optimizer._setup.space
+    rows = [*map(space.encode, points)]
+    moved = optimizer._translator.synced().making_room(rows, [space.columns[n] for n in held])
+    return [
+        point | {n: x[i] for n, i in space.columns.items() if x[i] != row[i] and n in point}
+        for point, row, x in zip(points, rows, moved, strict=True)
+    ]
+
+
+def ask_for_sheet(optimizer: Optimizer, count: int, path: PathLike) -> list[Trial]:
+    """Starts `count` trials, but only if the sheet can be written; returns all that it lists."""
+    path = destination(optimizer._history, path)
+    if count:
+        optimizer.ask_batch(count)
+    return write_sheet(optimizer._history, path)

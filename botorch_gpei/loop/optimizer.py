@@ -1,4 +1,4 @@
-"""`Optimizer`: ask and tell. It checks each call, for the ledger or the advisor."""
+"""`Optimizer`: ask and tell. It checks each call, for the history or the translator."""
 
 from __future__ import annotations
 
@@ -8,22 +8,24 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Self, overload
 
 import torch
 
 from botorch_gpei._utils import checks
+from botorch_gpei.loop.history import review
 from botorch_gpei.loop.history.resuming import read_run, resuming
 from botorch_gpei.loop.history.run_file import RunFile, StorageError
 from botorch_gpei.loop.history.trials import TrialHistory
-from botorch_gpei.loop.space.outside import notice
 from botorch_gpei.loop.space.parameters import Parameter
-from botorch_gpei.loop.space.space import Space, SpaceLike
+from botorch_gpei.loop.space.space import Params, Space, SpaceLike
 from botorch_gpei.loop.space.values import is_series
+from botorch_gpei.loop.tables.files import PathLike
 from botorch_gpei.loop.tables.points import Shortlist, read_point, read_points
-from botorch_gpei.loop.tables.records import Headers, from_records, to_records
-from botorch_gpei.loop.tables.table import Table
+from botorch_gpei.loop.tables.reading import Reading
+from botorch_gpei.loop.tables.records import Headers, new_trials, to_records
+from botorch_gpei.loop.tables.sheets import read_sheet, write_sheet
 from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.search.search import MAX_PENDING
 
@@ -32,7 +34,9 @@ from .setup import Setup, resolve_device
 from .translator import Translator
 from .trial import Best, Prediction, Trial
 
-Candidates = Iterable[Mapping[str, Any]]
+Candidates = Iterable[Mapping[str, Any]] | PathLike
+Values = Mapping[str, Any]
+_AS_IT_WAS: Any = ...
 
 
 class Optimizer:
@@ -52,7 +56,7 @@ class Optimizer:
         seed: Fixes the run.
         device: Where the model lives. None means CUDA where there is one.
         storage: A SQLite file that keeps the run. If it holds one, that run is resumed, even
-            with other ranges or choices.
+            with other ranges, choices or constraints.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:
@@ -87,7 +91,7 @@ class Optimizer:
                 (setup, changes), trials = resuming(setup, stored[0], seed is not None), stored[1]
         self._start(TrialHistory(setup, file, trials), device)
         if changes:
-            notes = "; ".join(changes + notice(setup.space, trials))
+            notes = "; ".join(changes + review.about_points(setup, trials))
             warnings.warn(f"the stored run's space has changed: {notes}", stacklevel=2)
             self._history.record()
 
@@ -133,7 +137,7 @@ class Optimizer:
     ) -> Trial:
         """Start a trial, away from those still pending.
 
-        With `candidates`, dicts or a DataFrame, it is at one of them.
+        With `candidates`, dicts, a DataFrame or a path, it is at one of them.
         `fixed` gives the values of some parameters.
         """
         return self.ask_batch(1, candidates, fixed=fixed)[0]
@@ -149,17 +153,22 @@ class Optimizer:
         self._check_room(n := checks.whole("n", n))
         numbers = self._history.next_numbers(n)
         designs = None if candidates is None else self._shortlist.read(candidates)
-        given = {} if fixed is None else self._setup.space.accept_fixed(fixed)
-        suggestions = self._translator.suggest(numbers, designs, given)
+        suggestions = self._translator.suggest(numbers, designs, self._fixed(fixed))
         return self._history.record(*map(Trial, numbers, suggestions))
 
-    def tell(self, trial: Trial | int, value: Any, sem: Any = None) -> Trial:
+    def tell(
+        self, trial: Trial | int, value: Any, sem: Any = None, *, params: Values | None = None
+    ) -> Trial:
         """Record a pending trial's result, with its standard error if known, and return the trial.
 
         None, NaN or infinity marks the trial failed. Named outcomes come as a dict of values or
-        `(value, sem)` pairs; one that is absent, None or NaN was not measured.
+        `(value, sem)` pairs; one that is absent, None or NaN was not measured. A name that is
+        neither an objective nor limited is only recorded. `params` has the values that were really
+        used, where they differ from those suggested.
         """
-        return self._finish(self._history.pending(trial), value, sem)
+        done = self._as_done(self._history.pending(trial), params)
+        finished = self._setup.outcomes.finished(done, value, sem)
+        return self._reviewed([finished], new_points=params is not None)[0]
 
     def fail(self, trial: Trial | int, reason: str = "") -> Trial:
         """Record that a pending trial gave no result. The search steers away from it."""
@@ -169,29 +178,70 @@ class Optimizer:
     def add(self, params: Mapping[str, Any], value: Any, sem: Any = None) -> Trial:
         """Record a result that was obtained elsewhere. Its point may break a constraint."""
         (number,) = self._history.next_numbers(1)
-        return self._finish(Trial(number, read_point(self._setup, params)), value, sem)
+        trial = Trial(number, read_point(self._setup, params))
+        return self._reviewed([self._setup.outcomes.finished(trial, value, sem)])[0]
 
     def add_table(
-        self, rows: Any, *, value: Headers = "value", sem: Headers = "sem"
+        self, rows: Any, *, value: Headers = "value", sem: Headers = "sem", **reading: Any
     ) -> list[Trial]:
-        """Record a DataFrame or a list of dicts, such as `records()`: all the rows or none.
+        """Record a CSV or xlsx file, a DataFrame or a list of dicts: all the rows or none.
 
-        `value` and `sem` name the objective's columns, or map outcomes to theirs. By default a
-        named outcome is under `<name>` and `<name>_sem`. Rows outside the space are kept too.
+        Rows outside the space are kept too.
+
+        Args:
+            value, sem: The objective's columns, or outcomes mapped to theirs. By default a named
+                outcome is under `<name>` and `<name>_sem`.
+            columns: Names mapped to the headers that they have in this table.
+            meanings: Cells such as "<0.1", mapped to a number, None (not measured) or "failed".
+            skip: How many rows under the header to pass over, such as one of units.
+            decimal: "." or ",", if the table itself leaves a number such as 1.250 in doubt.
+            sheet: Which sheet of a workbook, if several fit.
         """
-        history = self._history
-        trials, notes = from_records(Table(rows), self._setup, len(history.trials), value, sem)
-        history.next_numbers(len(trials))
+        trials, notes = new_trials(self._history, rows, value, sem, _reading(reading))
         self._check_room(sum(trial.state == "pending" for trial in trials))
-        if notes := notes + notice(self._setup.space, trials):
-            warnings.warn("; ".join(notes), stacklevel=2)
-        return history.record(*trials) if trials else []
+        return self._reviewed(trials, notes + review.about_doubles(self._history, trials))
 
-    def amend(self, trial: Trial | int, value: Any, sem: Any = None) -> Trial:
-        """Correct a finished or discarded trial. Outcomes that are not named stay as they were."""
-        if (old := self._history.find(trial)).state == "pending":
-            raise ValueError(f"trial {old.number} is pending, with no result to amend; use tell()")
-        return self._history.record(self._setup.outcomes.amended(old, value, sem))[0]
+    def write_table(self, path: PathLike) -> list[Trial]:
+        """Write the pending trials to a CSV or xlsx file, to be filled in for `tell_table`."""
+        return write_sheet(self._history, path)
+
+    def tell_table(
+        self,
+        rows: Any,
+        *,
+        value: Headers = "value",
+        sem: Headers = "sem",
+        amend: bool = False,
+        **reading: Any,
+    ) -> list[Trial]:
+        """Finish trials by their `number`, all the rows or none, and return those that changed.
+
+        A row with no result stays pending, and an edited parameter is what was really done. A row
+        that contradicts a finished trial is refused, unless `amend`. See `add_table` for the rest.
+        """
+        return self._reviewed(
+            *read_sheet(self._history, rows, value, sem, _reading(reading), amend)
+        )
+
+    def amend(
+        self,
+        trial: Trial | int,
+        value: Any = _AS_IT_WAS,
+        sem: Any = None,
+        *,
+        params: Values | None = None,
+    ) -> Trial:
+        """Correct a trial's result, or some of its parameters. What is not named stays."""
+        new = self._as_done(self._history.find(trial), params)
+        if value is not _AS_IT_WAS:
+            if new.state == "pending":
+                raise ValueError(
+                    f"trial {new.number} is pending, with no result to amend; use tell()"
+                )
+            new = self._setup.outcomes.amended(new, value, sem)
+        elif params is None or sem is not None:
+            raise TypeError("amend() needs a value or params, and takes a sem only with a value")
+        return self._reviewed([new], new_points=params is not None)[0]
 
     def discard(self, trial: Trial | int) -> Trial:
         """Set a trial aside. It stays on record, and is neither a result nor a failure."""
@@ -199,33 +249,45 @@ class Optimizer:
             return old
         return self._history.record(replace(old, state="discarded"))[0]
 
-    def best(self) -> Best:
-        """The evaluated point that the model thinks best, which need not be the luckiest."""
+    def best(self, *, fixed: Values | None = None) -> Best:
+        """The evaluated point that the model thinks best, which need not be the luckiest.
+
+        With `fixed`, the evaluated points are moved to those values, and compete there.
+        """
         if self._setup.outcomes.sole is None:
             raise ValueError("best() needs a single objective; with several, use pareto()")
-        return self._translator.best({})
+        return self._translator.best(self._fixed(fixed))
 
-    def pareto(self) -> list[Best]:
+    def pareto(self, *, fixed: Values | None = None) -> list[Best]:
         """The feasible evaluated points that no other beats in every objective, by the model.
 
         They are in order of the first objective, best first. There may be none.
         """
-        return self._translator.pareto({})
+        return self._translator.pareto(self._fixed(fixed))
 
     @overload
-    def predict(self, points: Mapping[str, Any], name: str | None = None) -> Prediction: ...
+    def predict(
+        self, points: Values, name: str | None = None, *, outcome: str | None = None
+    ) -> Prediction: ...
 
     @overload
-    def predict(self, points: Candidates, name: str | None = None) -> list[Prediction]: ...
+    def predict(
+        self, points: Candidates, name: str | None = None, *, outcome: str | None = None
+    ) -> list[Prediction]: ...
 
-    def predict(self, points: Any, name: str | None = None) -> Prediction | list[Prediction]:
+    def predict(
+        self, points: Any, name: str | None = None, *, outcome: str | None = None
+    ) -> Prediction | list[Prediction]:
         """The true value that the model expects: at a dict, or at each row of a list or table.
 
-        `name` is the outcome, and by default the only objective.
+        `outcome`, or `name`, says of what. The default is the only objective.
         """
+        if name is not None and outcome is not None:
+            raise TypeError("name and outcome mean the same; give one")
+        name = name if outcome is None else outcome
         if isinstance(points, Mapping) or is_series(points):
             return self._translator.predict([read_point(self._setup, points)], name)[0]
-        return self._translator.predict(read_points(self._setup, points, "point"), name)
+        return self._translator.predict(read_points(self._setup, points, "point {}"), name)
 
     def importances(self, outcome: str | None = None) -> dict[str, float]:
         """Each parameter's share of the variation of an outcome, by the model, largest first."""
@@ -233,8 +295,7 @@ class Optimizer:
 
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
-        setup = self._setup
-        return to_records(self._history.trials, setup.space.parameters, setup.outcomes.places)
+        return to_records(self._history)
 
     def __repr__(self) -> str:
         setup, file = self._setup, self._history.file
@@ -246,7 +307,7 @@ class Optimizer:
         return f"Optimizer({setup.direction} over {names}, {setup.algorithm!r}: {counts}{stored})"
 
     def __copy__(self) -> Self:
-        """Any copy is deep: two optimisers that shared one ledger would write to one file."""
+        """Any copy is deep: two optimisers that shared one history would write to one file."""
         return deepcopy(self)
 
     def _start(self, history: TrialHistory, device: torch.device | str | None) -> None:
@@ -261,5 +322,29 @@ class Optimizer:
                 f"{MAX_PENDING} pending; tell or fail some first"
             )
 
-    def _finish(self, trial: Trial, result: Any, sem: Any) -> Trial:
-        return self._history.record(self._setup.outcomes.finished(trial, result, sem))[0]
+    def _fixed(self, fixed: Values | None) -> Params:
+        return {} if fixed is None else self._setup.space.accept_fixed(fixed)
+
+    def _as_done(self, trial: Trial, params: Values | None) -> Trial:
+        """The trial with some parameters changed, to values that may lie outside the ranges."""
+        if params is None:
+            return trial
+        if not (isinstance(params, Mapping) or is_series(params)):
+            raise TypeError(f"params must be a dict of parameters, got {type(params).__name__}")
+        point = self._setup.space.accept(trial.params | dict(params), in_range=False)
+        return replace(trial, params=point)
+
+    def _reviewed(
+        self, trials: list[Trial], notes: Sequence[str] = (), new_points: bool = True
+    ) -> list[Trial]:
+        """Records the trials, after one warning of whatever in them is doubtful."""
+        notes = [*notes, *review.about_points(self._setup, trials if new_points else ())]
+        if notes := notes + review.about_results(self._history, trials):
+            warnings.warn("; ".join(notes), stacklevel=3)
+        return self._history.record(*trials) if trials else []
+
+
+def _reading(options: dict[str, Any]) -> Reading:
+    for name in options.keys() - {field.name for field in fields(Reading)}:
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    return Reading(**{name: value for name, value in options.items() if value is not None})

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 import sys
+import warnings
 from collections.abc import Collection, Mapping
+from difflib import get_close_matches
 from numbers import Real
 from typing import Any, NamedTuple
 
 from botorch_gpei._utils import checks
-from botorch_gpei.loop.space.expression import read_constraints, refusal
+from botorch_gpei.loop.space.expression import Junction, refusal
+from botorch_gpei.loop.space.parser import read_constraints
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.space.values import is_series, plain
 from botorch_gpei.search.record import MAX_OBJECTIVES
@@ -42,6 +45,11 @@ class Outcomes:
         self.texts, comparisons = read_constraints("outcome_constraints", texts)
         self.limits: dict[str, tuple[float, float]] = {}
         for comparison in comparisons:
+            if isinstance(comparison, Junction) or comparison.relation == "!=":
+                advice = "report whether it holds as an outcome of its own, with 0 or 1"
+                raise refusal(
+                    comparison.comparisons()[0].text, f"a limit takes no 'or' or '!='; {advice}"
+                )
             text, linear = comparison.text, comparison.linear()
             for name in comparison.names:
                 if name in parameters and name not in self.objectives:
@@ -76,11 +84,17 @@ class Outcomes:
         return 0 if name is None else self.places[checks.one_of("outcome", name, self.places)]
 
     def finished(self, trial: Trial, result: Any, sem: Any) -> Trial:
-        """`trial` with a result. It has failed if no outcome was measured, or one is infinite."""
+        """`trial` with a result. It has failed if no outcome was measured, or one is infinite.
+
+        A name that is neither an objective nor limited is a metric, which is only recorded.
+        """
         values, sems, result = {}, {}, _unpacked(result)
-        for name, (value, error) in self._named(result, sem).items():
+        for name, (value, error) in self._named(result, sem, trial.outcomes).items():
             value, error = plain(value), plain(error)
             of = f" for {name!r}" if isinstance(result, Mapping) else ""
+            if name not in self.places and not isinstance(value, Real | None):
+                warnings.warn(f"{name!r} is not recorded, since it is not a number", stacklevel=4)
+                continue
             if value is not None and not isinstance(value, Real):
                 raise TypeError(f"a result{of} must be one number or None, got {value!r}")
             if value is None or value != value:
@@ -96,7 +110,8 @@ class Outcomes:
     def amended(self, trial: Trial, result: Any, sem: Any) -> Trial:
         """`trial` with a corrected result. Outcomes that the correction does not name stay."""
         result = _unpacked(result)
-        named, new = self._named(result, sem), self.finished(trial, result, sem)
+        named = self._named(result, sem, trial.outcomes)
+        new = self.finished(trial, result, sem)
         if new.state == "failed" and not isinstance(result, Mapping):
             return new
         kept = {name: (value, trial.sems.get(name)) for name, value in trial.outcomes.items()}
@@ -111,14 +126,15 @@ class Outcomes:
         told: Any = None,
     ) -> Trial:
         """A finished trial, from checked numbers and the result as it was `told`."""
-        if values and not any(map(math.isinf, values.values())):
+        modelled = [value for name, value in values.items() if name in self.places]
+        finite = {name: value for name, value in values.items() if math.isfinite(value)}
+        sems = {name: sem for name, sem in sems.items() if name in finite}
+        if modelled and all(map(math.isfinite, modelled)):
             sole: Any = self.sole
             value, sem = values.get(sole), sems.get(sole)
-            return Trial(number, params, "complete", value, sem, None, values, sems)
+            return Trial(number, params, "complete", value, sem, None, finite, sems)
         reason = f"the result was {plain((values or None) if told is None else told)}"[:200]
-        values = {name: value for name, value in values.items() if math.isfinite(value)}
-        sems = {name: sem for name, sem in sems.items() if name in values}
-        return Trial(number, params, "failed", None, None, reason, values, sems)
+        return Trial(number, params, "failed", None, None, reason, finite, sems)
 
     def row(self, trial: Trial) -> tuple[tuple[float | None, ...], tuple[float | None, ...]]:
         """A finished trial's row of Y, and the variances. None is unknown."""
@@ -138,8 +154,8 @@ class Outcomes:
         limits = self.limits.items()
         return any(n in values and not low <= values[n] <= high for n, (low, high) in limits)
 
-    def _named(self, result: Any, sem: Any) -> dict[str, Any]:
-        """Names mapped to a value and its standard error."""
+    def _named(self, result: Any, sem: Any, earlier: Collection[str]) -> dict[str, Any]:
+        """Names mapped to a value and its standard error. The trial has the `earlier` already."""
         if not isinstance(result, Mapping):
             result = plain(result)
             failure = result is None or (isinstance(result, float) and not math.isfinite(result))
@@ -150,12 +166,25 @@ class Outcomes:
             raise TypeError(
                 "with a dict of outcomes, give each sem in a pair: {name: (value, sem)}"
             )
+        lacking = [name for name in self.places if name not in result]
+        nothing_known = len(lacking) == len(self.places) and not earlier
         for name in result:
-            checks.one_of("outcome", name, self.places)
+            if name not in earlier and (
+                nothing_known or not isinstance(name, str) or resembling(name, lacking)
+            ):
+                checks.one_of("outcome", name, self.places)
+        names = dict.fromkeys([*(name for name in self.places if name in result), *result])
         return {
             name: given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
-            for name, given in ((name, result[name]) for name in self.places if name in result)
+            for name, given in ((name, result[name]) for name in names)
         }
+
+
+def resembling(name: str, names: Collection[str]) -> str | None:
+    """The one of `names` of which `name` may be a misspelling."""
+    by_letters = {other.casefold(): other for other in names}
+    found = get_close_matches(name.casefold().strip(), by_letters, 1, cutoff=0.74)
+    return by_letters[found[0]] if found else None
 
 
 def _unpacked(result: Any) -> Any:

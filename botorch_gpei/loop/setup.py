@@ -81,8 +81,7 @@ class Setup:
     @cached_property
     def problem(self) -> Problem:
         maximize = tuple(word == "maximize" for word in self.outcomes.objectives.values())
-        constraints = self.constraints.for_the_search()
-        return replace(self.space.problem, constraints=constraints, maximize=maximize)
+        return replace(self.space.problem, constraints=self.constraints.rules, maximize=maximize)
 
     def search_options(self) -> dict[str, Any]:
         return {

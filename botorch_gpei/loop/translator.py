@@ -77,6 +77,8 @@ class Translator:
         params = trial.params
         if trial.number in self.history.outside and not self.space.can_encode(params):
             return None
+        if trial.state == "complete" and trial.outcomes.keys().isdisjoint(self.outcomes.places):
+            return None  # all that it measured has since lost its limit
         return Row(self.space.encode(params), *self.outcomes.row(trial))
 
     def _features(self, fixed: Params) -> dict[int, float]:

@@ -14,6 +14,8 @@ from matplotlib.transforms import offset_copy
 
 from botorch_gpei._utils.text import printable, shortened
 
+from .fonts import give_letters
+
 REGRET_FLOOR = 1e-5
 
 
@@ -56,6 +58,7 @@ def _lay_out(figure: Figure, count: int, room: float = 0.0) -> list[Axes]:
 
 def legend_below(panels: Sequence[Axes], whole_figure: bool = False) -> None:
     """One legend, under the figure or the first panel. Inside, it would hide observations."""
+    give_letters(panels)
     entries = {
         label: handle
         for ax in panels

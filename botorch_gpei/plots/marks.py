@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from botorch_gpei.loop.inspection import outcomes_of
+from botorch_gpei.loop.inspection import allowed, outcomes_of
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.trial import VALUE, Best, Trial
 
@@ -20,6 +20,8 @@ from .figures import wrapped
 SEEN, BEST, FAILED = "#4c78a8", "#e4572e", "#555555"
 _HOLLOW: dict[str, Any] = {"marker": "o", "mfc": "none", "mec": "0.45", "mew": 0.7}
 _BEYOND = "#8e5ea2"
+BARRED: dict[str, Any] = {"marker": "+", "color": "#b8860b", "ms": 7, "mew": 1.2}
+_ROOM = 0.055  # between the numbers on a front, as a share of the results' ranges
 
 
 class Marks:
@@ -28,6 +30,7 @@ class Marks:
     Attributes:
         measured: The complete trials that have this outcome.
         recommended: The best point, or the front of several objectives.
+        barred: The numbers of the trials that break a parameter constraint.
     """
 
     def __init__(self, optimizer: Optimizer, outcome: str | None) -> None:
@@ -38,6 +41,8 @@ class Marks:
             t for t in self.trials if t.state == "complete" and self.name in t.outcomes
         ]
         self.failed = [t for t in self.trials if t.state == "failed"]
+        obeys = allowed(optimizer, [trial.params for trial in self.trials])
+        self.barred = {number for number, obeying in enumerate(obeys) if not obeying}
         self.recommended: list[Best] = []
         with suppress(ValueError):  # no result can be recommended yet
             several = self.outcomes.sole is None
@@ -80,10 +85,12 @@ class Marks:
         inside = spots.clip(*np.array(windows).T)
         beyond = (inside != spots).any(-1)
         broken = np.array([self.outcomes.breaks_a_limit(t.outcomes) for t in trials], dtype=bool)
+        barred = np.array([trial.number in self.barred for trial in trials], dtype=bool)
         size = 6 if len(trials) <= 2000 else 2
         layers: list[tuple[np.ndarray, str, dict[str, Any]]] = [
-            (~broken & ~beyond, "observed", {"marker": ".", "color": SEEN, "ms": size}),
-            (broken & ~beyond, "breaks a limit", _HOLLOW | {"ms": 0.6 * size}),
+            (~broken & ~barred & ~beyond, "observed", {"marker": ".", "color": SEEN, "ms": size}),
+            (broken & ~barred & ~beyond, "breaks a limit", _HOLLOW | {"ms": 0.6 * size}),
+            (barred & ~beyond, "breaks a constraint", BARRED),
         ]
         for side, markers in enumerate(("<>", "v^")):
             for marker, rows in zip(markers, (spots < inside, spots > inside), strict=True):
@@ -104,6 +111,7 @@ class Marks:
             (t.number, t.outcomes[self.name])
             for t in self.measured
             if t.outcomes.keys() >= outcomes.limits.keys()
+            and t.number not in self.barred
             and not outcomes.breaks_a_limit(t.outcomes)
         ]
         if good and self.direction:
@@ -155,5 +163,24 @@ class Marks:
         label = "recommended" if self.outcomes.sole is not None else "on the front"
         if not all(best.feasible for best in self.recommended):
             label = "nearest to feasible"
-        size = 13 if len(self.recommended) == 1 else 9
-        return {"marker": "*", "ms": size, "color": BEST, "mec": "w", "mew": 0.6, "label": label}
+        if len(self.recommended) > 1:  # rings, through which the results show
+            return {"marker": "o", "ms": 7, "mfc": "none", "mec": BEST, "mew": 0.9, "label": label}
+        return {"marker": "*", "ms": 13, "color": BEST, "mec": "w", "mew": 0.6, "label": label}
+
+    def away_from(self, x: str, y: str) -> tuple[int, int]:
+        """The side of a front, in these two objectives, on which no results lie."""
+        signs = [1 if self.outcomes.objectives[name] == "maximize" else -1 for name in (x, y)]
+        return signs[0], signs[1]
+
+
+def number_points(ax: Axes, spots: np.ndarray, numbers: list[Any], side: tuple[int, int]) -> None:
+    """Writes the trial's number beside each of `2 x n` spots that has room for it."""
+    sizes = np.maximum(ax.dataLim.size, 1e-300)
+    style: dict[str, Any] = {"fontsize": "x-small", "color": BEST, "textcoords": "offset points"}
+    style |= {"ha": "left" if side[0] > 0 else "right", "va": "bottom" if side[1] > 0 else "top"}
+    written: list[np.ndarray] = []
+    for spot, number in zip(spots.T, numbers, strict=True):
+        if all(abs((spot - other) / sizes).max() > _ROOM for other in written):
+            written.append(spot)
+            ax.annotate(str(number), tuple(spot), (2 * side[0], 2 * side[1]), **style)
+    ax.margins(0.08)

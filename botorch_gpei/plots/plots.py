@@ -21,7 +21,8 @@ from botorch_gpei.loop.trial import VALUE, Trial
 
 from .axes import label_axis, position, tick_room
 from .figures import legend_below, literal, new_axes, scaled, wrapped
-from .marks import BEST, SEEN, Marks
+from .fonts import give_letters
+from .marks import BEST, SEEN, Marks, number_points
 from .slices import Slice
 
 _MOST_BARS = 15
@@ -67,11 +68,12 @@ def plot_importances(
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     subject = "the result" if outcome == VALUE else outcome
     ax.set_xlabel(wrapped(f"importance for {subject}", 36))
+    give_letters([ax])
     return ax
 
 
 def plot_pareto(optimizer: Optimizer, axes: Axes | Sequence[Axes] | None = None) -> list[Axes]:
-    """The results and the model's front, with two standard errors, for each pair of objectives."""
+    """The results and the model's front, with errors and trials, for each pair of objectives."""
     marks = Marks(optimizer, None)
     if not (pairs := list(combinations(marks.outcomes.objectives, 2))):
         raise ValueError("plot_pareto needs two or more objectives; this run has one")
@@ -88,6 +90,7 @@ def plot_pareto(optimizer: Optimizer, axes: Axes | Sequence[Axes] | None = None)
             if len(pairs) == 1:  # the edge of what the front dominates
                 ax.step(*means, where="post", color=BEST, lw=0.8)
             ax.plot(*means, "D", color=BEST, ms=4.5, mec="w", mew=0.5, label="front ± 2 sem")
+            number_points(ax, means, [best.number for best in front], marks.away_from(x, y))
         elif both:
             ax.set_title("nothing is feasible yet, by the model", fontsize="small")
         marks.draw_limits(ax.axvline, x)
@@ -125,6 +128,7 @@ def plot_regret(
         ax.fill_between(x, mean - deviation, mean + deviation, color=color, alpha=0.13, lw=0)
     ax.set(xlabel="evaluations", ylabel="log10 regret" if log else "regret")
     ax.legend(lines, [literal(name) for name in curves], fontsize="small")
+    give_letters([ax])
     return ax
 
 
@@ -155,7 +159,8 @@ def plot_slice(
     not use the parameters, they are as in the best trial that does. The plot shows every
     observation projected onto the slice and, for the first objective, the borders of the cells.
     In one dimension the band is two posterior standard deviations. Hatching covers what the
-    parameter constraints rule out.
+    parameter constraints rule out. Where that would be nearly all, as in a mixture, the other
+    parameters give way to keep them.
     """
     space = optimizer.space
     names = [names] if isinstance(names, str) else list(names)
@@ -170,6 +175,8 @@ def plot_slice(
     (cut.draw_curve if len(names) == 1 else cut.draw_map)(ax)
     label_axis(ax, "x", names[0], space[names[0]])
     notes = [f"other parameters as {cut.whose}", "trials are projected"]
+    if cut.adjusted:
+        notes[0] += ", moved to keep the constraints"
     notes = notes if len(space) > len(names) else []
     if cut.thin:
         notes.append("nearly all of this slice breaks a parameter constraint")

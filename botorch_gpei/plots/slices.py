@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -10,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle
 
-from botorch_gpei.loop.inspection import allowed, estimates_and_cells
+from botorch_gpei.loop.inspection import allowed, estimates_and_cells, making_room
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.space.parameters import Choice, Parameter, place, spread
 from botorch_gpei.loop.space.space import Params
 
 from .axes import label_axis, position
-from .marks import Marks
+from .marks import BARRED, Marks
 
 _ARROWS: list[Literal["neither", "min", "max", "both"]] = ["neither", "min", "max", "both"]
 _HATCHED: dict[str, Any] = {
@@ -33,7 +34,8 @@ class Slice:
 
     Attributes:
         whose: A word for the point that gives the other parameters.
-        thin: Whether so little of the grid is allowed, as in a mixture, that none is hatched.
+        adjusted: Whether they were moved from there, to keep the constraints.
+        thin: Whether so little of the grid is allowed, even so, that none is hatched.
     """
 
     def __init__(self, optimizer: Optimizer, marks: Marks, names: list[str]) -> None:
@@ -41,16 +43,30 @@ class Slice:
         kinds = list(self.parameters.values())
         grids = [spread(kind, 400 if len(names) == 1 else 120) for kind in kinds]
         anchor, self.whose = _anchor(marks, names, optimizer.space)
-        self.low, self.mean, self.high, self.homes, self.allowed = _predict(
-            optimizer, marks.name, anchor, names, grids
+        shape = [len(grid) for grid in grids]
+        points = [anchor | dict(zip(names, values, strict=True)) for values in product(*grids)]
+        self.allowed = np.reshape(allowed(optimizer, points), shape)
+        self.adjusted = False
+        if self.thin:
+            moved = making_room(optimizer, points, names)
+            obeying = np.reshape(allowed(optimizer, moved), shape)
+            if obeying.sum() > self.allowed.sum():
+                points, self.allowed, self.adjusted = moved, obeying, True
+        mean, sem, cells = estimates_and_cells(optimizer, points, marks.name)
+        self.low, self.mean, self.high, self.homes = (
+            values.cpu().numpy().reshape(shape)
+            for values in (mean - 2 * sem, mean, mean + 2 * sem, cells)
         )
         self.places = [
             np.array([place(k, v) for v in g]) for k, g in zip(kinds, grids, strict=True)
         ]
         self.edges = list(map(_edges, self.places, kinds))
-        self.thin = not self.allowed.all() and self.allowed.sum() <= self.allowed.size ** (
-            1 - 1 / len(names)
-        )
+
+    @property
+    def thin(self) -> bool:
+        on_a_line = self.allowed.size ** (1 - 1 / self.allowed.ndim)
+        most = max(on_a_line, 0.04 * self.allowed.size)
+        return not self.allowed.all() and bool(self.allowed.sum() <= most)
 
     def draw_curve(self, ax: Axes) -> None:
         ((name, parameter),), (x,), mean = self.parameters.items(), self.places, self.mean
@@ -69,7 +85,8 @@ class Slice:
     def draw_map(self, ax: Axes) -> None:
         marks, (x, y), mean = self.marks, self.edges, self.mean
         colours = "viridis_r" if marks.direction == "minimize" else "viridis"
-        low, high = marks.view(mean.min(), mean.max())
+        shown = mean[self.allowed] if self.adjusted else mean
+        low, high = marks.view(shown.min(), shown.max())
         mesh = ax.pcolormesh(x, y, mean.T, cmap=colours, vmin=low, vmax=high, rasterized=True)
         arrows = _ARROWS[int(mean.min() < low) + 2 * int(mean.max() > high)]
         bar = ax.figure.colorbar(mesh, ax=ax, label=f"estimated {marks.label()}", extend=arrows)
@@ -90,10 +107,13 @@ class Slice:
         dot = {"marker": "o", "ms": 3.5, "color": "w", "mec": "k", "mew": 0.5, "label": "observed"}
         grey = dot | {"marker": "s", "color": "0.65", "label": "breaks a limit"}
         cross = {"marker": "X", "color": "k", "mec": "w", "mew": 0.5, "label": "failed"}
+        plus = BARRED | {"label": "breaks a constraint"}
+        obeying = [t for t in marks.measured if t.number not in marks.barred]
         breaks = marks.outcomes.breaks_a_limit
         layers: list[tuple[Sequence[Any], dict[str, Any]]] = [
-            ([t for t in marks.measured if breaks(t.outcomes)], grey),
-            ([t for t in marks.measured if not breaks(t.outcomes)], dot),
+            ([t for t in obeying if breaks(t.outcomes)], grey),
+            ([t for t in obeying if not breaks(t.outcomes)], dot),
+            ([t for t in marks.measured if t.number in marks.barred], plus),
             (marks.failed, cross),
             (marks.recommended, marks.star()),
         ]
@@ -139,19 +159,3 @@ def _edges(places: np.ndarray, parameter: Parameter) -> np.ndarray:
     x = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
     middles = (x[1:] + x[:-1]) / 2
     return np.exp(middles) if log else middles
-
-
-def _predict(
-    optimizer: Optimizer, outcome: str, anchor: Params, names: list[str], grids: list[list[Any]]
-) -> list[np.ndarray]:
-    """On the grid: the mean less two errors, the mean, the mean plus two, the cell, and whether
-    the point is allowed.
-    """
-    shape = [len(grid) for grid in grids]
-    points = [
-        anchor | {name: grid[i] for name, grid, i in zip(names, grids, index, strict=True)}
-        for index in np.ndindex(*shape)
-    ]
-    mean, sem, cells = estimates_and_cells(optimizer, points, outcome)
-    found = [t.cpu().numpy() for t in (mean - 2 * sem, mean, mean + 2 * sem, cells)]
-    return [np.reshape(values, shape) for values in (*found, np.array(allowed(optimizer, points)))]

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .domain.columns import ON_A_STEP, Steps
-from .domain.constraints import Constraints, Linear
+from .domain.constraints import Constraints
 from .domain.encoding import Encoding
+from .domain.rules import Linear, by_kind
 from .search import Search
 
 Point = Sequence[float]  # an entry for each column
@@ -113,11 +115,8 @@ class Problem:
 
         Only those count that read no other than the `known` columns.
         """
-        encoding = self.encoding(cpu := torch.device("cpu"))
-        given = self._constraints()
-        rules = Constraints(encoding, torch.float64, *given.values())
-        places = [self.constraints.index(each) for kind in given.values() for each in kind]
-        X = torch.tensor(points, dtype=torch.float64, device=cpu).view(-1, len(self.columns))
+        rules, places = self._rules
+        X = torch.tensor(points, dtype=torch.float64, device="cpu").view(-1, len(self.columns))
         broken = ~rules.nearly_met(X)
         if known is not None:
             broken &= ~rules.depend_on([i for i in range(X.shape[-1]) if i not in known])
@@ -169,11 +168,13 @@ class Problem:
         }
 
     def _constraints(self) -> dict[str, Any]:
-        linear = [each for each in self.constraints if isinstance(each, Linear)]
-        return {
-            "inequality_constraints": [each for each in linear if not each.equal],
-            "equality_constraints": [each for each in linear if each.equal],
-            "nonlinear_inequality_constraints": [
-                each for each in self.constraints if not isinstance(each, Linear)
-            ],
-        }
+        names = "inequality_constraints", "equality_constraints", "nonlinear_inequality_constraints"
+        return dict(zip(names, by_kind(self.constraints), strict=True))
+
+    @cached_property
+    def _rules(self) -> tuple[Constraints, list[int]]:
+        """The constraints on the CPU, and the place of each of their rows among ours."""
+        kinds = by_kind(self.constraints)
+        places = {id(each): place for place, each in enumerate(self.constraints)}
+        rules = Constraints(self.encoding(torch.device("cpu")), torch.float64, *kinds)
+        return rules, [places[id(each)] for kind in kinds for each in kind]

@@ -58,7 +58,8 @@ class Search:
             the attribute `columns` reads only those.
         conditions: `{column: {parent: values}}`. The column is active only if each parent, a
             discrete or categorical column, is active and has one of the values. An inactive column
-            makes no difference, and a constraint that names it does not apply.
+            makes no difference. It counts as 0 in a sum that has an active term of the same sign,
+            and any other constraint that names it does not apply.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:

@@ -154,10 +154,9 @@ class SyncedSearch(Generic[Key]):
         """The points as `search.model` takes them."""
         return self.search._domain.encode_given(self.tensor(points))
 
-    def nearest_allowed(self, points: Sequence[Point], fixed: Mapping[int, float]) -> Tensor:
-        """Points near these that obey the constraints and have the `fixed` values."""
-        domain = self.search._domain.fixing(self._held | dict(fixed))
-        return domain.decode(domain.snap(domain.encode(self.tensor(points))))
+    def making_room(self, points: Sequence[Point], held: list[int]) -> list[list[float]]:
+        """The points, in which the columns that are not `held` give way to the constraints."""
+        return self.search._domain.making_room(self.tensor(points), held).tolist()
 
     def tensor(self, rows: Sequence[Sequence[Any]]) -> Tensor:
         return torch.from_numpy(np.array(rows, dtype=float)).to(self.device)  # None becomes NaN

@@ -2,14 +2,15 @@
 
 import itertools
 import pickle
+from dataclasses import replace
 
 import pytest
-import torch
 from helpers import PAPER, drive, make, points
 
 from botorch_gpei import Choice, Float, Int
 from botorch_gpei.loop.space.constraints import Constraints
 from botorch_gpei.loop.space.space import Space
+from botorch_gpei.search.domain.rules import by_kind
 
 SPACE = {
     "a": Float(0, 1),
@@ -24,12 +25,10 @@ SPACE = {
 def allowed(text, params):
     """What the search is told, applied to one point."""
     space = Space(SPACE)
-    given = Constraints([text], space).search_arguments(torch.device("cpu"))
-    x = torch.tensor(space.encode(params), dtype=torch.float64)
-    slacks = [g(x[None, None]) for g in given.get("nonlinear_inequality_constraints", [])]
-    slacks += [x[i] @ w - rhs for i, w, rhs in given.get("inequality_constraints", [])]
-    slacks += [-abs(x[i] @ w - rhs) for i, w, rhs in given.get("equality_constraints", [])]
-    return all(slack >= -1e-12 for slack in slacks), {key.split("_")[0] for key in given}
+    rules = Constraints([text], space).rules
+    problem = replace(space.problem, constraints=rules)
+    kinds = zip(("inequality", "equality", "nonlinear"), by_kind(rules), strict=True)
+    return bool(problem.broken_by([space.encode(params)]) < 0), {k for k, found in kinds if found}
 
 
 @pytest.mark.parametrize(
@@ -44,7 +43,7 @@ def allowed(text, params):
         ("-a**2 + 2**n**b >= 1_0e-1 + .5", "nonlinear"),
         ("n * m < 12", "nonlinear"),
         ("size / n / 2 <= 8", "nonlinear"),
-        ("size + n >= 34", "nonlinear"),
+        ("size + n >= 34", "inequality"),
         ("a * b <= b <= 0.5", "nonlinear inequality"),
     ],
 )
@@ -76,12 +75,12 @@ def test_a_long_sum_is_not_deep():
         ("open('made', 'w') <= a", "only arithmetic"),
         ("a.real <= 1", r"unexpected '\.'"),
         ("a[0] <= 1", "only arithmetic"),
-        ("a <= 1 and b <= 1", "unexpected 'and'"),
-        ("a != 1", "only arithmetic"),
+        ("a <= 1 & b <= 1", "write and"),
+        ("a != 1", "without a step"),
         ("a ^ 2 <= 1", r"power as \*\*"),
         ("a = 1", "equality as =="),
         ("`a <= 1", "backtick"),
-        ("(a <= 1", "unexpected '<='"),
+        ("(a <= 1", "ends too early"),
         ("a <=", "ends too early"),
         ("", "ends too early"),
         ("a + b", "compares nothing"),

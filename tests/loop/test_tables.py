@@ -98,7 +98,10 @@ def test_cells_are_read_as_people_leave_them():
         ({"sem": -1}, "row 1, column 'sem'"),
         ({"Temp": 30}, "row 1, column 'temp': it is ambiguous"),
         ({"value.1": 30}, "row 1, column 'value': it is ambiguous"),
-        ({"state": "pending"}, "row 1, column 'state': it is pending, but has a result"),
+        (
+            {"state": "pending"},
+            "row 1, column 'state': it is pending, but has a result; tell_table",
+        ),
     ],
 )
 @pytest.mark.parametrize("carry", [list, pd.DataFrame])

@@ -1,5 +1,6 @@
 import io
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -215,3 +216,45 @@ def test_long_names_and_choices_fit_and_stay_apart():
         if labels[0].get_rotation():
             assert len({label.get_text() for label in labels}) == 12
     assert panels[0].get_xticklabels()[0].get_rotation() == 45
+
+
+def mixture():
+    optimizer = Optimizer(
+        dict.fromkeys("abc", Float(0, 1)),
+        direction={"gloss": "maximize", "cost": "minimize"},
+        parameter_constraints=["a + b + c == 1"],
+        seed=0,
+    )
+    for trial in optimizer.ask_batch(25):
+        a, b, c = trial.params.values()
+        optimizer.tell(trial, {"gloss": 3 * a + b + c, "cost": a + b / 2})
+    return optimizer
+
+
+def test_a_slice_of_a_mixture_stays_in_the_mixture():
+    ax = plots.plot_slice(mixture(), "a", outcome="gloss")
+    (curve,) = (line for line in ax.lines if line.get_label().startswith("model"))
+    a, gloss = curve.get_data()
+    assert gloss == pytest.approx(1 + 2 * a, abs=0.05) and not ax.patches
+
+
+def test_a_front_names_its_trials_and_a_broken_constraint_is_marked():
+    optimizer = mixture()
+    with pytest.warns(UserWarning, match="breaks the constraint"):
+        optimizer.add(dict.fromkeys("abc", 0.5), {"gloss": 2.5, "cost": 0.75})
+    (ax,) = plots.plot_pareto(optimizer)
+    named = {int(text.get_text()) for text in ax.texts}
+    assert len(named) > 2 and named <= {best.number for best in optimizer.pareto()}
+    (mark,) = (line for line in ax.lines if line.get_label() == "breaks a constraint")
+    assert mark.get_xydata().tolist() == [[2.5, 0.75]]
+
+
+def test_a_letter_that_the_usual_font_lacks_comes_from_another():
+    name, choice = "\u24b6", "\u24b7"  # Matplotlib ships them only in its STIX fonts
+    optimizer = Optimizer({name: Choice([choice, "b"])}, direction="maximize")
+    optimizer.add({name: choice}, 1)
+    optimizer.add({name: "b"}, 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for ax in (*plots.plot_parameters(optimizer), plots.plot_importances(optimizer)):
+            ax.figure.savefig(io.BytesIO())

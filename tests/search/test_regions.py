@@ -10,6 +10,7 @@ from helpers import uniform, unit_box
 from botorch_gpei import Search
 from botorch_gpei.search.policy import regions
 from botorch_gpei.search.policy.step import Step
+from botorch_gpei.search.surrogate import missing
 
 
 def noise(*shape, seed):
@@ -82,19 +83,25 @@ def test_no_point_of_an_exact_front_is_beaten_by_a_result(seed, steps):
 
 
 @pytest.mark.parametrize("limit", [False, True])
-def test_the_search_learns_where_an_outcome_is_missing(limit):
+def test_the_search_learns_where_an_outcome_is_missing(limit, monkeypatch):
     def f(X, _):
         first = (X[:, 0] - 0.4).clamp_min(0) if not limit else X[:, 0]
         second = (X[:, 1] - 0.5).square() + (X[:, 1] - 2 if limit else 1 - X[:, 0])
         return torch.stack([first, second.masked_fill(X[:, 0] <= 0.4, math.nan)], -1)
 
-    late = []
-    for seed in range(3):
-        search = Search(unit_box(2), maximize=False, num_objectives=2 - limit, seed=seed)
-        late += list(run(search, f, 50))[30:]
-        front = search.pareto()[0]
-        assert 0.4 < front[:, 0].min() < 0.5
-    assert (torch.stack(late)[:, 0] <= 0.4).double().mean() < 0.4
+    def share_wasted():
+        """The best points lie on the edge, so only those well beyond it count."""
+        late = []
+        for seed in range(3):
+            search = Search(unit_box(2), maximize=False, num_objectives=2 - limit, seed=seed)
+            late += list(run(search, f, 50))[30:]
+            fronts.append(search.pareto()[0][:, 0].min())
+        return (torch.stack(late)[:, 0] < 0.37).double().mean()
+
+    fronts = []
+    assert share_wasted() < 0.25 and 0.4 < min(fronts) <= max(fronts) < 0.5
+    monkeypatch.setattr(missing, "_EVIDENCE", math.inf)
+    assert share_wasted() > 0.25
 
 
 def test_an_outcome_that_is_measured_now_and_then_rules_out_no_place():

@@ -20,7 +20,7 @@ from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UserInputError
 
 from botorch_gpei.search.domain.columns import Steps
-from botorch_gpei.search.domain.constraints import Linear
+from botorch_gpei.search.domain.rules import Linear
 from botorch_gpei.search.problem import Column, Problem
 
 _MOST_STEPS = 1e12  # of a grid of digits; a finer one is as good as continuous

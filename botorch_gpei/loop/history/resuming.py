@@ -1,4 +1,4 @@
-"""Opening a stored run, whose space may have changed since it was written."""
+"""Opening a stored run, whose space and constraints may have changed since it was written."""
 
 from __future__ import annotations
 
@@ -23,16 +23,10 @@ def read_run(file: RunFile) -> tuple[Setup, list[Trial]] | None:
 
 
 def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str]]:
-    """`setup` as the continuation of a stored run of the same problem, and its space's changes."""
-    differences = {
-        "direction": setup.outcomes.objectives != stored.outcomes.objectives,
-        "outcome_constraints": setup.outcomes.limits != stored.outcomes.limits,
-        "parameter_constraints": {*setup.constraints.comparisons}
-        != {*stored.constraints.comparisons},
-    }
-    for key in filter(differences.get, differences):
+    """`setup` as the continuation of a stored run of the same problem, and what has changed."""
+    if setup.outcomes.objectives != stored.outcomes.objectives:
         raise ValueError(
-            f"the stored run has {key}={getattr(stored, key)!r}, not {getattr(setup, key)!r}"
+            f"the stored run has direction={stored.direction!r}, not {setup.direction!r}"
         )
     given, kept = setup.space.parameters, stored.space.parameters
     for name in {**given, **kept}:
@@ -43,6 +37,11 @@ def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str
                 f"{old or 'absent'} there and {new or 'absent'} here. Ranges and choices may "
                 "change; for more than that, start a new run and give it these records by add_table"
             )
+    differ = {
+        "outcome_constraints": setup.outcomes.limits != stored.outcomes.limits,
+        "parameter_constraints": {*setup.constraints.formulas} != {*stored.constraints.formulas},
+    }
+    constraints = {key: getattr(setup, key) for key in differ if differ[key]}
     resumed = replace(
         stored,
         space=Space({name: given[name] for name in kept}),
@@ -50,9 +49,13 @@ def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str
         settings=setup.settings,
         seed=setup.seed if seeded else stored.seed,
         budget=setup.budget or stored.budget,
+        **constraints,
     )
     changed = [name for name in kept if replace(given[name], when=kept[name].when) != kept[name]]
-    return resumed, [f"{n!r} was {_shown(kept[n])} and is {_shown(given[n])}" for n in changed]
+    notes = [f"{n!r} was {_shown(kept[n])} and is {_shown(given[n])}" for n in changed]
+    for key, texts in constraints.items():
+        notes.append(f"{key} were {list(getattr(stored, key))!r} and are {list(texts)!r}")
+    return resumed, notes
 
 
 def _when(kind: Any, others: dict[str, Parameter]) -> dict[str, set[Any]]:

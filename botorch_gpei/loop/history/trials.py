@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from botorch_gpei.loop.setup import Setup
+from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import Trial
 
 from .interrupts import uninterrupted
@@ -21,18 +22,21 @@ class TrialHistory:
         waiting: The pending trials inside the space, by number.
         outside: The numbers of the trials outside the space.
         changes: The number of a trial for each time that it was finished, amended or discarded.
+        metrics: The names of the outcomes that are only recorded, as the keys of a dict.
     """
 
     def __init__(self, setup: Setup, file: RunFile | None, stored: Sequence[Trial] = ()) -> None:
-        self.setup, self.file, self._limit = setup, file, setup.configured().limit
+        self.setup, self.file, self.limit = setup, file, setup.configured().limit
         self.trials: list[Trial] = []
         self.waiting: dict[int, Trial] = {}
         self.outside: set[int] = set()
         self.changes: list[int] = []
+        self.metrics: dict[str, None] = {}
+        self._planned: dict[int, list[Params]] = {}  # the points that edited trials once had
+        self._by_content: dict[int, int] = {}  # filled only when a twin is sought
+        self._indexed = 0, 0  # how many of the trials, and of the changes
         for trial in stored:
             try:
-                for name in trial.outcomes.keys() - setup.outcomes.places.keys():
-                    setup.outcomes.place(name)
                 self._keep(trial)
             except (ValueError, TypeError) as error:
                 path = file and file.path
@@ -43,8 +47,8 @@ class TrialHistory:
         return self.__dict__ | {"file": None}
 
     def next_numbers(self, n: int) -> range:
-        if len(self.trials) + n > self._limit:
-            raise ValueError(f"{self.setup.algorithm!r} has a limit of {self._limit:,} trials")
+        if len(self.trials) + n > self.limit:
+            raise ValueError(f"{self.setup.algorithm!r} has a limit of {self.limit:,} trials")
         return range(len(self.trials), len(self.trials) + n)
 
     def pending(self, trial: Trial | int) -> Trial:
@@ -63,11 +67,27 @@ class TrialHistory:
         ours = self.trials[number] if 0 <= number < len(self.trials) else None
         if isinstance(trial, Trial):
             same_run = vars(trial).get("_run", self.setup.id) == self.setup.id
-            if ours is None or not same_run or ours.params != trial.params:
+            points = [ours.params, *self._planned.get(ours.number, ())] if ours else []
+            if not same_run or trial.params not in points:
                 raise ValueError(f"trial {number} belongs to another optimiser")
         if ours is None:
             raise ValueError(f"there is no trial {number}; {len(self.trials)} have been started")
         return ours
+
+    def twin_of(self, new: Trial) -> Trial | None:
+        """A trial with the same point and results, or else a pending one at that point."""
+        trials, changes = self._indexed
+        for number in (*range(trials, len(self.trials)), *self.changes[changes:]):
+            self._by_content[hash(_content(self.trials[number]))] = number
+        self._indexed = len(self.trials), len(self.changes)
+        if not self.trials or new.state == "discarded":
+            return None
+        point, results, state = _content(new)
+        for content in ((point, results, state), (point, frozenset(), "pending")):
+            number = self._by_content.get(hash(content))
+            if number is not None and _content(self.trials[number]) == content:
+                return self.trials[number]
+        return None
 
     def record(self, *trials: Trial) -> list[Trial]:
         """Keep new trials, or new states of known ones: all of them or none."""
@@ -85,9 +105,22 @@ class TrialHistory:
             self.outside.discard(number)
         else:
             self.outside.add(number)
+        if number < len(self.trials) and (before := self.trials[number].params) != trial.params:
+            self._planned.setdefault(number, []).append(before)
+        places = self.setup.outcomes.places
+        self.metrics.update((name, None) for name in trial.outcomes if name not in places)
         self.trials[number : number + 1] = [trial]
         self.waiting.pop(number, None)
         if trial.state != "pending":
             self.changes.append(number)
         elif number not in self.outside:
             self.waiting[number] = trial
+
+
+def _content(trial: Trial) -> tuple[frozenset[Any], frozenset[Any], str]:
+    """What a trial says, to the digits that survive a spreadsheet."""
+    point, results = (
+        frozenset((name, f"{v:.8g}" if type(v) is float else v) for name, v in values.items())
+        for values in (trial.params, trial.outcomes)
+    )
+    return point, results, trial.state

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import subprocess
 import time
 import traceback
 import warnings
@@ -20,7 +21,7 @@ from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import Trial
 
 from . import executors
-from .progress import Progress
+from .progress import Progress, was_run
 
 Callback = Callable[[Optimizer, Trial], Any]
 WAKE_EVERY = 0.2  # seconds, to notice the deadline, and Ctrl-C where a wait hides it
@@ -41,31 +42,38 @@ class Evaluations:
         f: executors.Objective,
         optimizer: Optimizer,
         executor: Executor | None,
-        tally: Progress,
+        progress: Progress,
         callback: Callback | None,
         first: Iterable[Params],
+        fixed: Params,
     ) -> None:
         self.f, self.optimizer, self.executor = f, optimizer, executor
-        self.tally, self.callback, self.history = tally, callback, optimizer._history
-        self.again, self.first = deque(self.history.waiting.values()), deque(first)
+        self.progress, self.callback, self.history = progress, callback, optimizer._history
+        self.first, self.fixed = deque(first), fixed
+        waiting = self.history.waiting.values()
+        self.again = deque(
+            t for t in waiting if optimizer._setup.space.active(t.params | fixed) == t.params
+        )
         self.running: dict[Future[Any], Trial] = {}
         self.ended: SimpleQueue[Future[Any]] = SimpleQueue()
         self.last_error: BaseException | None = None
         self.stopping = self.sent = False
 
-    def run(self, budget: int, slots: int, deadline: float) -> None:
-        # Pending trials that a change of space has left outside are neither run nor counted.
-        budget += sum(trial.state == "pending" for trial in self.history.trials) - len(self.again)
+    def run(self, budget: int | None, slots: int, deadline: float) -> None:
+        # Pending trials that a change of space or of fixed values has left outside are not run.
+        budget = budget or self.history.limit
+        budget += sum(not was_run(trial) for trial in self.history.trials) - len(self.again)
+        budget = min(budget, self.history.limit)
         while True:
             if time.monotonic() >= deadline:
                 self._stop_starting()
             # Failures tend to end first, so `f` is not given up while any evaluation is running.
-            if self.tally.f_is_broken and not self.running and self.last_error is not None:
-                ended = self.tally.ended
+            if self.progress.f_is_broken and not self.running and self.last_error is not None:
+                ended = self.progress.ended
                 self.last_error.add_note(f"None of the first {ended} evaluations gave a result.")
                 raise self.last_error
             self._release_error()
-            if not self.stopping and not self.tally.f_is_broken:
+            if not self.stopping and not self.progress.f_is_broken:
                 for trial in self._next_trials(slots - len(self.running), budget):
                     self._launch(trial)
             if not self.running:
@@ -95,7 +103,7 @@ class Evaluations:
         if given := [self.first.popleft() for _ in range(min(new, len(self.first)))]:
             trials += self.history.record(*map(Trial, self.history.next_numbers(len(given)), given))
         if new > len(given):
-            trials += self.optimizer.ask_batch(new - len(given))
+            trials += self.optimizer.ask_batch(new - len(given), fixed=self.fixed)
         return trials
 
     def _launch(self, trial: Trial) -> None:
@@ -137,16 +145,21 @@ class Evaluations:
         error = CancelledError() if future.cancelled() else future.exception()
         if error is not None and not executors.is_points_fault(self.executor, error):
             raise error  # the trial stays pending
-        trial, result = self.running.pop(future), future.result() if error is None else None
+        trial = self.running.pop(future)
+        result: Any = future.result() if error is None else None
         self._release_error()
         if (state := self.history.trials[trial.number].state) != "pending":
             if error is None:
                 _warn_of_loss(trial, result, f"the callback had marked it {state}")
             return None
         if error is None:
-            pair = result if isinstance(result, tuple | list) and len(result) == 2 else (result,)
-            try:
-                trial = self.optimizer.tell(trial, *pair)
+            is_pair = isinstance(result, tuple | list) and len(result) == 2
+            value, sem = result if is_pair else (result, None)
+            try:  # not through `tell`, which looks for mistyped results
+                trial = self.history.trials[trial.number]
+                (trial,) = self.history.record(
+                    self.history.setup.outcomes.finished(trial, value, sem)
+                )
             except (TypeError, ValueError) as refusal:
                 kind = TypeError if isinstance(refusal, TypeError) else ValueError
                 error = kind(f"f returned {result!r}: {refusal}")
@@ -154,9 +167,9 @@ class Evaluations:
                 problem.add_note(f"Trial {trial.number} at {trial.params} gave {result!r}.")
                 raise
         if error is not None:
-            trial = self.optimizer.fail(trial, f"{type(error).__name__}: {error}")
+            trial = self.optimizer.fail(trial, _reason(error))
         self.last_error = TypeError(NO_RETURN) if error is None and result is None else error
-        self.tally.count(trial, returned=self.last_error is None)
+        self.progress.count(trial, returned=self.last_error is None)
         return trial
 
     def _release_error(self) -> None:
@@ -167,6 +180,20 @@ class Evaluations:
             error.__traceback__ = error.__cause__ = error.__context__ = None
             if "memory" in f"{type(error).__name__} {error}".lower():
                 gc.collect()  # for what it held in cycles; too slow to do after every failure
+
+
+def _reason(error: BaseException) -> str:
+    """A command holds its trial's values, so it would make one cause look like many."""
+    if isinstance(error, subprocess.CalledProcessError):
+        what = f"exit status {error.returncode}"
+    elif isinstance(error, subprocess.TimeoutExpired):
+        what = f"timed out after {error.timeout:.3g} s"
+    else:
+        return f"{type(error).__name__}: {error}"
+    output = error.stderr or error.output or ""
+    text = output.decode(errors="replace") if isinstance(output, bytes) else output
+    last_line = "".join(text.strip().splitlines()[-1:])[-300:]
+    return f"{type(error).__name__}: {what}" + (f": {last_line}" if last_line else "")
 
 
 def _warn_of_loss(trial: Trial, result: Any, cause: object) -> None:

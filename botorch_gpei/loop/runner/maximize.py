@@ -17,6 +17,8 @@ from botorch_gpei._utils import checks
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.setup import Setup
 from botorch_gpei.loop.space.space import Params, Space, SpaceLike
+from botorch_gpei.loop.tables.files import PathLike, is_path
+from botorch_gpei.loop.tables.points import read_points
 from botorch_gpei.loop.trial import Trial
 
 from . import executors
@@ -24,17 +26,18 @@ from .evaluations import Callback, Evaluations
 from .executors import Objective
 from .progress import Progress
 
-Points = Iterable[Mapping[str, Any]]
+Points = Iterable[Mapping[str, Any]] | PathLike
 
 
 def maximize(
     f: Objective,
     space: SpaceLike,
-    budget: int,
+    budget: int | None = None,
     *,
     timeout: float | None = None,
     callback: Callback | None = None,
     first: Points = (),
+    fixed: Mapping[str, Any] | None = None,
     objectives: Sequence[str] | Mapping[str, str] | None = None,
     parameter_constraints: Sequence[str] | None = None,
     outcome_constraints: Sequence[str] | None = None,
@@ -57,11 +60,14 @@ def maximize(
     Args:
         f: Takes a dict of parameters and returns a value, `(value, sem)`, or a dict of those.
         space: Names mapped to `Float`, `Int` or `Choice`; a `(low, high)` pair means `Float`.
-        budget: The number of evaluations, with those already in `storage`.
+        budget: The number of evaluations, with those already in `storage`. It may be left out if
+            there is a `timeout`.
         timeout: Seconds from this call, after which no evaluation starts. Running ones finish.
         callback: Called in this thread as `callback(optimizer, trial)` after each evaluation,
             failed ones too. If it returns True, the run stops as at the timeout.
-        first: Points to evaluate before any suggestion, unless the stored run has them already.
+        first: Points to evaluate before any suggestion, unless the stored run has them already:
+            dicts, a DataFrame or a path.
+        fixed: Values that some parameters have in every evaluation of this call, `first` included.
         objectives: The names of up to four outcomes to optimise, or names mapped to "maximize" or
             "minimize". The default is one, called "value".
         parameter_constraints, outcome_constraints: As for `Optimizer`.
@@ -81,6 +87,7 @@ def maximize(
         timeout=timeout,
         callback=callback,
         first=first,
+        fixed=fixed,
         objectives=objectives,
         parameter_constraints=parameter_constraints,
         outcome_constraints=outcome_constraints,
@@ -98,18 +105,19 @@ def maximize(
 def minimize(
     f: Objective,
     space: SpaceLike,
-    budget: int,
+    budget: int | None = None,
     *,
     timeout: float | None = None,
     callback: Callback | None = None,
     first: Points = (),
+    fixed: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
     progress: bool = True,
     **options: Any,
 ) -> Optimizer:
     """`maximize`, for a function whose lowest value is sought. It takes the same arguments."""
-    options |= {"timeout": timeout, "callback": callback, "first": first}
+    options |= {"timeout": timeout, "callback": callback, "first": first, "fixed": fixed}
     options |= {"executor": executor, "workers": workers, "progress": progress}
     return _optimize("minimize", f, space, budget, **options)
 
@@ -118,11 +126,12 @@ def _optimize(
     direction: str,
     f: Objective,
     space: SpaceLike,
-    budget: int,
+    budget: int | None = None,
     *,
     timeout: float | None = None,
     callback: Callback | None = None,
     first: Points = (),
+    fixed: Mapping[str, Any] | None = None,
     objectives: Any = None,
     executor: Executor | None = None,
     workers: int | None = None,
@@ -134,15 +143,22 @@ def _optimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of (optimizer, trial), got {callback!r}")
     seconds = math.inf if timeout in (None, math.inf) else checks.non_negative("timeout", timeout)
-    deadline, budget = time.monotonic() + seconds, checks.whole("budget", budget)
-    slots, directions = executors.count_slots(executor, workers), _directions(direction, objectives)
-    points = _accepted(first, Space(space), options.get("parameter_constraints"))
+    deadline = time.monotonic() + seconds
+    if budget is None and timeout is None:
+        raise TypeError("give a budget, a timeout or both")
+    budget = None if budget is None else checks.whole("budget", budget)
+    slots = executors.count_slots(executor, workers)
+    directions = _directions(direction, objectives)
+    constraints = options.get("parameter_constraints")
+    setup = Setup(Space(space), "maximize", "auto", None, 0, {}, constraints)
+    held = {} if fixed is None else setup.space.accept_fixed(fixed)
+    points = _accepted(first, setup, held)
     executors.fork_workers(executor)
     optimizer = Optimizer(space, direction=directions, budget=budget, **options)
     points = _untried(points, optimizer.trials)
     pool = ThreadPoolExecutor(slots) if executor is None and slots > 1 else None
-    tally = Progress(optimizer._setup.outcomes, optimizer.trials, budget, progress)
-    evaluations = Evaluations(f, optimizer, executor or pool, tally, callback, points)
+    counter = Progress(optimizer._setup.outcomes, optimizer.trials, budget, progress)
+    evaluations = Evaluations(f, optimizer, executor or pool, counter, callback, points, held)
     try:
         try:
             evaluations.run(budget, slots, deadline)
@@ -159,10 +175,10 @@ def _optimize(
         vars(error)["optimizer"] = optimizer
         raise
     finally:
-        tally.bar.close()
+        counter.bar.close()
         if pool is not None:
             pool.shutdown(wait=False, cancel_futures=True)
-    if failures := tally.failures():
+    if failures := counter.failures():
         warnings.warn(failures, stacklevel=3)
     return optimizer
 
@@ -175,17 +191,13 @@ def _directions(word: str, objectives: Any) -> str | Mapping[str, str]:
     return dict.fromkeys(objectives, word)
 
 
-def _accepted(first: Any, space: Space, texts: Sequence[str] | None) -> list[Params]:
-    if hasattr(first, "columns"):
-        first = first[[name for name in space.parameters if name in first]].to_dict("records")
-    if isinstance(first, Mapping | str) or not isinstance(first, Iterable):
+def _accepted(first: Any, setup: Setup, fixed: Params) -> list[Params]:
+    if isinstance(first, Mapping) or not (isinstance(first, Iterable) or is_path(first)):
         raise TypeError(f"first must be a list of dicts of parameters, got {first!r}")
-    points, setup = [], Setup(space, "maximize", "auto", None, 0, {}, texts)
-    for place, point in enumerate(first):
-        try:
-            points.append(space.accept(point))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"first[{place}]: {error}") from None
+    if fixed and isinstance(first, list | tuple):  # so that they need not state those
+        first = [fixed | dict(point) if isinstance(point, Mapping) else point for point in first]
+    points = read_points(setup, first, "first[{}]", skip_empty=True)
+    points = [setup.space.accept(point | fixed) for point in points]
     for place, broken in enumerate(setup.broken_by(points)):
         if broken:
             raise ValueError(f"first[{place}] breaks {broken}")

@@ -7,10 +7,18 @@ from collections.abc import Sequence
 
 from tqdm.auto import tqdm
 
+from botorch_gpei._utils.text import shortened
 from botorch_gpei.loop.outcomes import Outcomes
 from botorch_gpei.loop.trial import Trial
 
 GIVE_UP_AFTER = 5  # evaluations, if none of them returns a result
+
+
+def was_run(trial: Trial) -> bool:
+    """Whether it counts toward a budget. One that was discarded before its result does not."""
+    if trial.state == "discarded":
+        return bool(trial.outcomes) or trial.reason is not None
+    return trial.state != "pending"
 
 
 class Progress:
@@ -21,18 +29,22 @@ class Progress:
         returned: Whether `f` has returned a result, be it NaN.
     """
 
-    def __init__(self, outcomes: Outcomes, earlier: Sequence[Trial], budget: int, show: bool):
+    def __init__(
+        self, outcomes: Outcomes, earlier: Sequence[Trial], budget: int | None, show: bool
+    ):
         self.outcomes, self.ended, self.failed, self.returned = outcomes, 0, 0, False
         self.reasons: Counter[str | None] = Counter()
         self.luckiest: float | None = None
-        self.patience, streak = min(GIVE_UP_AFTER, budget), 0
+        self.patience, streak = min(GIVE_UP_AFTER, budget or GIVE_UP_AFTER), 0
         for trial in earlier:  # a run that has recovered from a streak of failures may do so again
             self._compare(trial)
             if trial.state == "complete":
                 self.patience, streak = max(self.patience, GIVE_UP_AFTER + streak), 0
             streak += trial.state == "failed"
-        done = sum(trial.state != "pending" for trial in earlier)
-        self.bar = tqdm(total=budget, initial=min(done, budget), unit="eval", disable=not show)
+        done = sum(map(was_run, earlier))
+        self.bar = tqdm(
+            total=budget, initial=min(done, budget or done), unit="eval", disable=not show
+        )
 
     @property
     def f_is_broken(self) -> bool:
@@ -57,7 +69,7 @@ class Progress:
         ((reason, times),) = self.reasons.most_common(1)
         return (
             f"{self.failed} of {self.ended} evaluations failed, "
-            f"{times} of them with {str(reason)[:200]!r}; each trial keeps its reason"
+            f"{times} of them with {shortened(str(reason), 200)!r}; each trial keeps its reason"
         )
 
     def _compare(self, trial: Trial) -> None:

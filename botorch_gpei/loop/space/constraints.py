@@ -1,23 +1,25 @@
-"""Constraints between parameters: from comparisons of names to what `Search` takes."""
+"""Constraints between parameters: from formulas of names to what `Search` takes."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_gpei.search.domain import constraints as search
+from botorch_gpei.search.domain import rules
 
-from .expression import Comparison, Linear, quoted, read_constraints, refusal
-from .parameters import Choice, Parameter
+from .expression import Comparison, Formula, Junction, Linear, joined, quoted, refusal
+from .parameters import Choice
+from .parser import read_constraints
 from .space import Space
 
 _ROUNDING = 1e-12  # relative: sides that differ by less are equal
 _CLEARANCE = 1e-7  # share of its range by which a sum of reals clears a strict bound
+_CONSTANTS = {"True": True, "False": False, "None": None}
 
 
 class Slack:
@@ -25,19 +27,17 @@ class Slack:
 
     batched = True
 
-    def __init__(self, comparison: Comparison, space: Space) -> None:
-        self.comparison, self.name = comparison, f"the constraint {quoted(comparison.text)}"
+    def __init__(self, comparison: Comparison, space: Space, unless: rules.Logic | None) -> None:
+        self.comparison, self.unless = comparison, unless
+        self.name = _name(comparison)
         self.columns = [space.columns[name] for name in comparison.names]
-        self._kinds = [space.parameters[name] for name in comparison.names]
+        self._tables = dict(_tables(comparison.names, space))
 
     def __call__(self, X: Tensor) -> Tensor:
         values = {}
-        for name, column, kind in zip(
-            self.comparison.names, self.columns, self._kinds, strict=True
-        ):
-            x = X[..., column]
-            listed = isinstance(kind, Choice) and [*map(float, kind.choices)]  # type: ignore[arg-type]
-            values[name] = X.new_tensor(listed)[x.round().long()] if listed else x
+        for name, column in zip(self.comparison.names, self.columns, strict=True):
+            x, table = X[..., column], self._tables.get(column)
+            values[name] = X.new_tensor(table)[x.round().long()] if table else x
         greater, lesser = self.comparison.sides(values, X.new_tensor)
         slack, relation = greater - lesser, self.comparison.relation
         equal = slack.abs() <= _ROUNDING * greater.abs().minimum(lesser.abs())
@@ -46,55 +46,140 @@ class Slack:
         return torch.where(equal, -1.0 if relation == ">" else 0.0, slack).nan_to_num(-1.0)
 
 
+Rule = rules.Linear | Slack
+
+
 class Constraints:
+    """An "or" becomes its finest side, which applies unless one of the other sides holds."""
+
     def __init__(self, texts: Any, space: Space) -> None:
         self.space = space
-        self.texts, self.comparisons = read_constraints("parameter_constraints", texts)
-        for comparison in self.comparisons:
-            for name in comparison.names:
-                if fault := _fault(name, space.parameters):
-                    raise refusal(comparison.text, fault)
-            if comparison.relation == "==" and self._linear(comparison) is None:
-                raise refusal(comparison.text, "an equality must be linear, in Floats and Ints")
+        self.texts, self.formulas = read_constraints("parameter_constraints", texts)
+        self.rules = tuple(rule for each in self.formulas for rule in self._rules(each, ()))
 
-    def for_the_search(self) -> tuple[search.Linear | Slack, ...]:
-        return tuple(map(self._for_the_search, self.comparisons))
+    def _rules(self, formula: Formula, others: tuple[Any, ...]) -> list[Rule]:
+        """What must hold, unless one of the `others` does."""
+        formula = self._opened(formula)
+        if isinstance(formula, Comparison):
+            return [self._rule(formula, rules.Logic(False, others) if others else None)]
+        if formula.every:
+            return [rule for part in formula.parts for rule in self._rules(part, others)]
+        *rest, finest = sorted(joined(False, map(self._opened, formula.parts)), key=self._levels)
+        if self._levels(rest[-1]) == math.inf:
+            raise refusal(
+                finest.comparisons()[0].text,
+                "only one side of an 'or' may hold a Float without a step, and no '!=' may; "
+                "give the others a step, or add a Choice that says which side applies",
+            )
+        return self._rules(finest, others + tuple(map(self._guard, rest)))
 
-    def _for_the_search(self, comparison: Comparison) -> search.Linear | Slack:
-        if (linear := self._linear(comparison)) is None:
-            return Slack(comparison, self.space)
+    def _guard(self, formula: Formula) -> Rule | rules.Logic:
+        if isinstance(formula := self._opened(formula), Comparison):
+            return self._rule(formula, None)
+        return rules.Logic(formula.every, tuple(map(self._guard, formula.parts)))
+
+    def _opened(self, formula: Formula) -> Formula:
+        """Between numbers, "!=" means less or more."""
+        if isinstance(formula, Junction) or formula.relation != "!=" or self._matches(formula):
+            return formula
+        more = replace(formula, relation=">")
+        return Junction(False, (more, replace(more, greater=more.lesser, lesser=more.greater)))
+
+    def _levels(self, formula: Formula) -> float:
+        """The number of values of its finest parameter."""
+        parameters, counts = self.space.parameters, [0.0]
+        for name in (name for each in formula.comparisons() for name in each.names):
+            if isinstance(kind := parameters.get(name), Choice):
+                counts.append(len(kind.choices))
+            elif kind is not None and kind._columns:
+                counts.append(kind._steps + 1 if kind.step else math.inf)
+        return max(counts)
+
+    def _rule(self, comparison: Comparison, unless: rules.Logic | None) -> Rule:
+        name = _name(comparison)
+        if table := self._matches(comparison):
+            return rules.Linear(table[:1], (1.0,), 1.0, False, name, (table,), unless)
+        self._check_names(comparison)
+        equal = comparison.relation == "=="
+        if (linear := comparison.linear()) is None:
+            if equal and self._levels(comparison) == math.inf:
+                raise refusal(comparison.text, "an equality must be linear, or have only steps")
+            return Slack(comparison, self.space, unless)
         columns = tuple(self.space.columns[name] for name in linear.weights)
-        rhs, equal = self._rhs(linear, comparison.relation), comparison.relation == "=="
-        name = f"the constraint {quoted(comparison.text)}"
-        return search.Linear(columns, tuple(linear.weights.values()), rhs, equal, name)
+        rhs = self._strict_bound(linear) if comparison.relation == ">" else -linear.constant
+        tables = _tables(list(linear.weights), self.space)
+        weights = tuple(linear.weights.values())
+        return rules.Linear(columns, weights, rhs, equal, name, tables, unless)
 
-    def _linear(self, comparison: Comparison) -> Linear | None:
-        """The search sees a choice as its place in the list, so no sum with one is linear."""
-        listed = any(isinstance(self.space.parameters[n], Choice) for n in comparison.names)
-        return None if listed else comparison.linear()
+    def _matches(self, comparison: Comparison) -> tuple[int, tuple[float, ...]] | None:
+        """For a Choice compared with one of its values: its column, and where that holds."""
+        parameters, sides = self.space.parameters, (comparison.greater, comparison.lesser)
+        if comparison.relation not in ("==", "!=") or any(len(side) > 1 for side in sides):
+            return None
+        for ((word, name),), ((form, value),) in (sides, sides[::-1]):
+            if word != "name" or not isinstance(kind := parameters.get(name), Choice):
+                continue
+            if form == "name" and (value in parameters or value not in _CONSTANTS):
+                return None
+            value = _CONSTANTS[value] if form == "name" else value
+            found = [choice == value for choice in kind.choices]
+            if form == "text" and not any(found):
+                found = [str(choice) == value for choice in kind.choices]
+            if form != "number" and not any(found):
+                listed = list(kind.choices)
+                raise refusal(comparison.text, f"{value!r} is not one of {name!r}'s {listed!r}")
+            wanted = comparison.relation == "=="
+            return self.space.columns[name], tuple(float(each == wanted) for each in found)
+        return None
 
-    def _rhs(self, linear: Linear, relation: str) -> float:
-        """The bound on the weighted sum, if `linear` is to stand in this relation to zero."""
+    def _check_names(self, comparison: Comparison) -> None:
+        parameters = self.space.parameters
+        for name in comparison.names:
+            if name not in parameters:
+                cause = f"unknown parameter {name!r}; the space has {list(parameters)}"
+                raise refusal(comparison.text, f"{cause}. A choice goes in quotes")
+        if comparison.has_quotes:
+            raise refusal(comparison.text, "a quoted choice needs a Choice, and == or !=")
+        for name in comparison.names:
+            choices = getattr(parameters[name], "choices", ())
+            if not all(isinstance(choice, int | float) for choice in choices):
+                raise refusal(
+                    comparison.text, f"parameter {name!r} has choices that are not numbers"
+                )
+
+    def _strict_bound(self, linear: Linear) -> float:
+        """The least weighted sum at which `linear` is above zero."""
         terms: list[tuple[float, Any]] = [
             (weight, self.space.parameters[name]) for name, weight in linear.weights.items()
         ]
         varying = [(weight, kind) for weight, kind in terms if kind._columns]
-        gridded = varying and all(kind.step for _, kind in varying)
-        if relation != ">":
-            return -linear.constant
-        if not gridded:
-            span = sum(abs(weight) * (kind.high - kind.low) for weight, kind in varying)
-            return _CLEARANCE * (span or 1.0) - linear.constant
+        steps = [w * kind.step for w, kind in varying if getattr(kind, "step", None)]
+        irregular = any(isinstance(kind, Choice) or kind.when for _, kind in terms)
+        if irregular or not steps or len(steps) < len(varying):
+            span = sum(abs(weight) * _span(kind) for weight, kind in varying)
+            clearance = min([_CLEARANCE * (span or 1.0), *(abs(step) / 1000 for step in steps)])
+            return clearance - linear.constant
         # On grids the sum moves in multiples of the steps' greatest common divisor.
-        steps = [Fraction(f"{weight * kind.step:.14g}") for weight, kind in varying]
-        gap = math.gcd(*(s.numerator for s in steps)) / math.lcm(*(s.denominator for s in steps))
+        exact = [Fraction(f"{step:.14g}") for step in steps]
+        gap = math.gcd(*(s.numerator for s in exact)) / math.lcm(*(s.denominator for s in exact))
         start = sum(weight * kind.low for weight, kind in terms)
         return start + gap * (math.floor((-linear.constant - start) / gap + 1e-6) + 0.999)
 
 
-def _fault(name: str, parameters: Mapping[str, Parameter]) -> str | None:
-    if (kind := parameters.get(name)) is None:
-        return f"unknown parameter {name!r}; the space has {list(parameters)}"
-    if isinstance(kind, Choice) and not all(isinstance(c, int | float) for c in kind.choices):
-        return f"parameter {name!r} has choices that are not numbers"
-    return None
+def _name(comparison: Comparison) -> str:
+    return f"the constraint {quoted(comparison.text)}"
+
+
+def _span(kind: Any) -> float:
+    ends = getattr(kind, "choices", None) or (kind.low, kind.high)
+    return max(ends) - min(ends)
+
+
+def _tables(names: list[str], space: Space) -> tuple[tuple[int, tuple[float, ...]], ...]:
+    """The search sees a choice as its place in the list; these are the numbers behind them."""
+    kinds: dict[int, Any] = {space.columns[name]: space.parameters[name] for name in names}
+    return tuple(
+        (column, tuple(map(float, kind.choices)))
+        for column, kind in kinds.items()
+        if hasattr(kind, "choices")
+    )

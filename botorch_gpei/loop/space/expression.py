@@ -1,28 +1,15 @@
-"""Comparisons written as text, read into arithmetic on names and numbers. Nothing is run as code.
-
-Python's own parser will not do: `yield` and `lambda` are good names here.
-"""
+"""The logic and arithmetic of a constraint, as data that can be worked out but never run."""
 
 from __future__ import annotations
 
 import math
 import operator
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any
-
-MAX_LENGTH = 10_000  # characters
-MAX_DEPTH = 50  # brackets, signs and powers inside one another
 
 Program = tuple[tuple[str, Any], ...]  # postfix: ("number", 2.0), ("name", "a"), ("*", None)
 
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*|`(?:[^`]|``)*`)|(?P<sign>\*\*|[<>=]=|[-+*/()<>])|(?P<other>\S)"
-)
-_RELATIONS = ("<=", ">=", "==", "<", ">")
 _OPERATIONS = {
     "+": operator.add,
     "-": operator.sub,
@@ -30,7 +17,6 @@ _OPERATIONS = {
     "/": operator.truediv,
     "**": operator.pow,
 }
-_HINTS = {"^": "write a power as **", "=": "write equality as ==", "`": "close the backtick"}
 
 
 @dataclass(frozen=True)
@@ -51,7 +37,7 @@ class Linear:
 
 @dataclass(frozen=True)
 class Comparison:
-    """`greater` is ">=", ">" or "==" `lesser`. `text` is the constraint that it came from."""
+    """`greater` is ">=", ">", "==" or "!=" `lesser`. `text` is the constraint that it came from."""
 
     greater: Program
     relation: str
@@ -62,6 +48,17 @@ class Comparison:
     def names(self) -> list[str]:
         return list(dict.fromkeys(v for kind, v in self.greater + self.lesser if kind == "name"))
 
+    @property
+    def has_quotes(self) -> bool:
+        return any(kind == "text" for kind, _ in self.greater + self.lesser)
+
+    def negated(self) -> Comparison:
+        relation = {">=": ">", ">": ">=", "==": "!=", "!=": "=="}[self.relation]
+        return Comparison(self.lesser, relation, self.greater, self.text)
+
+    def comparisons(self) -> list[Comparison]:
+        return [self]
+
     def sides(self, values: Mapping[str, Any], number: Callable[[float], Any]) -> tuple[Any, Any]:
         """Both sides at these values, in the arithmetic of whatever `number` returns."""
         leaves = {"name": values.__getitem__, "number": number}
@@ -70,23 +67,36 @@ class Comparison:
 
     def linear(self) -> Linear | None:
         """`greater - lesser`, if that is linear in the names."""
+        if self.has_quotes:
+            return None
         leaves = {"name": lambda n: Linear({n: 1.0}, 0.0), "number": lambda x: Linear({}, x)}
         return _run((*self.greater, *self.lesser, ("-", None)), leaves, _combine)[0]
 
 
-def read_constraints(argument: str, texts: Any) -> tuple[tuple[str, ...], list[Comparison]]:
-    """A user's list of constraints, and the comparisons in them: a chain gives several."""
-    if isinstance(texts, str | bytes | Mapping) or not isinstance(texts, Iterable | None):
-        raise TypeError(f'{argument} must be a list of texts, such as ["a <= 1"]; got {texts!r}')
-    texts, comparisons = () if texts is None else tuple(texts), []
-    for text in texts:
-        if not isinstance(text, str):
-            raise TypeError(f'{argument} must hold texts, such as "a <= 1"; got {text!r}')
-        try:
-            comparisons += _Parser(text).comparisons()
-        except ValueError as error:
-            raise refusal(text, str(error)) from None
-    return texts, comparisons
+@dataclass(frozen=True)
+class Junction:
+    """Parts that are joined by "and", if `every` one must hold, or else by "or"."""
+
+    every: bool
+    parts: tuple[Formula, ...]
+
+    def negated(self) -> Junction:
+        return Junction(not self.every, tuple(part.negated() for part in self.parts))
+
+    def comparisons(self) -> list[Comparison]:
+        return [comparison for part in self.parts for comparison in part.comparisons()]
+
+
+Formula = Comparison | Junction
+
+
+def joined(every: bool, parts: Iterable[Formula]) -> list[Formula]:
+    """The parts of a junction, with those of its own kind opened up."""
+    return [
+        inner
+        for part in parts
+        for inner in (part.parts if isinstance(part, Junction) and part.every == every else [part])
+    ]
 
 
 def refusal(text: str, cause: str) -> ValueError:
@@ -95,84 +105,6 @@ def refusal(text: str, cause: str) -> ValueError:
 
 def quoted(text: str) -> str:
     return repr(text if len(text) < 100 else text[:80] + "...")
-
-
-class _Parser:
-    """Recursive descent, with Python's order of operations."""
-
-    def __init__(self, text: str) -> None:
-        if len(text) > MAX_LENGTH:
-            raise ValueError(f"it has {len(text):,} characters, and the limit is {MAX_LENGTH:,}")
-        self.text, self.tokens = text, list(_TOKEN.finditer(text))[::-1]
-
-    def comparisons(self) -> list[Comparison]:
-        sides, relations = [tuple(self._sum(0))], []
-        while relation := self._take(*_RELATIONS):
-            relations.append(relation)
-            sides.append(tuple(self._sum(0)))
-        if self.tokens:
-            raise self._unexpected()
-        if not relations:
-            raise ValueError("it compares nothing; use <=, >= or ==")
-        found = []
-        for (left, right), relation in zip(pairwise(sides), relations, strict=True):
-            greater, lesser = (right, left) if "<" in relation else (left, right)
-            found.append(Comparison(greater, relation.replace("<", ">"), lesser, self.text))
-            if (linear := found[-1].linear()) is not None and not linear.weights:
-                raise ValueError("it compares numbers alone, and depends on no name")
-        return found
-
-    def _sum(self, depth: int) -> list[tuple[str, Any]]:
-        program = self._product(depth)
-        while sign := self._take("+", "-"):
-            program += [*self._product(depth), (sign, None)]
-        return program
-
-    def _product(self, depth: int) -> list[tuple[str, Any]]:
-        program = self._factor(depth)
-        while sign := self._take("*", "/"):
-            program += [*self._factor(depth), (sign, None)]
-        return program
-
-    def _factor(self, depth: int) -> list[tuple[str, Any]]:
-        if depth > MAX_DEPTH:
-            raise ValueError(f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
-        if sign := self._take("+", "-"):
-            return [("number", 0.0), *self._factor(depth + 1), (sign, None)]
-        program = self._atom(depth)
-        return [*program, *self._factor(depth + 1), ("**", None)] if self._take("**") else program
-
-    def _atom(self, depth: int) -> list[tuple[str, Any]]:
-        if self._take("("):
-            program = self._sum(depth + 1)
-            if not self._take(")"):
-                raise self._unexpected()
-            return program
-        if not self.tokens or self.tokens[-1].lastgroup not in ("number", "name"):
-            raise self._unexpected()
-        token = self.tokens.pop()
-        word = token.group()
-        if token.lastgroup == "number":
-            return [("number", float(word))]
-        if self._take("("):
-            raise ValueError(f"{word}(...) is a call, and only arithmetic is allowed")
-        return [("name", word[1:-1].replace("``", "`") if word[0] == "`" else word)]
-
-    def _take(self, *signs: str) -> str | None:
-        found = self.tokens and self.tokens[-1].group() in signs
-        return self.tokens.pop().group() if found else None
-
-    def _unexpected(self) -> ValueError:
-        if not self.tokens:
-            return ValueError("it ends too early")
-        word, place = self.tokens[-1].group(), self.tokens[-1].start() + 1
-        rule = (
-            "only arithmetic is allowed: names, numbers, + - * / ** and brackets, compared by "
-            "<=, >=, ==, < or >. Put an unusual name in backticks"
-        )
-        return ValueError(
-            f"unexpected {word[:40]!r} at character {place}; {_HINTS.get(word, rule)}"
-        )
 
 
 def _run(program: Program, leaves: Mapping[str, Any], apply: Callable[..., Any]) -> list[Any]:

@@ -53,7 +53,9 @@ class Space:
                 "(an unordered Choice counts once for each of its choices)"
             )
 
-    def accept(self, params: Mapping[str, Any]) -> Params:
+    def accept(
+        self, params: Mapping[str, Any], on_steps: bool = False, in_range: bool = True
+    ) -> Params:
         """A checked copy of a user's parameters, in plain types and without the inactive ones."""
         if not isinstance(params, Mapping):
             raise TypeError(f"parameters must be a dict, got {type(params).__name__}")
@@ -63,7 +65,7 @@ class Space:
             if not self._active(name, accepted):
                 continue
             if name in params:
-                accepted[name] = self._value(name, params[name])
+                accepted[name] = self._value(name, params[name], on_steps, in_range)
             else:
                 missing.append(name)
         unknown = [name for name in params if name not in self.parameters]
@@ -89,11 +91,21 @@ class Space:
             raise ValueError(f"parameter {unused[0]!r} is inactive at the other fixed values")
         return accepted
 
+    def takes(self, name: str, value: Any) -> bool:
+        """Whether a value lies in its range. Steps bind only the parents of conditions."""
+        kind = self.parameters[name]
+        if isinstance(kind, Choice) or name in self._listed:
+            return kind._holds(value)
+        return (
+            isinstance(value, int if isinstance(kind, Int) else int | float)
+            and kind.low <= value <= kind.high
+        )
+
     def holds(self, params: Params) -> bool:
         """Whether a stored point is inside. It may have left the ranges, but not the kinds."""
         kinds = self.parameters
         for name, value in params.items():
-            if name not in kinds or not kinds[name]._holds(value):
+            if name not in kinds or not self.takes(name, value):
                 break
         else:
             if self.has_the_active(params):
@@ -169,9 +181,14 @@ class Space:
         named = [(entry.pop("name"), entry.pop("kind"), entry) for entry in copies]
         return cls({name: _KINDS[kind](**fields) for name, kind, fields in named})
 
-    def _value(self, name: str, value: Any) -> Value:
+    def _value(self, name: str, value: Any, on_steps: bool = True, in_range: bool = True) -> Value:
+        kind = self.parameters[name]
         try:
-            return self.parameters[name]._accept(value)
+            if not (on_steps or isinstance(kind, Choice) or name in self._listed):
+                value = kind._unrounded(value)
+                if not in_range or self.takes(name, value):
+                    return value
+            return kind._accept(value)
         except ValueError as error:
             raise ValueError(f"parameter {name!r}: {error}") from None
 

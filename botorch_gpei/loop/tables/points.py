@@ -14,23 +14,39 @@ from botorch_gpei.loop.space.parameters import Choice
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.space.values import is_frame, is_series
 
-from .records import layout_in
+from .files import is_path
+from .layout import OWN, layout
+from .reading import folded
 from .table import Table
 
 
 def read_point(setup: Setup, point: Any) -> Params:
     """A dict must hold the parameters and no more. A row of a table may hold anything else."""
     if _is_row(setup, point):
-        return _from_table(setup, Table([point]))[0]
+        return read_points(setup, [point], "row {}")[0]
     return setup.space.accept(point)
 
 
-def read_points(setup: Setup, points: Any, word: str, skip_empty: bool = False) -> list[Params]:
-    if is_frame(points):
-        return _from_table(setup, Table(points, word), skip_empty)
-    if (points := list(points)) and _is_row(setup, points[0]):
-        return _from_table(setup, Table(points, word), skip_empty)
-    return _accepted(setup, points, (f"{word} {place}" for place in range(len(points))))
+def read_points(
+    setup: Setup, points: Any, label: str, skip_empty: bool = False, on_steps: bool = False
+) -> list[Params]:
+    """Points within the ranges. `label` is the form of a point's name in an error."""
+    if not (is_path(points) or is_frame(points)):
+        points = list(points)
+    if not isinstance(points, list) or (points and _is_row(setup, points[0])):
+        table = Table(points, setup, "row {}" if is_path(points) else label)
+        points, labels = _from_table(setup, table, skip_empty)
+        if not on_steps and all(map(setup.space.holds, points)):
+            return points
+    else:
+        labels = map(label.format, range(len(points)))
+    accepted = []
+    for point, name in zip(points, labels, strict=True):
+        try:
+            accepted.append(setup.space.accept(point, on_steps))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{name}: {error}") from None
+    return accepted
 
 
 class Shortlist:
@@ -46,12 +62,14 @@ class Shortlist:
 
     def read(self, candidates: Any) -> list[Params]:
         if isinstance(candidates, Mapping):
-            raise TypeError("candidates must be a list of dicts or a DataFrame")
-        given = candidates if is_frame(candidates) else list(candidates)
+            raise TypeError("candidates must be a list of dicts, a DataFrame or a path")
+        given = candidates if is_frame(candidates) or is_path(candidates) else list(candidates)
         if not self._unchanged(given):
-            if not (points := read_points(self.setup, given, "candidate", skip_empty=True)):
+            points = read_points(self.setup, given, "candidate {}", skip_empty=True, on_steps=True)
+            if not points:
                 raise ValueError("candidates is empty")
-            self._given, self._points = _snapshot(given) if self._comparable else None, points
+            self._given = _snapshot(given) if self._comparable and not is_path(given) else None
+            self._points = points
         return self._points
 
     def _unchanged(self, given: Any) -> bool:
@@ -78,31 +96,23 @@ def _snapshot(given: Any) -> Any:
 
 
 def _is_row(setup: Setup, point: Any) -> bool:
-    """Whether it is a Series, or one of our records."""
+    """Whether it is a Series, one of our records, or has the names in a table's spelling."""
     if not isinstance(point, Mapping):
         return is_series(point)
-    own = {"number", "state", "reason"}
-    return point.keys() >= own and not point.keys() <= setup.space.parameters.keys()
+    names = setup.space.parameters.keys()
+    if point.keys() <= names:
+        return False
+    return point.keys() >= set(OWN) or {folded(str(key)) for key in point} <= {*map(folded, names)}
 
 
-def _from_table(setup: Setup, table: Table, skip_empty: bool = False) -> list[Params]:
-    headers = layout_in(table, setup).params
-    columns = {name: table.column(header, headers.values()) for name, header in headers.items()}
+def _from_table(setup: Setup, table: Table, skip_empty: bool) -> tuple[list[Params], Iterable[str]]:
+    """The points, which may lie outside the space, and their names."""
+    table.doubts(of_results=False)
+    headers = table.fitted(layout(setup)).params
+    cells = table.take([*headers.values()], [*headers.values()])
+    columns = {name: cells[header] for name, header in headers.items()}
     rows = table.filled(columns.values()) if skip_empty else range(len(table))
     kinds = setup.space.parameters.values()
     if all(kind.when or kind._holds(None) for kind in kinds):  # an empty row is a point
         rows = range(len(table))
-    points = table.points(setup.space, columns, rows)
-    if all(map(setup.space.holds, points)):
-        return points
-    return _accepted(setup, points, map(table.label, rows))
-
-
-def _accepted(setup: Setup, points: Iterable[Any], labels: Iterable[str]) -> list[Params]:
-    accepted = []
-    for point, label in zip(points, labels, strict=True):
-        try:
-            accepted.append(setup.space.accept(point))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"{label}: {error}") from None
-    return accepted
+    return table.points(setup.space, columns, rows), map(table.label, rows)

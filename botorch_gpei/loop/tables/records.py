@@ -2,124 +2,170 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
-from botorch_gpei.loop.outcomes import Outcomes
-from botorch_gpei.loop.setup import Setup
-from botorch_gpei.loop.trial import VALUE, State, Trial
+from botorch_gpei.loop.history.trials import TrialHistory
+from botorch_gpei.loop.outcomes import Outcomes, resembling
+from botorch_gpei.loop.space.space import Params
+from botorch_gpei.loop.trial import State, Trial
 
-from . import cells
-from .cells import BLANK, Fault, folded, is_blank
+from .layout import OWN, Layout, layout
+from .numbers import BLANK, FAILURE, Fault, is_blank, may_be_thousands
+from .reading import FAILED, Reading, folded
 from .table import Table
 
 _STATES = get_args(State)
 Headers = str | Mapping[str, str] | None  # of the only objective, or of each outcome
 
 
-class Layout(NamedTuple):
-    """The headers of each outcome, of its standard error, and of each parameter."""
-
-    values: dict[str, str]
-    errors: dict[str, str]
-    params: dict[str, str]
-
-
-def layout(parameters: Collection[str], outcomes: Collection[str]) -> Layout:
-    taken = {"number", "state", "reason"}
-    values = _columns({name: name for name in outcomes}, "outcomes.", taken)
-    wanted = {name: "sem" if name == VALUE else f"{values[name]}_sem" for name in outcomes}
-    errors = _columns(wanted, "outcomes.", taken)
-    return Layout(values, errors, _columns({name: name for name in parameters}, "params.", taken))
-
-
-def layout_in(table: Table, setup: Setup) -> Layout:
-    """That of our records. A table of the user's own has no need of their prefixes."""
-    ours = layout(setup.space.parameters, setup.outcomes.places)
-    values, params = (
-        {name: header if table.has(header) else name for name, header in headers.items()}
-        for headers in (ours.values, ours.params)
-    )
-    return Layout(values, ours.errors, params)
-
-
-def to_records(
-    trials: Iterable[Trial], parameters: Collection[str], outcomes: Collection[str]
-) -> list[dict[str, Any]]:
+def to_records(history: TrialHistory) -> list[dict[str, Any]]:
     """One flat dict a trial, with None for an inactive parameter or an unmeasured outcome."""
-    values, errors, params = layout(parameters, outcomes)
+    values, errors, params, _ = layout(history.setup, history.metrics)
     records = []
-    for trial in trials:
+    for trial in history.trials:
         record: dict[str, Any] = {"number": trial.number, "state": trial.state}
         told, sems, point = trial.outcomes, trial.sems, trial.params
-        for name in outcomes:
-            record[values[name]], record[errors[name]] = told.get(name), sems.get(name)
+        for name in values:
+            record[values[name]] = told.get(name)
+            record[errors[name]] = sems.get(name)
         record["reason"] = trial.reason
         records.append(record | {column: point.get(name) for name, column in params.items()})
     return records
 
 
-def from_records(
-    table: Table, setup: Setup, first: int, value: Headers, sem: Headers
-) -> tuple[list[Trial], list[str]]:
-    """A table's trials, numbered from `first`, and what its owner should be told of it."""
-    outcomes, (values, errors, params) = setup.outcomes, layout_in(table, setup)
+class Results:
+    """A table's results, row by row.
+
+    Attributes:
+        cells: Each header's cells, or None if the table lacks it.
+        rows: Those that are not empty.
+        states: What each row says of its state, if the table has such a column.
+        notes: What the table's owner should be told.
+    """
+
+    def __init__(
+        self, table: Table, columns: Layout, outcomes: Outcomes, numbered: bool, strict: bool
+    ) -> None:
+        self.table, self.layout, self._outcomes = table, columns, outcomes
+        data = [*columns.params.values(), *columns.values.values()]
+        numeric = [*data, *columns.errors.values()]
+        self.cells = cells = table.take(columns.headers, numeric)
+        state, self._reasons = (None if h in numeric else cells[h] for h in ("state", "reason"))
+        self.states = _states(table, state)
+        self.rows = table.filled([*map(cells.get, data + ["number"] * numbered), self.states])
+        self._values = self._numbers(columns.values, strict)
+        self._errors = self._numbers(columns.errors, strict)
+        absent = [h for n, h in columns.values.items() if n in outcomes.places and cells[h] is None]
+        if self.rows and len(absent) == len(outcomes.places) and self.states is None:
+            raise table.lacking(absent[0], "; name the column of results by value=")
+        self.notes = [f"the table has no column {h!r}, so that was not measured" for h in absent]
+        self.notes = self.notes if self.rows else []
+        self.notes += [
+            f"column {header!r} was read with decimal points, and others with commas: if its "
+            "points mark thousands, give the file's path in place of a DataFrame"
+            for header in data
+            if table.notation.commas and may_be_thousands(cells[header] or [])
+        ]
+
+    def has_result(self, row: int) -> bool:
+        places = self._outcomes.places
+        return any(cells[row] is not BLANK for name, cells in self._values if name in places)
+
+    def ends(self, row: int) -> bool:
+        """Whether a row has a result, or says that there will be none."""
+        return self.has_result(row) or self.state(row) in ("failed", "discarded")
+
+    def state(self, row: int) -> Any:
+        return self.states[row] if self.states else None
+
+    def trial(self, row: int, number: int, point: Params) -> Trial:
+        """The trial that a row ends in. With no result, it has failed."""
+        told = {name: cells[row] for name, cells in self._values if cells[row] is not BLANK}
+        values = {name: value for name, value in told.items() if value is not FAILURE}
+        sems = {n: c[row] for n, c in self._errors if n in values and not isinstance(c[row], Fault)}
+        for name, sem in sems.items():
+            if not 0 <= sem < math.inf:
+                header = self.layout.errors[name]
+                raise self.table.error(row, header, f"{sem} is not a standard error")
+        trial, state = self._outcomes.measured(number, point, values, sems), self.state(row)
+        if state == "discarded":
+            trial = replace(trial, state=state, reason=None)
+        elif state == FAILED or len(values) < len(told):
+            trial = replace(trial, state="failed", value=None, sem=None, reason="")
+        if self._reasons and trial.state != "complete" and not is_blank(self._reasons[row]):
+            trial = replace(trial, reason=str(self._reasons[row]))
+        return trial
+
+    def _numbers(self, headers: dict[str, str], strict: bool) -> list[tuple[str, list[Any]]]:
+        columns = ((name, self.cells[header]) for name, header in headers.items())
+        read = [(n, self.table.notation.numbers(c)) for n, c in columns if c is not None]
+        for name, column in read if strict else ():
+            for row in self.rows:
+                if type(cell := column[row]) is Fault and cell is not BLANK and cell is not FAILURE:
+                    raise self.table.error(row, headers[name], cell.cause)
+        return read
+
+
+def open_results(
+    rows: Any,
+    history: TrialHistory,
+    value: Headers,
+    sem: Headers,
+    reading: Reading,
+    numbered: bool = False,
+    strict: bool = True,
+) -> Results:
+    """A `numbered` table names its trials. Unless `strict`, unreadable results are let through."""
+    setup, outcomes = history.setup, history.setup.outcomes
     chosen = _chosen("value", value, outcomes), _chosen("sem", sem, outcomes)
-    if len(table) and (absent := [h for c in chosen for h in c.values() if not table.has(h)]):
+    known = layout(setup, history.metrics)
+    named = [header for headers in chosen for header in headers.values()]
+    table = Table(rows, setup, reading=reading, more_headers=[*named, *known.headers])
+    if len(table) and (absent := [header for header in named if not table.has(header)]):
         raise table.lacking(absent[0])
-    values |= chosen[0]
-    taken = [*params.values(), *values.values()]
+    metrics = [*history.metrics, *_named_metrics(reading, known)]
+    if not numbered and all(map(table.has, OWN)):
+        metrics += _recorded_metrics(table, [*known.headers, *named])
+    columns = table.fitted(layout(setup, dict.fromkeys(metrics)))
+    values = {n: h for n, h in columns.values.items() if n in outcomes.places or h not in named}
+    values = {n: h for n, h in values.items() if n in outcomes.places or table.has(h)} | chosen[0]
+    taken = [*columns.params.values(), *values.values()]
     if twice := [header for header in values.values() if taken.count(header) > 1]:
         raise ValueError(f"column {twice[0]!r} cannot hold two things; name the results' by value=")
-    errors = {n: h for n, h in errors.items() if sem is not None and h not in taken} | chosen[1]
-    wanted = {*taken, *errors.values()}
-    own = [header for header in ("state", "reason") if header not in wanted]
-    found = {header: table.column(header, wanted.union(own)) for header in (*wanted, *own)}
-    states = _states(table, found["state"]) if "state" in own else None
-    rows = table.filled([*(found[header] for header in taken), states])
-    columns = {name: found[header] for name, header in params.items()}
-    points = table.points(setup.space, columns, rows, bool(states) and table.has("number"))
-    absent = [header for header in values.values() if found[header] is None]
-    if rows and len(absent) == len(values) and states is None:
-        raise table.lacking(absent[0], "; name the column of results by value=")
-    told, sems = _numbers(table, found, values, rows), _numbers(table, found, errors, rows)
-    reasons = found["reason"] if "reason" in own else None
+    errors = {n: h for n, h in columns.errors.items() if sem is not None and h not in taken}
+    columns = columns._replace(values=values, errors=errors | chosen[1])
+    return Results(table, columns, outcomes, numbered, strict)
+
+
+def new_trials(
+    history: TrialHistory, rows: Any, value: Headers, sem: Headers, reading: Reading
+) -> tuple[list[Trial], list[str]]:
+    """A table's rows as the next trials, and what its owner should be told."""
+    results = open_results(rows, history, value, sem, reading)
+    table, numbers = results.table, history.next_numbers(len(results.rows))
+    notes = table.doubts() + results.notes
+    columns = {name: results.cells[header] for name, header in results.layout.params.items()}
+    our_records = bool(results.states) and table.has("number")
+    points = table.points(history.setup.space, columns, results.rows, any_choice=our_records)
     trials, empty = [], []
-    for number, (row, point) in enumerate(zip(rows, points, strict=True), first):
-        result = {name: column[row] for name, column in told if column[row] is not BLANK}
-        known = {n: column[row] for n, column in sems if n in result and column[row] is not BLANK}
-        for name, error in known.items():
-            if not 0 <= error < float("inf"):
-                raise table.error(row, errors[name], f"{error} is not a standard error")
-        trial, state = outcomes.measured(number, point, result, known), states and states[row]
-        if not state:
-            empty += [] if result else [row]
-        elif (state == "pending" and result) or (state == "complete" and not result):
-            raise table.error(
-                row, "state", f"it is {state}, but has {'a' if result else 'no'} result"
-            )
-        if state == "failed":
-            trial = replace(trial, value=None, sem=None)
-        if state and state != "complete":
-            trial = replace(trial, state=state, reason="" if state == "failed" else None)
-        if reasons and trial.state in ("failed", "discarded") and not is_blank(reasons[row]):
-            trial = replace(trial, reason=str(reasons[row]))
-        trials.append(trial)
-    notes = [f"the table has no column {h!r}, so that was not measured" for h in absent if rows]
-    given = {header: column for header in taken if (column := found[header])}
-    if any(map(cells.has_decimal_commas, given.values())):
-        notes += [
-            f"column {header!r} was read with decimal points, and others with commas: if its "
-            "points mark thousands, give pandas.read_csv thousands='.' and decimal=','"
-            for header, column in given.items()
-            if cells.may_be_thousands(column)
-        ]
+    for number, row, point in zip(numbers, results.rows, points, strict=True):
+        state, has_result = results.state(row), results.has_result(row)
+        if state == "pending" and has_result:
+            cause = "it is pending, but has a result; tell_table finishes pending trials"
+            raise table.error(row, "state", cause)
+        if state == "complete" and not has_result:
+            raise table.error(row, "state", "it is complete, but has no result")
+        if not state and not has_result:
+            empty.append(row)
+        pending = state == "pending"
+        trials.append(Trial(number, point) if pending else results.trial(row, number, point))
     if empty:
-        notes.append(
-            f"rows with no result count as failed: {len(empty)}, from {table.label(empty[0])}"
-        )
-    return trials, table.doubts + notes
+        first = table.label(empty[0])
+        notes.append(f"rows with no result count as failed: {len(empty)}, from {first}")
+    return trials, notes
 
 
 def _chosen(argument: str, given: Headers, outcomes: Outcomes) -> dict[str, str]:
@@ -131,6 +177,23 @@ def _chosen(argument: str, given: Headers, outcomes: Outcomes) -> dict[str, str]
     if not isinstance(given, Mapping) or not all(isinstance(h, str) for h in given.values()):
         raise TypeError(f"{argument} must map some of {list(outcomes.places)} to their columns")
     return {outcomes.columns[outcomes.place(name)].name: header for name, header in given.items()}
+
+
+def _named_metrics(reading: Reading, known: Layout) -> list[str]:
+    """The names in `columns` that the run does not know yet."""
+    names = [*known.headers, *known.params, *known.values]
+    unnamed = [name for name in (*known.params, *known.values) if name not in reading.columns]
+    metrics = [name for name in reading.columns if name not in names]
+    for name in metrics:
+        if meant := resembling(name, unnamed):
+            raise ValueError(f"columns names {name!r}, which is unknown; did you mean {meant!r}?")
+    return metrics
+
+
+def _recorded_metrics(table: Table, known: Sequence[str]) -> list[str]:
+    """In `records()`, a further outcome shows by the column of standard errors beside it."""
+    headers = [header for header in table.headers if header not in known]
+    return [header for header in headers if f"{header}_sem" in headers]
 
 
 def _states(table: Table, column: list[Any] | None) -> list[Any] | None:
@@ -146,25 +209,3 @@ def _states(table: Table, column: list[Any] | None) -> list[Any] | None:
 
 def _word(cell: Any) -> str | None:
     return None if is_blank(cell) else folded(str(cell))
-
-
-def _numbers(
-    table: Table, found: Mapping[str, Any], headers: dict[str, str], rows: Sequence[int]
-) -> list[tuple[str, list[Any]]]:
-    read = [(name, cells.numbers(found[h])) for name, h in headers.items() if found[h] is not None]
-    for name, column in read:
-        for row in rows:
-            if type(cell := column[row]) is Fault and cell is not BLANK:
-                raise table.error(row, headers[name], cell.cause)
-    return read
-
-
-def _columns(wanted: dict[str, str], prefix: str, taken: set[str]) -> dict[str, str]:
-    """The wanted columns, with a prefix on any that is `taken`. They are then taken too."""
-    clashes = [name for name, column in wanted.items() if column in taken]
-    taken.update(wanted.values())
-    for name in clashes:
-        while wanted[name] in taken:
-            wanted[name] = prefix + wanted[name]
-        taken.add(wanted[name])
-    return wanted

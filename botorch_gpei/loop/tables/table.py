@@ -1,43 +1,67 @@
-"""A user's table, a DataFrame or a list of dicts: its columns by name, and its rows as points."""
+"""A user's table, from a file, a DataFrame or a list of dicts: its columns, and its points."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import chain
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
+from itertools import chain, zip_longest
 from typing import Any
 
+from botorch_gpei.loop.setup import Setup
 from botorch_gpei.loop.space.space import Params, Space
 from botorch_gpei.loop.space.values import is_frame, is_series, plain
 
 from . import cells
-from .cells import ABSENT, Fault, folded, is_blank
+from .files import is_path, read_file
+from .layout import Layout, layout
+from .numbers import ABSENT, Fault, Notation, is_blank
+from .reading import Grid, Reading, check_rows, folded
+
+_MOST_ROWS = 1_000_000
 
 
 class Table:
-    """Errors name a row as its owner would: by a frame's index, or by its place in a list."""
+    """Errors name a row as its owner would: by its number in a file, its index, or its place.
 
-    def __init__(self, rows: Any, word: str = "row") -> None:
-        self.word, self.doubts = word, list[str]()
+    Args:
+        label: The form of a row's name.
+        more_headers: Those that a file may have, beside the names of the run.
+    """
+
+    def __init__(
+        self,
+        rows: Any,
+        setup: Setup,
+        label: str = "row {}",
+        reading: Reading | None = None,
+        more_headers: Collection[str] = (),
+    ) -> None:
+        self._label, self._reading = label, reading or Reading()
+        self.notation = Notation()
+        self._frame = rows if is_frame(rows) else None
+        self._separator: str | None = None
         self._labels: Sequence[Any]
-        if is_frame(rows):
-            self.doubts = _doubts(rows)
-            self._labels = rows.index
-            named = [(n, i) for i, n in enumerate(rows.index.names) if n is not None]
-            self._columns = [
-                *rows.items(),
-                *((n, rows.index.get_level_values(i)) for n, i in named),
-            ]
-            return
-        if isinstance(rows, Mapping | str | bytes) or not isinstance(rows, Iterable):
-            raise TypeError(f"give a DataFrame or a list of dicts, got {type(rows).__name__}")
-        rows = [row.to_dict() if is_series(row) else row for row in rows]
-        for place, row in enumerate(rows):
-            if not isinstance(row, Mapping):
-                raise TypeError(f"{word} {place} must be a dict, got {type(row).__name__}")
-        self._labels = range(len(rows))
-        headers = dict.fromkeys(chain.from_iterable(rows))
-        self._columns = [(key, [row.get(key, ABSENT) for row in rows]) for key in headers]
+        self._columns: list[tuple[Any, Any]]
+        if is_path(rows):
+            names = [*layout(setup).headers, *more_headers, *self._reading.columns.values()]
+            kinds = setup.space.parameters.values()
+            words = [str(c) for kind in kinds for c in getattr(kind, "choices", ())]
+            words += self._reading.meanings
+            self._from_grid(read_file(rows, names, words, self._reading.sheet, _MOST_ROWS))
+        elif isinstance(rows, Mapping | bytes) or not isinstance(rows, Iterable):
+            kind = type(rows).__name__
+            raise TypeError(f"give a path, a DataFrame or a list of dicts, got {kind}")
+        else:
+            check_rows(len(rows) if isinstance(rows, Sized) else 0, _MOST_ROWS)
+            (self._from_frame if is_frame(rows) else self._from_dicts)(rows)
+        if skip := self._reading.skip:
+            self._labels = self._labels[skip:]
+            self._columns = [(header, list(column)[skip:]) for header, column in self._columns]
+        self._rename()
+
+    @property
+    def headers(self) -> list[str]:
+        return [str(header) for header, _ in self._columns]
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -45,11 +69,26 @@ class Table:
     def has(self, name: str) -> bool:
         return any(folded(str(header)) == folded(name) for header, _ in self._columns)
 
-    def column(self, name: str, wanted: Collection[str]) -> list[Any] | None:
+    def fitted(self, ours: Layout) -> Layout:
+        """That layout without the prefixes, of which a table of the user's own has no need."""
+        values, params = (
+            {name: header if self.has(header) else name for name, header in headers.items()}
+            for headers in (ours.values, ours.params)
+        )
+        return ours._replace(values=values, params=params)
+
+    def take(self, headers: list[str], numeric: list[str]) -> dict[str, list[Any] | None]:
+        """The cells under each header. Together, the `numeric` ones show the table's notation."""
+        found = {header: self._column(header, set(headers)) for header in headers}
+        columns = filter(None, map(found.get, numeric))
+        self.notation = Notation.of(columns, self._separator, self._reading)
+        return found
+
+    def _column(self, name: str, wanted: Collection[str]) -> list[Any] | None:
         """The cells under `name`, however it is spelt. `wanted` are all the names in use."""
         key, found = folded(name), []
         alike = [other for other in wanted if folded(other) == key]
-        headers = [str(header) for header, _ in self._columns]
+        headers = self.headers
         for header, (_, column) in zip(headers, self._columns, strict=True):
             # pandas calls the second "x" of a file "x.1".
             again = re.fullmatch(r"(.*)\.[1-9]", header)
@@ -93,13 +132,11 @@ class Table:
         points: list[Params] = [{} for _ in rows]
         for name in space._order:
             kind, column = space.parameters[name], columns[name] or [ABSENT] * len(self)
-            read = cells.values(kind, column, any_choice)
+            read = cells.values(kind, column, self.notation, any_choice)
             for row, point in zip(rows, points, strict=True):
                 if kind.when and not space._active(name, point):
                     # Under a parent's value that the space has lost, it may have been active.
-                    known = all(
-                        space.parameters[p]._holds(point[p]) for p in kind.when if p in point
-                    )
+                    known = all(space.takes(p, point[p]) for p in kind.when if p in point)
                     if known or is_blank(column[row]) or type(read[row]) is Fault:
                         continue
                 if type(value := read[row]) is Fault:
@@ -108,33 +145,77 @@ class Table:
         return [*map(space._in_order, points)]
 
     def label(self, row: int) -> str:
-        return f"{self.word} {plain(self._labels[row])!r}"
+        return self._label.format(repr(plain(self._labels[row])))
 
     def error(self, row: int, column: str, cause: str) -> ValueError:
+        if not row and not self._starts_with_a_number():
+            cause += ". If this row holds units, pass over it with skip=1"
         return ValueError(f"{self.label(row)}, column {column!r}: {cause}")
 
-    def lacking(self, name: str, advice: str = "") -> ValueError:
+    def lacking(self, name: str, advice: str = "; columns= maps names to headers") -> ValueError:
         headers = [header for header, _ in self._columns]
-        if len(headers) == 1 and re.search("[;\t|,]", str(headers[0])):
-            advice = "; give pandas.read_csv the file's sep="
+        if self._frame is not None and len(headers) == 1 and re.search("[;\t|,]", str(headers[0])):
+            advice = "; give the file's path, or give pandas.read_csv its sep="
         return ValueError(f"the table has no column {name!r}, only {headers[:30]!r}{advice}")
 
+    def doubts(self, of_results: bool = True) -> list[str]:
+        """Where lines end in a spare separator, pandas shifts each cell under the header before.
 
-def _doubts(frame: Any) -> list[str]:
-    """Where lines end in a spare separator, pandas shifts each cell under the header before.
+        The first cells then make an index without a name, and the last column is empty. Whole
+        numbers there may also be what is left of the index of frames that were joined or filtered.
+        """
+        if (frame := self._frame) is None or not frame.size or "reason" in frame.columns:
+            return []
+        index = frame.index
+        if index.names[0] is not None or not frame.iloc[:, -1].isna().all():
+            return []
+        whole = index.dtype.kind == "i"
+        if whole and (index.min() == 0 or not of_results):
+            return []
+        doubt = (
+            "the cells may be shifted, as when a file's rows are longer than its header: if so "
+            "give pandas.read_csv index_col=False, and if not call reset_index(drop=True)"
+        )
+        rising = whole and 2 * (index[1:] > index[:-1]).sum() >= len(index)
+        if index.dtype.kind == "f" or index.nlevels > 1 or not (index.is_unique or rising):
+            raise ValueError(doubt)
+        return [doubt]
 
-    The first cells then make an index without a name, and the last column is empty. Distinct
-    whole numbers there may also be what is left of the index of a frame that was filtered.
-    """
-    index = frame.index
-    if index.names[0] is not None or not frame.size or not frame.iloc[:, -1].isna().all():
-        return []
-    if (index.dtype.kind == "i" and index.min() == 0) or "reason" in frame.columns:
-        return []
-    doubt = (
-        "the cells may be shifted, as when a file's rows are longer than its header: if so give "
-        "pandas.read_csv index_col=False, and if not call reset_index(drop=True)"
-    )
-    if index.dtype.kind == "f" or index.nlevels > 1 or not index.is_unique:
-        raise ValueError(doubt)
-    return [doubt]
+    def _starts_with_a_number(self) -> bool:
+        first = (next(iter(column)) for _, column in self._columns)
+        return any(isinstance(self.notation.number(cell), float) for cell in first)
+
+    def _from_grid(self, grid: Grid) -> None:
+        """A header that comes again, as between plates, is no row."""
+        header = list(grid.header)
+        kept = [place for place, row in enumerate(grid.rows) if row != header]
+        self._labels = [grid.numbers[place] for place in kept]
+        self._separator = grid.separator
+        columns = zip_longest(header, *(grid.rows[place] for place in kept), fillvalue=None)
+        self._columns = [(name, rest) for name, *rest in columns if not is_blank(name)]
+
+    def _from_frame(self, frame: Any) -> None:
+        self._labels = index = frame.index
+        named = [(name, i) for i, name in enumerate(index.names) if name is not None]
+        self._columns = [*frame.items(), *((n, index.get_level_values(i)) for n, i in named)]
+
+    def _from_dicts(self, rows: Iterable[Any]) -> None:
+        dicts = [row.to_dict() if is_series(row) else row for row in rows]
+        self._labels = range(len(dicts))
+        for place, row in enumerate(dicts):
+            if not isinstance(row, Mapping):
+                raise TypeError(f"{self.label(place)} must be a dict, got {type(row).__name__}")
+        headers = dict.fromkeys(chain.from_iterable(dicts))
+        self._columns = [(key, [row.get(key, ABSENT) for row in dicts]) for key in headers]
+
+    def _rename(self) -> None:
+        """Puts the columns that the user has pointed to under the run's own names."""
+        if not (renames := self._reading.columns) or not len(self):
+            return
+        theirs = set(renames.values())
+        renamed = [(name, self._column(header, theirs)) for name, header in renames.items()]
+        for name, column in renamed:
+            if column is None:
+                raise self.lacking(renames[name], f"; columns maps {name!r} to it")
+        gone = set(map(folded, theirs)) | set(map(folded, renames))
+        self._columns = renamed + [(h, c) for h, c in self._columns if folded(str(h)) not in gone]

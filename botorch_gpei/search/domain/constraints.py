@@ -1,103 +1,68 @@
-"""Constraints between the columns of X: reading them, and telling which points obey them."""
+"""Which points obey the constraints between the columns of X."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from copy import copy
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_gpei._utils import checks
-
+from .columns import Steps
 from .encoding import Encoding
+from .rules import Logic, Nonlinear, by_kind, named, read_linear
 
 _TOLERANCE = 1e-6  # for points that a user made, as a share of the size of a constraint's terms
-
-
-@dataclass(frozen=True)
-class Linear:
-    """`sum(X[columns] * weights)` is at least `rhs`, or `equal` to it. Errors use its `name`."""
-
-    columns: tuple[int, ...]
-    weights: tuple[float, ...]
-    rhs: float
-    equal: bool = False
-    name: str = ""
-
-
-class Nonlinear:
-    """A user's function, as one of `n x d` points. It sees them in the dtype of the bounds."""
-
-    def __init__(self, name: str, given: Any, cube: Encoding, dtype: torch.dtype) -> None:
-        if isinstance(given, tuple | list) and len(given) == 2:
-            if not given[1]:
-                raise ValueError(f"{name} is between points; only those within one are supported")
-            given = given[0]
-        if not callable(given):
-            raise TypeError(f"{name} must be a callable or (callable, True), got {given!r}")
-        self.name, self.function, self.dtype = getattr(given, "name", name), given, dtype
-        named = getattr(given, "columns", None)
-        self.named = [] if named is None else [cube.column(name, i) for i in named]
-        self.columns = list(range(cube.d)) if named is None else self.named
-        self.batched, self.mapped = bool(getattr(given, "batched", False)), False
-        if not self.batched:
-            try:
-                torch.vmap(given)(cube.ends.to(dtype, copy=True))
-                self.mapped = True
-            except Exception:  # it branches on values, or leaves torch: call it point by point
-                self.mapped = False
-
-    def __call__(self, X: Tensor) -> Tensor:
-        if not len(X):
-            return X[:, 0]
-        points = X.to(self.dtype, copy=True)
-        if self.batched or self.mapped:
-            values = (self.function if self.batched else torch.vmap(self.function))(points)
-            values = torch.as_tensor(values, device=X.device)
-        else:
-            values = torch.stack([_tensor(self.function(x), X) for x in points])
-        if values.dtype == torch.bool or values.numel() != len(X):
-            raise ValueError(f"{self.name} must give one number for each point, >= 0 if allowed")
-        return values.detach().to(X).reshape(-1)
+_MOST_ROUNDING = 0.02  # of those terms: what a recipe with few digits may miss an equality by
 
 
 class Constraints:
-    """Rows of slack: first `X @ A.T - b` for the linear ones, and then the functions.
+    """Rows of slack: first the linear ones, and then the functions.
+
+    An inactive column counts as 0 in a sum that has an active term of the same sign. Any other
+    constraint that names it is waived.
 
     Attributes:
         names: What the user calls each row.
+        A, b: The linear rows are `X @ A.T - b`, and the terms that tables give.
         equal: Which rows must be zero. The others must not be negative.
         reads: `rows x d`, the columns on which each row depends.
+        unguarded: Which linear rows have no `unless`.
+        simple: Which linear rows are no more than `A` and `b` say, at every point.
     """
 
     def __init__(
         self, cube: Encoding, dtype: torch.dtype, inequalities: Any, equalities: Any, nonlinear: Any
     ) -> None:
-        like, self.dtype, self._conditions = cube.bounds, dtype, cube.conditions
-        linear = _named("inequality_constraints", inequalities)
-        self._inequalities = len(linear)
-        linear |= _named("equality_constraints", equalities)
-        self._sums = [_read(name, given, cube) for name, given in linear.items()]
-        others = _named("nonlinear_inequality_constraints", nonlinear)
+        like = self._bounds = cube.bounds
+        self.dtype, self._conditions = dtype, cube.conditions
+        linear = named("inequality_constraints", inequalities)
+        first_equality = len(linear)
+        linear |= named("equality_constraints", equalities)
+        self._sums = [read_linear(name, given, cube) for name, given in linear.items()]
+        others = named("nonlinear_inequality_constraints", nonlinear)
         self.functions = [Nonlinear(name, given, cube, dtype) for name, given in others.items()]
-        self.names = [each.name for each in self._sums] + [each.name for each in self.functions]
+        rules: list[Any] = [*self._sums, *self.functions]
+        self.names = [each.name for each in rules]
         self.linear = len(linear)
-        self.A = like.new_zeros(self.linear, cube.d)
-        self.b = like.new_tensor([each.rhs for each in self._sums])
-        self._named = like.new_zeros(len(self.names), cube.d)
-        for row, each in enumerate(self._sums):
-            for i, coefficient in zip(each.columns, each.weights, strict=True):
-                self.A[row, i] += coefficient
-                self._named[row, i] = 1
-        self.reads = self._named > 0
-        for row, function in enumerate(self.functions, self.linear):
-            self._named[row, function.named], self.reads[row, function.columns] = 1, True
-        rows = torch.arange(len(self.names), device=like.device)
-        self.equal = (rows >= self._inequalities) & (rows < self.linear)
+        rows = torch.arange(len(rules), device=like.device)
+        self.equal = (rows >= first_equality) & (rows < self.linear)
+        self._read_terms(cube)
+        self._exact = self._cannot_be_nudged(cube)
+
+        optional = (self._signs > 0)[..., list(cube.conditions.rules)].any(0).any(-1)
+        self._has_optional = bool(optional.any())
+        guards = {row: each.unless for row, each in enumerate(rules) if each.unless}
+        self._guards = Guards(cube, dtype, guards, len(rules)) if guards else None
+        if self._guards is not None:
+            self.reads |= self._guards.reads
+            optional[list(guards)] = True
+        self.unguarded = self.b.new_tensor([each.unless is None for each in self._sums]) > 0
+        self.conditional = bool(optional.any())
+        self.simple = ~optional[: self.linear] & ~(self._table_weights != 0).any(-1)
         self.columns: list[int] = self.reads.any(0).nonzero()[:, 0].tolist()
-        self.conditional = bool(self._named[:, list(cube.conditions.rules)].any())
+
         # Rounding is relative in a sum and on a log scale, and absolute on a linear one.
         longest = max((len(each.columns) for each in self._sums), default=0)
         self.rounding = max((longest / 2 + 2) * torch.finfo(dtype).eps, 1e-13)
@@ -105,30 +70,63 @@ class Constraints:
         reach[list(cube.logs)] = 0
         self._sizes = self.A.abs().T * self.rounding
         self._floor = self.A.abs() @ reach * 4e-15 + self.b.abs() * 1e-15
+        self._floor += self._table_weights.abs() @ self._tables.abs().amax(-1) * self.rounding
         self._axes = torch.eye(cube.d, device=like.device)[self.columns]
         self._axes[:, list(cube.grids)] = 0
-        self._bounds = like
-        real = [i for i in range(cube.d) if i not in cube.grids and like[0, i] < like[1, i]]
-        # A sum of steps cannot be nudged, so one that reaches its bound but for rounding holds.
-        self._exact = self.equal[: self.linear] | ~self.reads[: self.linear, real].any(-1)
+        self._weighed = like.new_tensor([not _is_whole(cube, i) for i in range(cube.d)])
 
     def __bool__(self) -> bool:
         return bool(self.names)
 
+    def within(self, part: Encoding) -> Constraints:
+        """These constraints, for a part of their cube that has fixed columns."""
+        narrowed = copy(self)
+        narrowed._exact = self._cannot_be_nudged(part)
+        return narrowed
+
+    def present(self, X: Tensor) -> Tensor:
+        """`n x d`: 1 for the columns that count in a sum, and 0 for the others."""
+        return self._conditions.active(X).to(X) if self._has_optional else torch.ones_like(X)
+
+    def sums(self, X: Tensor, present: Tensor | None = None) -> Tensor:
+        """The `n x linear` slacks. `present` replaces what the points' own parents say."""
+        if present is None and self._has_optional:
+            present = self.present(X)
+        slack = torch.addmm(self.b, X if present is None else X * present, self.A.T, beta=-1)
+        if len(self._tables):
+            places = X[:, self._tabled].round().long().clamp_(0, self._tables.shape[-1] - 1)
+            values = self._tables.gather(-1, places.T).T
+            values = values if present is None else values * present[:, self._tabled]
+            slack = slack.addmm_(values, self._table_weights.T)
+        return slack
+
     def slack(self, X: Tensor) -> Tensor:
         """`n x rows`, for `n x d` points."""
-        slack = torch.addmm(self.b, X, self.A.T, beta=-1)
         if not self.functions:
-            return slack
-        return torch.cat([slack, *(function(X)[:, None] for function in self.functions)], -1)
+            return self.sums(X)
+        return torch.cat([self.sums(X), *(function(X)[:, None] for function in self.functions)], -1)
+
+    def term_ranges(self, ends: Tensor) -> Tensor:
+        """`2 x linear x d`: the least and the most that a column within `ends` adds to a row."""
+        terms = (self.A * ends[:, None]).sort(0).values
+        tabled = self._table_weights * torch.stack(self._tables.aminmax(dim=-1))[:, None]
+        for place, column in enumerate(self._tabled):
+            terms[..., column] += tabled[..., place].sort(0).values
+        return terms
 
     def margin(self, X: Tensor) -> Tensor:
         """`n x linear`: more than rounding can change a slack by, however it is summed."""
         return torch.addmm(self._floor, X.abs(), self._sizes)
 
     def waived(self, X: Tensor) -> Tensor:
-        """`n x rows`: the constraints that name an inactive column."""
-        return (~self._conditions.active(X)).to(X) @ self._named.T > 0
+        """`n x rows`: the constraints that do not apply."""
+        waived = self.equal.new_zeros(len(X), len(self.names))
+        if self._has_optional:
+            present = self.present(X)
+            lacks, has = ((columns @ self._signs.mT) > 0 for columns in (1 - present, present))
+            has[..., self.linear :] = False  # in a function, no term can stand in for another
+            waived = (lacks & ~has).any(0)
+        return waived if self._guards is None else waived | self._guards(X)
 
     def met(self, X: Tensor, clearly: bool = False) -> Tensor:
         """`n x rows`. Inequalities hold as written, in the user's dtype; or else `clearly`."""
@@ -138,15 +136,21 @@ class Constraints:
             close = slack[:, :k].abs() <= self.margin(X)
             met[:, :k] = torch.where(close, self._exact, met[:, :k] & ~self.equal[:k])
             if not clearly and (doubtful := (close & ~self._exact).any(0)).any():
+                given = (X * self.present(X)).to(self.dtype)
                 for row in doubtful.nonzero()[:, 0].tolist():
-                    each, given = self._sums[row], X.to(self.dtype)
+                    each = self._sums[row]
                     terms = zip(each.columns, each.weights, strict=True)
-                    met[:, row] = sum(given[:, i] * weight for i, weight in terms) >= each.rhs
+                    written = sum(given[:, i] * weight for i, weight in terms) >= each.rhs
+                    met[:, row] = slack[:, row] >= 0 if each.tables else written
         return met | self.waived(X) if self.conditional else met
 
     def depend_on(self, columns: list[int]) -> Tensor:
-        """Which rows read one of these columns."""
-        return self.reads[:, columns].any(-1)
+        """Which rows read one of these columns, or a column that has one as an ancestor."""
+        affected = set(columns)
+        for child, rule in self._conditions.rules.items():
+            if any(parent in affected for parent, _ in rule):
+                affected.add(child)
+        return self.reads[:, sorted(affected)].any(-1)
 
     def nearly_met(self, X: Tensor) -> Tensor:
         """`n x rows`, for points that were rounded on their way here."""
@@ -156,6 +160,8 @@ class Constraints:
         room *= self._axes.sum(0)  # a value on a grid is exact
         met = slack >= 0
         met[:, :k] = slack[:, :k] >= -(self.margin(X) + room @ self.A.abs().T)
+        for row in (self.equal & ~met.all(0)).nonzero()[:, 0].tolist():
+            met[:, row] |= -slack[:, row] <= self._rounding_of_digits(X, row)
         doubtful = (~met[:, k:]).any(-1).nonzero()[:, 0]
         if len(doubtful):  # a function has no known size: see what a small move does to it
             moves = (room + self.rounding * X.abs())[doubtful, None] * self._axes
@@ -165,32 +171,85 @@ class Constraints:
             met[doubtful, k:] = reach[:, k:] >= -1e-12
         return met | self.waived(X) if self.conditional else met
 
+    def _cannot_be_nudged(self, cube: Encoding) -> Tensor:
+        """The linear rows that hold if they reach their bound but for rounding."""
+        low, high = cube.ends.tolist()
+        real = [i for i in range(cube.d) if i not in cube.grids and low[i] < high[i]]
+        return self.equal[: self.linear] | ~self.reads[: self.linear, real].any(-1)
 
-def _tensor(value: Any, like: Tensor) -> Tensor:
-    dtype = like.dtype if isinstance(value, float) else None
-    return torch.as_tensor(value, dtype=dtype, device=like.device)
+    def _rounding_of_digits(self, X: Tensor, row: int) -> Tensor:
+        """What a sum may miss by, if its terms were rounded to the last digit that any shows."""
+        weights = self.A[row].abs() * self._weighed * self.present(X) * (X != 0)
+        last_digit = torch.zeros_like(X[:, 0])
+        for digits in reversed(range(7)):
+            scaled = X * 10.0**digits
+            short = (scaled - scaled.round()).abs() <= 4 * torch.finfo(
+                self.dtype
+            ).eps * scaled.abs()
+            last_digit = last_digit.masked_fill((short | (weights == 0)).all(-1), 10.0**-digits)
+        most = _MOST_ROUNDING * (weights * X.abs()).sum(-1)
+        return (0.5001 * last_digit * weights.sum(-1)).minimum(most)
+
+    def _read_terms(self, cube: Encoding) -> None:
+        like = cube.bounds
+        tables = list(dict.fromkeys(table for each in self._sums for table in each.tables))
+        weights = [[0.0] * (cube.d + len(tables)) for _ in self._sums]
+        signs = [[[0.0] * cube.d for _ in self.names] for _ in range(2)]  # plus, and minus
+        for row, each in enumerate(self._sums):
+            places = {table[0]: cube.d + tables.index(table) for table in each.tables}
+            for i, weight in zip(each.columns, each.weights, strict=True):
+                weights[row][places.get(i, i)] += weight
+                signs[weight < 0][row][i] = 1.0
+        for row, function in enumerate(self.functions, self.linear):
+            for i in function.named:
+                signs[0][row][i] = 1.0
+        both = like.new_tensor(weights).view(self.linear, cube.d + len(tables))
+        self.A, self._table_weights = both[:, : cube.d].contiguous(), both[:, cube.d :]
+        self.b = like.new_tensor([each.rhs for each in self._sums])
+        self._tabled = [column for column, _ in tables]
+        width = max((len(values) for _, values in tables), default=1)
+        padded = [[*values, *values[:1] * (width - len(values))] for _, values in tables]
+        self._tables = like.new_tensor(padded).view(len(tables), width)
+        self._signs = like.new_tensor(signs).view(2, len(self.names), cube.d)
+        self.reads = (self._signs > 0).any(0)
+        for row, function in enumerate(self.functions, self.linear):
+            self.reads[row, function.columns] = True
 
 
-def _named(name: str, given: Any) -> dict[str, Any]:
-    if given is not None and (not isinstance(given, Collection) or isinstance(given, str)):
-        raise TypeError(f"{name} must be a list of constraints, got {given!r}")
-    return {f"{name}[{i}]": each for i, each in enumerate(() if given is None else given)}
+class Guards:
+    """Where the logic of each row's `unless` holds. The comparisons in it are constraints too."""
+
+    def __init__(
+        self, cube: Encoding, dtype: torch.dtype, guards: dict[int, Logic], rows: int
+    ) -> None:
+        self._guards, self._rows = guards, rows
+        kinds = by_kind(dict.fromkeys(leaf for logic in guards.values() for leaf in logic.leaves()))
+        self._leaves = Constraints(cube, dtype, *kinds)
+        self._places = {leaf: i for i, leaf in enumerate(leaf for kind in kinds for leaf in kind)}
+        self.reads: Tensor = self._leaves.reads.new_zeros(rows, cube.d)
+        for row, logic in guards.items():
+            places = [self._places[leaf] for leaf in logic.leaves()]
+            self.reads[row] = self._leaves.reads[places].any(0)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        met = self._leaves.met(X)
+
+        def holds(part: Any) -> Tensor:
+            if not isinstance(part, Logic):
+                return met[:, self._places[part]]
+            join = torch.logical_and if part.every else torch.logical_or
+            return reduce(join, map(holds, part.parts))
+
+        waived = met.new_zeros(len(X), self._rows)
+        for row, logic in self._guards.items():
+            waived[:, row] = holds(logic)
+        return waived
 
 
-def _read(name: str, given: Any, cube: Encoding) -> Linear:
-    if isinstance(given, Linear):
-        return given if given.name else replace(given, name=name)
-    try:
-        indices, coefficients, rhs = (x.tolist() if hasattr(x, "tolist") else x for x in given)
-        pairs = list(zip(indices, coefficients, strict=True))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be (indices, coefficients, rhs), with one coefficient for each index"
-        ) from None
-    if not pairs:
-        raise ValueError(f"{name} names no column")
-    if any(isinstance(i, list) for i, _ in pairs):
-        raise ValueError(f"{name} is between points; only those within one are supported")
-    columns = tuple(cube.column(name, i) for i, _ in pairs)
-    weights = tuple(checks.finite(f"a coefficient of {name}", weight) for _, weight in pairs)
-    return Linear(columns, weights, checks.finite(f"the rhs of {name}", rhs), name=name)
+def _is_whole(cube: Encoding, column: int) -> bool:
+    """Whether a column counts things, so that no value of it was ever rounded."""
+    if (grid := cube.grids.get(column)) is None:
+        return False
+    if isinstance(grid.values, Steps):
+        return not (grid.values.start % 1 or grid.values.step % 1)
+    return not grid.values.frac().any()

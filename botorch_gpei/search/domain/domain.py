@@ -78,6 +78,10 @@ class Domain(Encoding):
             codes[rows] = moved
         return codes.view(U.shape)
 
+    def making_room(self, X: Tensor, held: list[int]) -> Tensor:
+        """`n x d` points, in which the columns that are not `held` give way to the constraints."""
+        return X if self._feasible is None else self._feasible.project.making_room(X, held)
+
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         U = self.bounds.new_empty(count, self.dim).uniform_(generator=generator)
         if self._feasible is not None:
@@ -115,6 +119,7 @@ class Domain(Encoding):
         part._hold(features)
         if self._last_part is not None and self._last_part.fixed == part.fixed:
             return self._last_part
+        part.constraints = self.constraints.within(part)
         part._find_points()
         self._last_part = part
         return part

@@ -17,15 +17,22 @@ from .encoding import Encoding
 
 
 class Polytope:
-    """Some linear `rows` as `A z >= b` or `== b`, where `z` spans each moving column by [0, 1]."""
+    """Some linear `rows` as `A z >= b` or `== b`, where `z` spans each moving column by [0, 1].
 
-    def __init__(self, cube: Encoding, constraints: Constraints, rows: Tensor) -> None:
-        self.cube, (low, high) = cube, cube.ends
-        A, b = constraints.A[rows], constraints.b[rows]
+    The point `x` says which columns are absent, and gives the terms that come from tables.
+    """
+
+    def __init__(self, cube: Encoding, constraints: Constraints, rows: Tensor, x: Tensor) -> None:
+        self.cube = cube
+        low, high = cube.ends
+        present = constraints.present(x[None])
+        A = constraints.A[rows] * present
         self.columns: list[int] = ((A != 0).any(0) & (low < high)).nonzero()[:, 0].tolist()
         self.low, self.span = low[self.columns], (high - low)[self.columns]
         room = constraints.margin(low[None])[0, rows]
-        A, b = A[:, self.columns] * self.span, b - A @ low
+        corner = x.clone()
+        corner[self.columns] = self.low
+        A, b = A[:, self.columns] * self.span, -constraints.sums(corner[None], present)[0, rows]
         norm = A.norm(dim=-1)
         b = torch.where((norm == 0) & (b.abs() <= room), 0.0, b)
         norm = torch.where(norm > 0, norm, b.abs().clamp_min(1e-300))

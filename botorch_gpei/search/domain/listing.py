@@ -35,7 +35,9 @@ def listed(
     X = cube.decode(cube.round(cube.bounds.new_full((1, cube.dim), 0.5)))
     parents = [i for i in cube.conditions.order if i in columns]
     todo = [i for i in (*parents, *sorted({*columns} - {*parents})) if levels(cube, i) > 1]
-    k, A = constraints.linear, constraints.A
+    if any(levels(cube, i) == math.inf for i in todo):  # then only conditions can make it finite
+        limit = min(limit, _MAX_ENTRIES // 128)
+    k, ranges = constraints.linear, constraints.term_ranges(cube.ends)
     for place, i in enumerate(todo):
         on, count = cube.active(X)[:, i], levels(cube, i)
         if on.any():
@@ -46,13 +48,13 @@ def listed(
             grown[:, i] = values.repeat_interleave(int(on.sum()))
             X = torch.cat([grown, X[~on]])
         if k and place >= len(parents) - 1:
-            later = todo[place + 1 :]
-            ends = A[:, later] * cube.ends[:, None, later]  # 2 x rows x later
-            known = X @ A.T - constraints.b - X[:, later] @ A[:, later].T
+            later = torch.zeros_like(X[0])
+            later[todo[place + 1 :]] = 1
+            present = constraints.present(X)
+            least, most = constraints.sums(X, present * (1 - later)) + (present * later) @ ranges.mT
             margin = constraints.margin(cube.ends.abs().amax(0, keepdim=True))
-            lost = known + ends.amax(0).sum(-1) < -margin
-            lost |= constraints.equal[:k] & (known + ends.amin(0).sum(-1) > margin)
-            X = X[~(lost & ~constraints.waived(X)[:, :k]).any(-1)]
+            lost = (most < -margin) | (constraints.equal[:k] & (least > margin))
+            X = X[~(lost & constraints.unguarded & ~constraints.waived(X)[:, :k]).any(-1)]
     return X[constraints.met(cube.decode(cube.encode(X))).all(-1)] if constraints else X
 
 

@@ -9,9 +9,11 @@ from botorch_gpei.models.tensor_table import chunks
 
 from .columns import Categories
 from .constraints import Constraints
+from .counts import Counts
 from .encoding import Encoding
 
 _NEWTON_STEPS = 12
+_LONGEST_WALK = 16  # steps on the grids
 _OVERSHOOT = 3.0  # times the square of a step in the cube: what a curved edge may take back
 _MAX_OVERSHOOT = 0.25  # as a share of the step
 _SHARES = (0.0, 0.03, 0.1, 0.25, 0.5, 0.7, 0.85, 0.95, 0.99)  # of the way from an allowed point
@@ -28,7 +30,8 @@ class Projection:
         ordered = [i for i in moving if not isinstance(self.grids.get(i), Categories)]
         self.has_reals = len(self.grids) < len(moving)
         columns = range(cube.d)
-        self._ordered = like.new_tensor([i in ordered for i in columns])
+        self.counts = Counts(cube, constraints)
+        self._ordered = like.new_tensor([i in ordered for i in columns]) * ~self.counts.switches
         self._real = like.new_tensor([i in moving and i not in self.grids for i in columns])
         log = like.new_tensor([i in cube.logs for i in columns]) > 0
         self._span = torch.where(log, (self.high / self.low).log(), self.high - self.low)
@@ -38,12 +41,13 @@ class Projection:
         self._axes = self._ordered.diag()[curved & (self._ordered > 0)]
         self._difference = torch.finfo(constraints.dtype).eps ** 0.5
         self._inward = 2.0 * (~constraints.equal[: constraints.linear]).to(like)
-        self._least = torch.where(constraints.equal, -torch.inf, 0.0).to(like)
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The codes of points near `n x d` ones, and which of them are allowed."""
         if not self.grids:
             return self.checked(self._newton(X, self._real))
+        if self.counts:
+            X = self.counts.mended(X)
         target = self._newton(X, self._ordered, relaxed=True)
         X = target.clone()
         for i, grid in self.grids.items():
@@ -55,6 +59,12 @@ class Projection:
             X = self._walk(X[rest], target[rest])
             U[rest], allowed[rest] = self.checked(self._newton(X, self._real))
         return U, allowed
+
+    def making_room(self, X: Tensor, held: list[int]) -> Tensor:
+        """The points, moved toward the constraints by other columns, without regard to steps."""
+        movable = self._ordered.clone()
+        movable[self.cube.conditions.parents + held] = 0
+        return self._newton(X, movable, relaxed=True)
 
     def checked(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The codes of `n x d` points, and whether what they decode to is allowed."""
@@ -76,44 +86,76 @@ class Projection:
 
     def _newton(self, X: Tensor, movable: Tensor, relaxed: bool = False) -> Tensor:
         """Shortest steps onto the broken constraints. A column that meets its bound stays there."""
-        rules, rows = self.constraints, len(self.constraints.names)
-        applies = ~rules.waived(X) if rules.conditional else None
-        force = X.new_zeros(len(X), rows)  # the multipliers: a row is held while it pushes
-        result, places, free = X.clone(), torch.arange(len(X), device=X.device), movable
+        rules = self.constraints
+        applies = ~rules.waived(X)
+        present = rules.present(X)
+        moving = ((rules.A != 0) & (movable > 0)).sum(-1)  # columns in each linear row
+        as_bounds = (moving == 1) & ~rules.equal[: rules.linear]
+        low, high = self._bounds(X, movable, as_bounds, applies, present, relaxed)
+        X = torch.where(movable > 0, X.clamp(low, high), X)
+        kept = torch.cat([(moving > 0) & ~as_bounds, applies.new_ones(len(rules.functions))])
+        if not len(rows := kept.nonzero()[:, 0]):
+            return X
+        applies, equal = applies[:, rows], rules.equal[rows]
+        force = X.new_zeros(len(X), len(rows))  # the multipliers: a row is held while it pushes
+        free = movable * present
+        result, places = X.clone(), torch.arange(len(X), device=X.device)
         for _ in range(_NEWTON_STEPS):
             lengths = self._lengths(X)
-            need, slopes, broken = self._linearised(X, lengths, relaxed)
-            if applies is not None:
-                broken &= applies
+            need, slopes, broken = self._linearised(X, lengths, present, relaxed)
+            need, slopes, broken = need[:, rows], slopes[..., rows, :], broken[:, rows] & applies
             count = len(left := broken.any(-1).nonzero()[:, 0])
             if not count:
                 break
-            slopes = slopes * (lengths * free).unsqueeze(-2)  # n x rows x d, or rows x d
-            if rows == 1:
+            slopes = slopes * (lengths * free).unsqueeze(-2)  # n x rows x d
+            if len(rows) == 1:
                 pull = need / slopes.square().sum(-1)
             else:
-                held = broken | (force > 0) | rules.equal
-                pull = _multipliers(slopes, need, held if applies is None else held & applies)
+                pull = _multipliers(slopes, need, (broken | (force > 0) | equal) & applies)
             pull = pull.nan_to_num_(0.0, 0.0, 0.0).mul_(broken.any(-1, keepdim=True))
-            step = (pull.unsqueeze(-1) * slopes).sum(-2)
-            moved = torch.addcmul(X, step, lengths)
-            inside = moved.clamp(self.low, self.high)
+            moved = torch.addcmul(X, (pull.unsqueeze(-1) * slopes).sum(-2), lengths)
+            inside = torch.where(moved == X, X, moved.clamp(low, high))
             if torch.equal(inside, X) and torch.equal(moved, X):
                 break
             X, free, force = inside, free * (inside == moved), force + pull
             if len(X) - count > 256:  # leave behind those that are done
                 result[places] = X
-                X, free, force, places = X[left], free[left], force[left], places[left]
-                applies = None if applies is None else applies[left]
+                state = X, free, force, places, applies, present, low, high
+                X, free, force, places, applies, present, low, high = (t[left] for t in state)
         result[places] = X
         return result
 
-    def _linearised(self, X: Tensor, lengths: Tensor, relaxed: bool) -> tuple[Tensor, ...]:
+    def _bounds(
+        self,
+        X: Tensor,
+        movable: Tensor,
+        rows: Tensor,
+        applies: Tensor,
+        present: Tensor,
+        relaxed: bool,
+    ) -> tuple[Tensor, Tensor]:
+        """Each point's `n x d` bounds, narrowed by `rows`, in which only one column can move."""
+        rules = self.constraints
+        low, high = self.low.expand_as(X), self.high.expand_as(X)
+        if not len(rows := rows.nonzero()[:, 0]):
+            return low, high
+        slopes = rules.A[rows] * movable
+        column, slope = slopes.abs().argmax(-1).expand(len(X), -1), slopes.sum(-1)
+        slack = (rules.sums(X, present) - (0 if relaxed else 2) * rules.margin(X))[:, rows]
+        edge = X.gather(-1, column) - slack / slope
+        binds = applies[:, rows] & (present.gather(-1, column) > 0)
+        low = low.scatter_reduce(-1, column, edge.where(binds & (slope > 0), -torch.inf), "amax")
+        high = high.scatter_reduce(-1, column, edge.where(binds & (slope < 0), torch.inf), "amin")
+        return low.minimum(self.high), high.maximum(self.low)
+
+    def _linearised(
+        self, X: Tensor, lengths: Tensor, present: Tensor, relaxed: bool
+    ) -> tuple[Tensor, ...]:
         """What each row has to gain, its slopes, and whether it is broken."""
         rules, k = self.constraints, self.constraints.linear
         needs, slopes, broken = [], rules.A, []
         if k:
-            need, margin = torch.addmm(rules.b, X, rules.A.T, alpha=-1), rules.margin(X)
+            need, margin = -rules.sums(X, present), rules.margin(X)
             if not relaxed:
                 need.addcmul_(margin, self._inward)
             needs.append(need)
@@ -140,11 +182,12 @@ class Projection:
     def _walk(self, X: Tensor, target: Tensor) -> Tensor:
         """Step one grid column at a time: whichever mends most, and strays least from `target`."""
         rules, X, count = self.constraints, X.clone(), 2 * len(self.grids)
-        unit = torch.ones_like(self._least)
-        unit[: rules.linear] = (rules.A.abs() @ (self.high - self.low)).clamp_min(1e-300)
+        unit = X.new_ones(len(rules.names))
+        unit[: rules.linear] = rules.term_ranges(self.cube.ends).diff(dim=0)[0].sum(-1)
+        unit = unit.where(unit > 0, 1.0)
         sides = X.new_tensor([-1.0, 1.0])
         left = (~rules.met(X).all(-1)).nonzero()[:, 0]
-        for _ in range(len(self.grids) + 2):
+        for _ in range(min(len(self.grids) + 2, _LONGEST_WALK)):
             if not len(left):
                 break
             done = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.tensor_table import chunks
+from botorch_gpei.models.tensor_table import chunks, spaced
 
 from .errors import NoAllowedPoint
 from .feasibility import Polytope, descend
@@ -13,6 +13,7 @@ from .listing import deciding
 from .projection import Projection
 
 _SIZE = 512
+_BRANCHES = 16  # the most that get a polytope
 _ROUNDS = 24, 6, 160  # of the walk that evens them out: at least, more for each column, at most
 _DRAWS = 2**15  # random points, where nothing else finds the region
 _JITTER = 0.06  # the most that a drawn point moves towards another, so as to be new
@@ -36,7 +37,7 @@ class FeasibleSample:
         U = self._first(generator) if known is None else known
         if not len(U):
             raise self._fault(known is not None, generator)
-        if known is None:
+        if known is None and not project.counts:
             U = self._mixed(U, generator)
         U = U[torch.randperm(len(U), generator=generator, device=U.device)[: 8 * _SIZE]]
         self._keys, order = self._branch(cube.decode(U)).sort(stable=True)
@@ -81,9 +82,13 @@ class FeasibleSample:
         cube, rules, project = self.cube, self.rules, self.project
         X = self._random(_SIZE, generator)
         outside = ~rules.met(X).all(-1)
-        waived = rules.waived(X)[:, : rules.linear]
-        kinds = waived.unique(dim=0)[:16] if rules.linear else waived[:0]
-        branches = [(Polytope(cube, rules, ~kind), (waived == kind).all(-1)) for kind in kinds]
+        if project.counts:  # nearly every point has a branch of its own, which projection finds
+            switches = project.counts.switches
+            X = torch.where(switches, project.counts.mended(X), self._random(_SIZE, generator))
+            U, allowed = project(X)
+            if allowed.any():
+                return U[allowed]
+        branches = self._branches(X)
         edge = cube.decode(project(X)[0])
         for polytope, members in branches:
             rows, columns = (members & outside).nonzero(), polytope.columns
@@ -109,6 +114,22 @@ class FeasibleSample:
                     U, allowed = project(descend(cube, rules, x)[None])
                     found.append(U[allowed])
         return torch.cat(found)
+
+    def _branches(self, X: Tensor) -> list[tuple[Polytope, Tensor]]:
+        """Groups of points for which the linear rows are the same, each with its polytope."""
+        rules = self.rules
+        if not rules.linear:
+            return []
+        applies = ~rules.waived(X)[:, : rules.linear]
+        tabled = rules.reads[: rules.linear].any(0) & ~(rules.A != 0).any(0)
+        marks = torch.cat([applies.to(X), rules.present(X) * rules.reads.any(0), X * tabled], -1)
+        kinds = marks.unique(dim=0)
+        branches = []
+        for kind in kinds[spaced(len(kinds), _BRANCHES, X.device)]:
+            members = (marks == kind).all(-1)
+            polytope = Polytope(self.cube, rules, applies[members][0], X[members][0])
+            branches.append((polytope, members))
+        return branches
 
     def _mixed(self, U: Tensor, generator: torch.Generator) -> Tensor:
         """A Metropolis walk along the differences between points of a branch.
@@ -158,11 +179,13 @@ class FeasibleSample:
         """Names as few constraints as can be shown to leave no point."""
         cube, rules = self.cube, self.rules
         X = self._random(_SIZE, generator)
-        rows = ~rules.waived(X).any(0)[: rules.linear]
-        if Polytope(cube, rules, rows).solve() is False:
+        # Also those that differ between points in principle, but no longer under fixed features.
+        settled = ~rules.depend_on([i for i in cube.grids if i not in cube.fixed])[: rules.linear]
+        rows = (rules.simple | settled) & ~rules.waived(X[:1])[0, : rules.linear]
+        if Polytope(cube, rules, rows, X[0]).solve() is False:
             for row in rows.nonzero()[:, 0].tolist():
                 rows[row] = False
-                rows[row] = Polytope(cube, rules, rows).solve() is not False
+                rows[row] = Polytope(cube, rules, rows, X[0]).solve() is not False
             names, certain = [rules.names[row] for row in rows.nonzero()[:, 0].tolist()], True
         else:
             names = rules.names

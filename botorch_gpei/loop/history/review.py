@@ -1,0 +1,101 @@
+"""What a user should be told about trials that are about to be recorded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from statistics import median
+
+from botorch_gpei.loop.setup import Setup
+from botorch_gpei.loop.trial import VALUE, Trial
+
+from .trials import TrialHistory
+
+_RECENT = 50  # trials with which a new result is compared
+_FEWEST = 7  # other results
+_SLIP = 5, 2000  # factors that a misplaced decimal mark explains; a larger one is a penalty
+
+
+def about_points(setup: Setup, trials: Iterable[Trial]) -> list[str]:
+    """Of those that lie outside the space, or break a constraint."""
+    space = setup.space
+    outside: list[Trial] = []
+    inside: list[Trial] = []
+    for trial in trials:
+        if trial.state != "discarded":
+            (inside if space.holds(trial.params) else outside).append(trial)
+    notes = []
+    if points := [trial.params for trial in outside]:
+        rows = (space.encode(point) for point in points if space.can_encode(point))
+        near = sum(map(space.problem.is_near, rows))
+        strays = {n: v for p in reversed(points) for n, v in p.items() if not space.takes(n, v)}
+        examples = ", ".join(f"{name}={value!r}" for name, value in strays.items())
+        notes.append(
+            f"trials outside the space ({examples}) are kept and never recommended: {near} near "
+            f"enough to inform the model, and {len(points) - near} left out of it"
+        )
+    names = setup.broken_by([trial.params for trial in inside])
+    if broken := [(trial, name) for trial, name in zip(inside, names, strict=True) if name]:
+        more = f", and {len(broken) - 1} more trials break one" if len(broken) > 1 else ""
+        notes.append(
+            f"trial {broken[0][0].number} breaks {broken[0][1]}{more}: such a result informs "
+            "the model, and is never recommended"
+        )
+    return notes
+
+
+def about_results(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
+    """Of results that look mistyped, the first time that they do."""
+    before = {trial.number: trial for trial in history.trials[-_RECENT:]}
+    after = before | {trial.number: trial for trial in new}
+    notes = []
+    for name in history.setup.outcomes.places:
+        goal = history.setup.outcomes.objectives.get(name)
+        if suspects := _mistyped(after.values(), name, goal):
+            for number, value in sorted(suspects - _mistyped(before.values(), name, goal)):
+                what = "the result" if name == VALUE else name
+                notes.append(
+                    f"trial {number} has {what} {value:g}, far from all the others: "
+                    "if it is mistyped, amend() corrects it"
+                )
+    return notes
+
+
+def about_doubles(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
+    """Of new trials that the run seems to hold already."""
+    twins = [old for trial in new if (old := history.twin_of(trial))]
+    notes = []
+    if pending := [old.number for old in twins if old.state == "pending"]:
+        notes.append(
+            f"{len(pending)} rows match pending trials, from trial {pending[0]}, which stay "
+            "pending: tell_table finishes those, where add_table makes new ones"
+        )
+    if told := [old.number for old in twins if old.state != "pending"]:
+        notes.append(
+            f"{len(told)} rows are doubles of trials that the run has already, from trial "
+            f"{told[0]}: if this table was added twice, discard() the new ones"
+        )
+    return notes
+
+
+def _mistyped(trials: Iterable[Trial], name: str, goal: str | None) -> set[tuple[int, float]]:
+    """One or two results that are several times the size of the others, which are alike.
+
+    Or a small part of it, unless that is what the search is trying for.
+    """
+    told = (
+        (trial.outcomes.get(name), trial.number) for trial in trials if trial.state == "complete"
+    )
+    results = sorted((abs(value), number, value) for value, number in told if value is not None)
+    least, most = _SLIP
+    for count in (1, 2):
+        if len(results) < count * _FEWEST + 1:
+            break
+        sizes = [size for size, _, _ in results]
+        top = sizes[-count - 1]
+        if median(sizes[:-count]) > top / 2.5 and least * top < sizes[-count] < most * top:
+            return {(number, value) for _, number, value in results[-count:]}
+        bottom, size = sizes[count], sizes[count - 1]
+        sought = goal == ("minimize" if results[-1][2] > 0 else "maximize")
+        if not sought and bottom > sizes[-1] / 2.5 and bottom / most < size < bottom / least:
+            return {(number, value) for _, number, value in results[:count]}
+    return set()

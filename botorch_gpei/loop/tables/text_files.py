@@ -1,0 +1,126 @@
+"""CSV files, in the encodings and with the separators in which people save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from .reading import (
+    HEADER_WITHIN,
+    Grid,
+    check_cells,
+    check_rows,
+    find_header,
+    folded,
+    guarded,
+    unguarded,
+)
+
+_SEPARATORS = ",;\t|"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = (
+    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 932, 949, 950, 850)),
+    *("gb18030", "mac_roman", "latin-1"),
+)
+_SAMPLE = 2**16  # characters that tell a file's form
+
+
+def read_text(data: bytes, names: Collection[str], words: Collection[str], most: int) -> Grid:
+    """`names` are the headers to look for, and `words` any other text that the file may hold."""
+    text = _decoded(data, [*names, *words])
+    separators, line = _SEPARATORS, 1
+    if stated := re.match(r'"?sep=(.)"?[ \t]*(\r\n?|\n)', text):
+        separators, line, text = stated[1], 2, text[stated.end() :]
+    separator = max(separators, key=lambda each: _fit(text, each, names))
+    place = find_header(_start(text, separator), names)[1]
+    if '"' not in text and text.count("\n") > most:  # refuse before the slow part
+        lines = text.splitlines()[place + 1 :]
+        check_rows(sum(1 for each in lines if each.strip(f" {separator}")), most)
+    check_cells(text.count(separator))
+    reader = _reader(text, separator, strict=True)
+    rows: list[Any] = []
+    numbers = []
+    try:
+        header: list[str] = next(islice(reader, place, None), [])
+        for number, row in enumerate(reader, line + place + 1):
+            if any(row):
+                rows.append([*map(unguarded, row)] if "'" in "".join(row) else row)
+                numbers.append(number)
+                check_rows(len(rows), most)
+    except csv.Error as error:
+        raise ValueError(f"line {line - 1 + reader.line_num}: {error}; check its quotes") from None
+    _check_widths(header, rows, numbers, separator)
+    return Grid([*map(unguarded, header)], rows, numbers, separator)
+
+
+def write_text(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """With a byte-order mark, without which Excel misreads UTF-8."""
+    with path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
+        # Text is quoted, so that no other separator can start a cell inside it.
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        for row in rows:
+            writer.writerow([guarded(cell) if isinstance(cell, str) else cell for cell in row])
+
+
+def _decoded(data: bytes, words: list[str]) -> str:
+    """A code page is not marked, so the one is taken in which most of the run's words appear."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and b"\0" in (start := data[:_SAMPLE]):
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(f"it is not a CSV or xlsx file, or it is damaged: {error}") from None
+    telling = [folded(word) for word in words if not word.isascii()]
+    best, found = -1, ""
+    for page in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            text = data.decode(page)
+            plain = folded(text[: 16 * _SAMPLE])
+            if (count := sum(word in plain for word in telling)) > best:
+                best, found = count, text
+            if best == len(telling):
+                break
+    return found
+
+
+def _reader(text: str, separator: str, strict: bool = False) -> Any:
+    lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=separator, strict=strict)
+
+
+def _start(text: str, separator: str) -> list[list[str]]:
+    return list(islice(_reader(text[:_SAMPLE], separator), HEADER_WITHIN))
+
+
+def _fit(text: str, separator: str, names: Collection[str]) -> tuple[int, int, int]:
+    """The names that a separator shows, then how few rows outgrow the header, then its width."""
+    rows = _start(text, separator)
+    count, place = find_header(rows, names)
+    width = len(rows[place]) if rows else 0
+    return count, -sum(len(row) > width for row in rows[place:]), width
+
+
+def _check_widths(header: list[str], rows: list[Any], numbers: list[int], separator: str) -> None:
+    """Only a spare separator at the end of every row is harmless."""
+    even = len(set(map(len, rows))) == 1
+    for number, row in zip(numbers, rows, strict=True):
+        if len(row) > len(header) and (not even or "".join(row[len(header) :]).strip()):
+            raise ValueError(
+                f"row {number} has {len(row)} cells, and the header {len(header)}; "
+                f"a cell that holds {separator!r} must be in quotes"
+            )

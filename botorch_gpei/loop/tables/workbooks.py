@@ -1,0 +1,120 @@
+"""Excel workbooks, through openpyxl."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from botorch_gpei._utils import checks
+from botorch_gpei._utils.extras import require
+
+from .reading import HEADER_WITHIN, MAX_BYTES, Grid, check_cells, check_rows, find_header
+
+_UNSAVED = "a formula that was saved without its result"
+# What XML cannot hold or would change, and the text that looks like the escape for those.
+_TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+_ESCAPED = re.compile(r"_x([0-9A-Fa-f]{4})_")
+
+
+def read_workbook(data: bytes, names: Collection[str], sheet: str | None, most: int) -> Grid:
+    """The named sheet, or the visible one whose header has most of the `names`."""
+    openpyxl = require("openpyxl", "tables")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it passes over
+            has_formulas = _check_archive(data)
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            title, place = _chosen(book, names, sheet)
+            formulas = None
+            if has_formulas:
+                formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[title]
+            return _grid(_rows(book[title], formulas), place, most)
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:  # a damaged file fails in whatever part reads it first
+        raise ValueError(f"it is not an xlsx workbook, or it is damaged: {error!r}") from None
+
+
+def write_workbook(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    book = require("openpyxl", "tables").Workbook()
+    sheet = book.active
+    sheet.title, sheet.freeze_panes = "trials", "B2"
+    for number, row in enumerate(rows, 1):
+        for column, value in enumerate(row, 1):
+            cell = sheet.cell(number, column)
+            if isinstance(value, str) or (isinstance(value, float) and math.isinf(value)):
+                cell.value = _TO_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
+                cell.data_type, cell.quotePrefix = "s", True  # text, even once it is edited
+            else:
+                cell.value = value
+            if number == 1:
+                sheet.column_dimensions[cell.column_letter].width = min(max(len(value), 11), 40) + 3
+    book.save(path)
+
+
+def _check_archive(data: bytes) -> bool:
+    """Refuses a workbook that unpacks past the limit, and tells whether it has formulas."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES >> 20} MB")
+        has_formulas = False
+        for member in archive.infolist():
+            with archive.open(member) as part:
+                content = part.read(member.file_size)
+            if b"<!DOCTYPE" in content[:4096].replace(b"\0", b""):
+                raise ValueError("it declares XML entities, which could unpack to any size")
+            has_formulas |= re.search(rb"<(\w+:)?f[ >]", content) is not None
+    return has_formulas
+
+
+def _chosen(book: Any, names: Collection[str], sheet: str | None) -> tuple[str, int]:
+    """A sheet's title, and the place of its header."""
+    titles = [each.title for each in book.worksheets if each.sheet_state == "visible"]
+    if sheet is not None:
+        titles = [checks.one_of("sheet", sheet, book.sheetnames)]
+    found = {t: find_header([*islice(_rows(book[t]), HEADER_WITHIN)], names) for t in titles}
+    most = max(count for count, _ in found.values())
+    best = [title for title in titles if found[title][0] == most]
+    if most and len(best) > 1:
+        raise ValueError(f"the sheets {best!r} all fit; name one with sheet=")
+    return best[0], found[best[0]][1]
+
+
+def _rows(sheet: Any, formulas: Any = None) -> Iterator[list[Any]]:
+    """`formulas` is the same sheet, read for its formulas in place of their results."""
+    for each in filter(None, (sheet, formulas)):
+        each.reset_dimensions()  # a workbook may state any size
+    written = None if formulas is None else formulas.iter_rows()
+    count = 0
+    for row in sheet.iter_rows():
+        check_cells(count := count + len(row) + 1)
+        values = [*map(_value, row)]
+        for place, cell in enumerate(next(written) if written else ()):
+            if cell.data_type == "f" and values[place] is None and row[place].data_type == "n":
+                values[place] = _UNSAVED
+        yield values
+
+
+def _value(cell: Any) -> Any:
+    if isinstance(value := cell.value, str):
+        return _ESCAPED.sub(lambda found: chr(int(found[1], 16)), value)
+    if type(value) in (int, float) and re.search(r'(?<!["\\])%', cell.number_format or ""):
+        return f"{100 * value:.12g}%"  # as it is shown
+    return value
+
+
+def _grid(rows: Iterator[list[Any]], place: int, most: int) -> Grid:
+    grid = Grid(next(islice(rows, place, None), []), [], [])
+    for number, row in enumerate(rows, place + 2):
+        if row.count(None) < len(row):
+            grid.rows.append(row)
+            grid.numbers.append(number)
+            check_rows(len(grid.rows), most)
+    return grid

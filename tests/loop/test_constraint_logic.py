@@ -1,0 +1,134 @@
+"""Constraints as people state them, against the same rule written in Python."""
+
+from itertools import product
+
+import pytest
+from helpers import QUIET, drive, make, points
+
+from botorch_gpei import Choice, Float, Int, maximize
+
+FINITE = {
+    "solvent": Choice(["water", "THF", None]),
+    "base": Choice(["NaH", "K2CO3"], when={"solvent": ["water", "THF"]}),
+    "n": Int(1, 4),
+    "size": Choice([10, 30, 60]),
+}
+EVERYTHING = [
+    {name: value for name, value in zip(FINITE, values, strict=True) if value != ""}
+    for values in product(["water", "THF", None], ["NaH", "K2CO3", ""], range(1, 5), [10, 30, 60])
+    if (values[0] is None) == (values[1] == "")
+]
+RULES = {
+    'not (solvent == "water" and base == "NaH")': lambda p: (
+        (p["solvent"], p.get("base")) != ("water", "NaH")
+    ),
+    "n != 3 or size <= 10": lambda p: p["n"] != 3 or p["size"] <= 10,
+    "solvent != None and n * size != 60": lambda p: p["solvent"] and p["n"] * p["size"] != 60,
+    "(n == 1 and size > 10) or (n > 2 and 'THF' == solvent)": lambda p: (
+        (p["n"] == 1 and p["size"] > 10) or (p["n"] > 2 and p["solvent"] == "THF")
+    ),
+    "not not 1 < n < 4 or not (size + n) * 2 >= 60": lambda p: 1 < p["n"] < 4 or p["size"] == 10,
+    "size + 10 * n == 70": lambda p: p["size"] + 10 * p["n"] == 70,
+}
+
+
+@pytest.mark.parametrize("text", RULES)
+def test_a_finite_space_is_exactly_what_the_rule_allows(text):
+    asked = make(FINITE, parameter_constraints=[text]).ask_batch(len(EVERYTHING))
+    assert {repr(t.params) for t in asked} == {repr(p) for p in EVERYTHING if RULES[text](p)}
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("rule", ["heat <= 80", "heat ** 2 <= 6400", "heat == 80"])
+def test_a_limit_applies_only_where_the_other_side_fails(rule, seed):
+    space = {"stages": Int(1, 4), "heat": Float(20, 100)}
+    optimizer = make(space, parameter_constraints=[f"stages != 3 or {rule}"], seed=seed)
+    drive(optimizer, lambda p: p["heat"] / 100 - abs(p["stages"] - 3), 25)
+    assert optimizer.best().params == pytest.approx({"stages": 3, "heat": 80}, abs=0.5)
+    hot = {p["stages"] for p in points(optimizer) if p["heat"] > 80 + 1e-9}
+    assert hot and 3 not in hot
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a <= 0.2 or b <= 0.2", "only one side of an 'or'"),
+        ("a != 0.5", "without a step"),
+        ("c == 'z'", "'z' is not one of"),
+        ("c == x", "unknown parameter 'x'.*quotes"),
+        ("c < 'x'", "needs a Choice, and == or !="),
+        ("a == 'x'", "needs a Choice"),
+        ("c == 'x' and a", "compares nothing"),
+        ("(a > 0) + (b > 0) <= 1", "0/1 Int"),
+        ("not " * 60 + "a > 0", "nested too deeply"),
+        ("(a > 0 and " * 60 + "a > 0" + ")" * 60, "nested too deeply"),
+        ("c == 'x' and c == 'y'", "no point"),
+    ],
+)
+def test_a_refusal_names_its_cause(text, message):
+    with pytest.raises(ValueError, match=message):
+        make({"a": (0, 1), "b": (0, 1), "c": Choice(["x", "y"])}, parameter_constraints=[text])
+
+
+def test_the_words_of_logic_are_still_good_names():
+    space = dict.fromkeys(["not", "and", "or"], Float(0, 1))
+    optimizer = make(space, parameter_constraints=["not + and <= or and not not >= 0.2"])
+    for trial in optimizer.ask_batch(5):
+        p = trial.params
+        assert p["not"] + p["and"] <= p["or"] and p["not"] < 0.2
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("wanted", [True, False])
+def test_an_absent_part_counts_as_nothing(wanted, seed):
+    space = {"resin": Float(0, 100), "filler": Float(0, 100), "use": Choice([False, True])}
+    space["additive"] = Float(3, 5, when={"use": True})
+    optimizer = make(space, parameter_constraints=["resin + filler + additive == 100"], seed=seed)
+    drive(optimizer, lambda p: (p["use"] == wanted) - ((p["resin"] - 70) / 50) ** 2, 20)
+    optimizer.ask_batch(20)
+    for p in points(optimizer):
+        assert p["resin"] + p["filler"] + p.get("additive", 0) == pytest.approx(100, abs=1e-9)
+    best = optimizer.best().params
+    assert best["use"] == wanted and best["resin"] == pytest.approx(70, abs=3)
+
+
+def test_optional_layers_keep_to_their_total_and_are_not_forced_in():
+    space = {"layers": Int(1, 3), "w1": Int(16, 512), "w2": Int(16, 512, when={"layers": [2, 3]})}
+    space["w3"] = Int(16, 512, when={"layers": 3})
+    optimizer = make(space, parameter_constraints=["w1 + w2 + w3 <= 300", "w2 >= 2 * w1"])
+    drive(optimizer, lambda p: p["w1"], 25)
+    assert max(p["w1"] + p.get("w2", 0) + p.get("w3", 0) for p in points(optimizer)) <= 300
+    assert optimizer.best().params == {"layers": 1, "w1": 300}
+
+
+def test_choices_sum_with_each_other_and_with_reals():
+    space = dict.fromkeys("abc", Choice([10, 20, 50, 70])) | {"rest": Float(0, 25)}
+    for text, names in (("a + b + c == 100", "abc"), ("a + b + rest == 100", ["a", "b", "rest"])):
+        optimizer = drive(make(space, parameter_constraints=[text]), lambda p: p["a"], 12)
+        assert [sum(p[n] for n in names) for p in points(optimizer)] == pytest.approx([100] * 12)
+        assert optimizer.best().params["a"] == 70
+
+
+@pytest.mark.parametrize("text", ["a + b - c == 0", "a + b == c", "c - a - b >= 0", "c >= a + b"])
+def test_rounding_does_not_depend_on_how_a_rule_is_written(text):
+    space, point = dict.fromkeys("abc", Float(0, 1)), {"a": 0.1, "b": 0.2, "c": 0.3}
+    optimizer = maximize(
+        lambda p: 0, space, 1, first=[point], parameter_constraints=[text], **QUIET
+    )
+    assert optimizer.best().params == optimizer.ask(fixed=point).params == point
+
+
+@pytest.mark.parametrize("conditional", [False, True])
+def test_at_most_3_of_12_parts(conditional):
+    parts = range(12)
+    space = {f"on{i}": Int(0, 1) for i in parts}
+    space |= {f"x{i}": Float(0, 1, when={f"on{i}": 1} if conditional else None) for i in parts}
+    amounts, switches = (" + ".join(f"{name}{i}" for i in parts) for name in ("x", "on"))
+    rules = [f"{amounts} == 1", f"1 <= {switches} <= 3"]
+    rules += [] if conditional else [f"x{i} <= on{i}" for i in parts]
+    optimizer = make(space, parameter_constraints=rules)
+    drive(optimizer, lambda p: sum(i * p.get(f"x{i}", 0) for i in parts), 30)
+    for p in points(optimizer):
+        used = [x for i in parts if (x := p.get(f"x{i}", 0)) > 0]
+        assert len(used) <= 3 and sum(used) == pytest.approx(1)
+    assert optimizer.best().mean > 10
