@@ -113,7 +113,7 @@ class FactorCache:
             self.slots.extend(min(len(cells), self.room) - len(self.slots))
         self.revision, self.stamp = self.revision + 1, object()
         cache.version[chosen] = self.revision
-        for part in chunks(chosen, width * width):
+        for part in chunks(chosen, 4 * width * width) if len(chosen) else ():
             self._factor(part, kept)
 
     def factors(self, chosen: Tensor, pending: Tensor | None = None) -> Factors:

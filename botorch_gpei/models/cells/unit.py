@@ -46,8 +46,8 @@ class UnitModel:
         self.standardizes, self.noise_variance = standardize, noise_variance
         self.rebuild(state, data)
 
-    def rebuild(self, state: State, data: Data) -> None:
-        """Start again from this cover and these data."""
+    def rebuild(self, state: State, data: Data, factor: bool = True) -> None:
+        """Start again from this cover and these data. A cell without a `factor` has version 0."""
         U = data[0]
         if self.noise_variance is not None:
             state = replace(state, theta=state.theta.clone())
@@ -58,7 +58,7 @@ class UnitModel:
         floor = nugget(U.dtype) if state.fitted else 0.0
         shift, scale = state.shift.to(U.device), state.scale.to(U.device)
         cache = FactorCache(partition, self.kernel, shift, scale, floor)
-        cache.refactor(partition.everything())
+        cache.refactor(partition.everything()[: None if factor else 0])
         self.cache, self.fitted, self.scaled_at = cache, state.fitted, len(U)
 
     def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> None:

@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
-from botorch_gpei.models.algebra import MEAN, NOISE, nugget
+from botorch_gpei.models.algebra import MEAN, NOISE, Training, nugget
+from botorch_gpei.models.cells.partition import Cells
 from botorch_gpei.models.cells.splits import CapacitySplit, Split
 from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.cells.unit import Data, UnitModel
@@ -26,6 +28,9 @@ MAX_ITERATIONS = 30  # Newton steps; a fit seldom takes half as many
 _SAMPLE = 256  # observations in the fit that a first cover is drawn from
 _LARGEST_STEP = 1.5  # in a log hyperparameter
 _TOLERANCE = 0.05  # in log posterior; far below what the data can tell apart
+_LAST_GAIN = 1.0  # among many cells, a step that promises less is the last, and goes unchecked
+_MANY = 32  # cells
+_NEIGHBOURS, _GUIDES = 5, 2048  # fitted cells that give a start, and among how many they are sought
 
 
 @torch.no_grad()
@@ -33,9 +38,13 @@ def fit(model: UnitModel, growth: float, max_iterations: int, rules: Restriction
     """The fit that `fit_partitioned_gp` describes, for one output."""
     if not model.num_observations:
         return
-    if not model.fitted:
-        _start(model, max_iterations, rules)
-    fit_grown(model, growth, max_iterations, rules=rules)
+    try:
+        if not model.fitted:
+            _start(model, max_iterations, rules)
+        fit_grown(model, growth, max_iterations, rules=rules)
+    finally:
+        if len(left := (model.versions == 0).nonzero()[:, 0]):
+            model.cache.refactor(left)
 
 
 def fit_grown(
@@ -79,27 +88,51 @@ def fit_cells(
     if not len(chosen):
         return
     root = len(cells) == 1 and not anchored
+    many = len(chosen) > _MANY
+    if many:  # so that the cells of a batch need little padding
+        chosen = chosen[cells.size[chosen].argsort(stable=True)]
+    done = 0
     for part in chunks(chosen, 4 * cache.width**2):
         data, theta = cache.training(part), cells.theta[part]
         prior = root_prior(data) if root else child_prior(cells.anchor[part])
         if rules is not None:
             prior = rules.on(prior, root)
         start = prior.centre.clone() if root and cells.fitted_at[0] == 0 else theta
+        if many and done:
+            start = _from_neighbours(cells, part, chosen[spaced(done, _GUIDES, chosen.device)])
+        done += len(part)
         if model.noise_variance is not None:
             for values in (prior.centre, prior.lowest, prior.highest):
                 values[:, theta.shape[-1] + NOISE] = theta[:, NOISE]
-        centre, precision = prior.centre[:, MEAN], prior.mean_precision
-        evaluate = partial(
-            evidence, cache.kernel, data, mean_centre=centre, mean_precision=precision
-        )
-        theta = minimise(evaluate, start, prior, max_iterations)[0]
+        evaluate = partial(_evidence_of, cache.kernel, data, prior)
+        theta = minimise(evaluate, start, prior, max_iterations, many)[0]
         cells.theta[part] = theta if rules is None else rules.tied(theta)
     cells.fitted_at[chosen] = cells.observations[chosen]
     cache.refactor(chosen)
 
 
+def _from_neighbours(cells: Cells, part: Tensor, fitted: Tensor) -> Tensor:
+    """Where to start: a cell that was never fitted takes the mean of some nearby ones that are."""
+    ours, theirs = (cells.lower[each] + cells.upper[each] for each in (part, fitted))
+    nearest = torch.cdist(ours, theirs).topk(min(_NEIGHBOURS, len(fitted)), largest=False).indices
+    theta = cells.theta[part].clone()
+    guess = cells.theta[fitted[nearest], :MEAN].mean(-2)
+    theta[:, :MEAN] = torch.where(cells.fitted_at[part, None] > 0, theta[:, :MEAN], guess)
+    return theta
+
+
+def _evidence_of(
+    kernel: BaseKernel, data: Training, prior: Prior, theta: Tensor, cells: Any = slice(None)
+) -> Evidence:
+    some = Training(*(column[cells] for column in vars(data).values()))
+    return evidence(kernel, some, theta, prior.centre[cells, MEAN], prior.mean_precision[cells])
+
+
 def _start(model: UnitModel, max_iterations: int, rules: Restrictions) -> None:
-    """Refresh the output scaling and, if there are several cells, fit a parent for them all."""
+    """Refresh the output scaling and, if there are several cells, fit a parent for them all.
+
+    The cells are left without factors, which their own fits would only replace.
+    """
     data = model.data
     state = replace(model.rescaled_state(), fitted=True)
     if model.num_cells > 1:
@@ -111,41 +144,64 @@ def _start(model: UnitModel, max_iterations: int, rules: Restrictions) -> None:
         theta = parent.state.theta.expand_as(state.theta)
         redraw = isinstance(model.split, CapacitySplit)
         state = parent.state if redraw else replace(state, theta=theta, anchor=theta)
-    model.rebuild(state, data)
+    model.rebuild(state, data, factor=False)
 
 
 def minimise(
-    evaluate: Callable[[Tensor], Evidence], theta: Tensor, prior: Prior, max_iterations: int
+    evaluate: Callable[..., Evidence],
+    theta: Tensor,
+    prior: Prior,
+    max_iterations: int,
+    many: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """The MAP thetas, and minus their log posteriors, by damped Newton steps.
 
-    A cell whose step fails keeps its place and tries a shorter one.
+    A cell whose step fails keeps its place and tries a shorter one. Among `many`, each cell leaves
+    the batch once it has settled, and `evaluate` also gets the places of those that are left.
     """
     trial = theta.clone()
     trial[:, :MEAN].clamp_(prior.lowest, prior.highest)
     best, least = trial.clone(), torch.full_like(theta[:, 0], torch.inf)
     step = torch.zeros_like(prior.lowest)
     step[:, -1] = 8.0  # if even the start does not factor, more noise will
+    left = torch.arange(len(theta), device=theta.device)
+    answer, losses = best.clone(), least.clone()
     for _ in range(max_iterations + 1):
-        found = evaluate(trial)
+        found = evaluate(trial, left) if many else evaluate(trial)
         trial[:, MEAN] = found.mean
-        offset = (trial - prior.centre)[:, :MEAN]
-        pull = offset @ prior.precision
-        loss, gradient = found.loss + (pull * offset).sum(-1) / 2, found.gradient + pull
-        blocked = torch.where(gradient > 0, prior.lowest, prior.highest) == trial[:, :MEAN]
-        damping = gradient.abs() / _LARGEST_STEP + blocked / nugget(theta.dtype)
-        gradient = gradient.masked_fill(blocked, 0.0)
-        hessian = found.curvature + prior.precision + damping.diag_embed()
-        newton = -torch.linalg.solve_ex(hessian, gradient).result.nan_to_num(0.0, 0.0, 0.0)
+        loss, gradient, newton = _newton_step(found, trial, prior)
         better = (loss < least).unsqueeze(-1)
         best, least = torch.where(better, trial, best), torch.minimum(loss, least)
-        step = torch.where(better, newton.clamp(-2 * _LARGEST_STEP, 2 * _LARGEST_STEP), step / 3)
-        settled = torch.where(better[:, 0], -(gradient * step).sum(-1), step.abs().amax(-1))
-        if (settled < _TOLERANCE).all():
-            break
+        step = torch.where(better, newton, step / 3)
+        promise = torch.where(better[:, 0], -(gradient * step).sum(-1), step.abs().amax(-1))
         trial = best.clone()
         trial[:, :MEAN].add_(step).clamp_(prior.lowest, prior.highest)
+        going = ~(promise < _TOLERANCE)
+        if many:
+            last = better[:, 0] & (promise < _LAST_GAIN)
+            answer[left], losses[left] = torch.where(last[:, None], trial, best), least
+            going = (going & ~last).nonzero()[:, 0]
+            left, trial, best, least, step = (t[going] for t in (left, trial, best, least, step))
+            prior = prior.of(going)
+        if not (len(left) if many else going.any()):
+            break
+    if many:
+        best, least = answer, losses
     if failed := int(least.isinf().sum()):
         message = f"the fit failed in {failed} cell(s), which keep their hyperparameters"
         warnings.warn(message, OptimizationWarning, stacklevel=2)
     return best, least
+
+
+def _newton_step(found: Evidence, theta: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
+    """Minus the log posterior, its gradient within the limits, and the step that they suggest."""
+    offset = (theta - prior.centre)[:, :MEAN]
+    pull = offset @ prior.precision
+    loss = found.loss + (pull * offset).sum(-1) / 2
+    gradient = found.gradient + pull
+    blocked = torch.where(gradient > 0, prior.lowest, prior.highest) == theta[:, :MEAN]
+    damping = gradient.abs() / _LARGEST_STEP + blocked / nugget(theta.dtype)
+    gradient = gradient.masked_fill(blocked, 0.0)
+    hessian = found.curvature + prior.precision + damping.diag_embed()
+    step = -torch.linalg.solve_ex(hessian, gradient).result.nan_to_num(0.0, 0.0, 0.0)
+    return loss, gradient, step.clamp(-2 * _LARGEST_STEP, 2 * _LARGEST_STEP)

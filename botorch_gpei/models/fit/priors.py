@@ -22,6 +22,11 @@ class Prior:
     highest: Tensor
     fixed_mean: bool = False
 
+    def of(self, cells: Tensor) -> Prior:
+        return replace(
+            self, centre=self.centre[cells], lowest=self.lowest[cells], highest=self.highest[cells]
+        )
+
     @property
     def mean_precision(self) -> Tensor:
         return (-self.centre[:, OUTPUTSCALE]).exp() * (1e18 if self.fixed_mean else 0.25)
