@@ -19,12 +19,12 @@ from botorch_gpei import Search
 
 from .store import Row, Store
 
-MARKS = (80, 300, 1000)
+MARKS = (80, 300)
 FLOOR = 1e-5
 # (tool, Optuna's sampler, evaluations)
 PEERS = (
     ("Optuna GP", "GPSampler", 80),
-    ("NSGA-II", "NSGAIISampler", 1000),
+    ("NSGA-II", "NSGAIISampler", 300),
     ("Optuna TPE", "TPESampler", 300),
 )
 
@@ -137,9 +137,9 @@ def run_peer(problem: Problem, seed: int, budget: int, sampler: str) -> Row:
 
 
 def ours(device: str) -> None:
-    for seed in reversed(range(6)):
+    for seed in range(6):
         for name, problem in PROBLEMS.items():
-            measure = partial(run_ours, problem, seed, MARKS[0] if seed else MARKS[-1], device)
+            measure = partial(run_ours, problem, seed, MARKS[-1], device)
             Store("outcomes").run(measure, tool="auto", problem=name, seed=seed)
 
 

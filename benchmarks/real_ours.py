@@ -13,7 +13,7 @@ from .quick import optimizer_for, run_ours
 from .real import CHECKPOINTS, Task, load_tasks
 from .store import Row, Store
 
-SEEDS = {"grid": 12, "pool": 12, "tuning": 6, "coco": 3}
+SEEDS = {"grid": 12, "pool": 12, "tuning": 6, "coco": 6}
 UNTRIED = 100
 
 
@@ -34,7 +34,7 @@ def _run(task: Task, seed: int) -> Row:
     def check(opt: Optimizer, n: int) -> Row:
         return {"predicted": round(coverage(task, opt, seed), 3)} if n <= 100 else {}
 
-    budget = 1000 if (task.family, seed) == ("coco", 0) else CHECKPOINTS[task.family][-1]
+    budget = CHECKPOINTS[task.family][-1]
     return run_ours(task, seed, budget, check) | {"held_out": task.held_out}
 
 

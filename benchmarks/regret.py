@@ -70,7 +70,9 @@ def run_ours(
 def ours(device: str) -> None:
     for seed in SEEDS:
         for problem in PROBLEMS.values():
-            measure = partial(run_ours, Objective(problem, seed), seed, 1000, device)
+            measure = partial(
+                run_ours, Objective(problem, seed), seed, 1000 if seed < 3 else 300, device
+            )
             Store("auto").run(measure, problem=problem.name, seed=seed)
 
 

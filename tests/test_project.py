@@ -11,6 +11,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from botorch.models.model import Model
 from nbclient import NotebookClient
 
 import botorch_gpei
@@ -76,7 +77,8 @@ def test_no_test_file_imports_another():
 
 
 def private(name):
-    return name.startswith("_") and not name.endswith("__")
+    """BoTorch's own private names, which our model has to offer too, do not count."""
+    return name.startswith("_") and not name.endswith("__") and not hasattr(Model, name)
 
 
 def ours(node):
@@ -125,13 +127,16 @@ def test_importing_the_package_imports_no_extra():
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", reference))))
+    words = set(
+        re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`[^`]+`", reference, re.DOTALL)))
+    )
     kinds = botorch_gpei.Optimizer, botorch_gpei.Search
     members = [name for kind in kinds for name in vars(kind) if not name.startswith("_")]
     assert [name for name in (*botorch_gpei.__all__, *members) if name not in words] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:the stored run's space has changed")
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}

@@ -38,6 +38,7 @@ def query(path, statement):
 
 
 @pytest.mark.parametrize("mend", ["amend", "discard"])
+@pytest.mark.filterwarnings("ignore:trial .* far from all the others")
 def test_a_typo_is_forgotten_at_once_and_stays_on_file(mend, tmp_path):
     path, rows = tmp_path / "run.db", hill(np.linspace(0, 1, 11))
     optimizer, twin = make(storage=path), make()

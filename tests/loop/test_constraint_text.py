@@ -5,6 +5,7 @@ import pickle
 from dataclasses import replace
 
 import pytest
+import torch
 from helpers import PAPER, drive, make, points
 
 from botorch_gpei import Choice, Float, Int
@@ -28,7 +29,8 @@ def allowed(text, params):
     rules = Constraints([text], space).rules
     problem = replace(space.problem, constraints=rules)
     kinds = zip(("inequality", "equality", "nonlinear"), by_kind(rules), strict=True)
-    return bool(problem.broken_by([space.encode(params)]) < 0), {k for k, found in kinds if found}
+    X = torch.tensor([space.encode(params)], dtype=torch.float64)
+    return bool(problem._rules[0].met(X).all()), {k for k, found in kinds if found}
 
 
 @pytest.mark.parametrize(
@@ -132,6 +134,7 @@ def test_rounding_takes_no_point_from_the_edge_of_a_grid(text, most):
     assert {tuple(trial.params.values()) for trial in optimizer.ask_batch(12)} == expected
 
 
+@pytest.mark.filterwarnings("ignore:trial .* breaks the constraint")
 def test_points_that_break_a_constraint():
     optimizer = make({"a": (0, 1), "b": (0, 1)}, parameter_constraints=["0.5 <= a + b <= 1"])
     inside, outside = {"a": 0.3, "b": 0.3}, {"a": 0.9, "b": 0.9}

@@ -297,7 +297,9 @@ def test_an_executor_is_filled_without_being_told_its_size():
 
 def test_free_slots_are_asked_for_at_once(monkeypatch):
     sizes, ask_batch = [], Optimizer.ask_batch
-    monkeypatch.setattr(Optimizer, "ask_batch", lambda o, n: sizes.append(n) or ask_batch(o, n))
+    monkeypatch.setattr(
+        Optimizer, "ask_batch", lambda o, n, fixed: sizes.append(n) or ask_batch(o, n)
+    )
     maximize(toy, LINE, 11, first=[{"x": 0.5}], executor=Immediate(), workers=4, **QUIET)
     assert sizes == [3, 4, 3]
 

@@ -115,7 +115,7 @@ def test_a_choice_has_no_order_in_the_model():
 )
 def test_the_acquisition_sees_the_point_that_is_suggested(parameter):
     space = Space({"n": parameter, "c": Choice([1, 2, 3]), "b": Choice([0, 1])})
-    domain = Domain(**space.search_arguments("cpu"))
+    domain = Domain(**space.problem._space("cpu"))
     U = torch.rand(200, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     told = [space.encode(space.accept(space.decode(x))) for x in domain.decode(U).tolist()]
     torch.testing.assert_close(domain.snap(U), domain.encode(torch.tensor(told, dtype=U.dtype)))

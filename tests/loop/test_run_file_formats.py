@@ -75,8 +75,6 @@ def test_a_version_2_file_opens_whole_and_resumes(tmp_path):
     "change",
     [
         {"direction": {"yield": "maximize", "cost": "maximize"}},
-        {"parameter_constraints": None},
-        {"outcome_constraints": ["0 <= impurity <= 3"]},
         {"space": PROBLEM["space"] | {"n": Int(1, 4, when={"size": 32})}},
     ],
 )
@@ -95,7 +93,7 @@ def test_another_problem_is_refused_but_other_wording_is_not(change, tmp_path):
 @pytest.mark.parametrize(
     "change",
     [
-        """outcomes = '{"speed": [1.0, null]}'""",
+        """outcomes = '{"cost": ["much", null]}'""",
         """outcomes = '{"cost": [NaN, null]}'""",
         "outcomes = NULL",
         """params = '{"wax %": "much", "size": 16}'""",

@@ -100,7 +100,9 @@ def test_lookahead_acquisitions_have_the_stock_values_and_gradients():
         joint = qJointEntropySearch(model, optima, tops)(points[:, :2])
         return gradient, torch.autograd.grad(gradient.sum(), points), entropy, joint
 
-    assert_close(*map(values, stock_twins(X, Y)), rtol=1e-4, atol=1e-5)
+    # With a learned noise, the stock model leaves a fantasy's stated noise out of its mean.
+    twins = stock_twins(X, Y, train_Yvar=torch.full_like(Y, 4.0))
+    assert_close(*map(values, twins), rtol=1e-4, atol=1e-5)
 
 
 def test_noisy_hypervolume_improvement_has_the_stock_values():

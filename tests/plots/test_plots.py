@@ -192,9 +192,9 @@ def test_a_slice_marks_what_the_constraints_rule_out():
     assert span.get_x() == pytest.approx(0.3, abs=0.01) and span.get_label() == "not allowed"
     boxes = plots.plot_slice(made("a + b <= 1"), ["a", "b"]).patches
     assert sum(b.get_width() * b.get_height() for b in boxes) == pytest.approx(0.5, abs=0.02)
-    for names in ("a", ["a", "b"]):
+    for names, note in (("a", "moved to keep"), (["a", "b"], "breaks a parameter constraint")):
         ax = plots.plot_slice(made("a + b == 1"), names)
-        assert not ax.patches and "breaks a parameter constraint" in ax.get_title()
+        assert not ax.patches and note in ax.get_title()
 
 
 def test_long_names_and_choices_fit_and_stay_apart():

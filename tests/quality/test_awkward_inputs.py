@@ -75,6 +75,7 @@ def test_a_region_of_penalties_does_not_hide_the_optimum(edge):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("outcome", [lambda: math.nan, lambda: 1 / 0])
+@pytest.mark.filterwarnings("ignore:.* evaluations failed")
 def test_the_search_leaves_a_region_that_fails(outcome, seed):
     def f(params):
         return params["x"] if params["x"] <= 0.8 else outcome()
@@ -109,6 +110,7 @@ def test_results_that_are_no_numbers_fail_their_trials(algorithm):
     ("space", "width", "noise", "steps"),
     [(LINE, 0.01, 0, 70), (LINE, 0.01, 0.02, 200), (PLANE, 0.04, 0, 200)],
 )
+@pytest.mark.filterwarnings("ignore:trial .* far from all the others")
 def test_a_narrow_peak_beside_a_broad_one_is_found(space, width, noise, steps, seed):
     rng = np.random.default_rng(seed)
 
@@ -122,6 +124,7 @@ def test_a_narrow_peak_beside_a_broad_one_is_found(space, width, noise, steps, s
 
 @pytest.mark.parametrize("algorithm", ["auto", "gp-ei", "improved-gp-ei"])
 @pytest.mark.parametrize("repeats", [5, 20])
+@pytest.mark.filterwarnings("ignore:trial .* far from all the others")
 def test_best_is_not_the_luckiest(algorithm, repeats):
     optimizer = make(algorithm=algorithm)
     for value in np.linspace(0.7, 1.3, repeats):

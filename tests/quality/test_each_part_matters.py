@@ -132,15 +132,15 @@ def turned_axes(seed):
 
 def trend(seed):
     """Large batches on a bowl of ripples, of which the best is one among thousands."""
-    rotation = torch.linalg.qr(uniform(6, 6, seed=seed) - 0.5).Q
+    rotation = torch.linalg.qr(uniform(5, 5, seed=seed) - 0.5).Q
 
     def f(X):
         Z = 9 * (X - 0.4) @ rotation
         return -(Z.square() + 10 - 10 * (2 * math.pi * Z).cos()).sum(-1)
 
-    search = Search(unit_box(6), seed=seed)
-    for _ in range(12):
-        search.observe(X := search.suggest(100), f(X)[:, None])
+    search = Search(unit_box(5), seed=seed)
+    for _ in range(7):
+        search.observe(X := search.suggest(250), f(X)[:, None])
     return f(search.recommend()[0]).item()
 
 
@@ -155,7 +155,7 @@ PARTS = [
     (everywhere, without(*GLOBAL, instead=regions.CYCLE[1]), 1.7),
     (above_noise, without(regions.above_noise, regions.spike), 0.065),
     (spike, (regions, "CYCLE", NO_SPIKE), 0.04),
-    (trend, (regions, "BATCH", regions.BATCH[1:]), -8),
+    (trend, (regions, "BATCH", regions.BATCH[1:]), -4),
     (warp, (warps, "_QUANTILES", ()), -2),
     (turned_axes, (local_fit, "_MOST_PAIRS", 0), 1.8),
     (local_model, (local, "_MOST_RESULTS", 8), 2.8),

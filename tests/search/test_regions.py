@@ -82,26 +82,34 @@ def test_no_point_of_an_exact_front_is_beaten_by_a_result(seed, steps):
         assert not ((x <= X).all(-1) & (x < X).any(-1)).any()
 
 
-@pytest.mark.parametrize("limit", [False, True])
-def test_the_search_learns_where_an_outcome_is_missing(limit, monkeypatch):
+def test_no_point_of_a_front_lacks_an_objective():
     def f(X, _):
-        first = (X[:, 0] - 0.4).clamp_min(0) if not limit else X[:, 0]
-        second = (X[:, 1] - 0.5).square() + (X[:, 1] - 2 if limit else 1 - X[:, 0])
-        return torch.stack([first, second.masked_fill(X[:, 0] <= 0.4, math.nan)], -1)
+        first = (X[:, 0] - 0.4).clamp_min(0)
+        second = (1 - X[:, 0] ** 2 + X[:, 1] / 3).masked_fill(first == 0, math.nan)
+        return torch.stack([first, second], -1)
 
-    def share_wasted():
-        """The best points lie on the edge, so only those well beyond it count."""
-        late = []
+    for seed in range(3):
+        X = torch.stack(
+            list(run(search := Search(unit_box(2), num_objectives=2, seed=seed), f, 40))
+        )
+        assert 0.4 < search.pareto()[0][:, 0].min() < 0.5
+        assert (X[20:, 0] <= 0.4).double().mean() < 0.5
+
+
+def test_the_search_learns_where_an_outcome_is_missing(monkeypatch):
+    def f(X, _):
+        """The objective is best where the limit cannot be measured."""
+        limit = (X[:, 1] - 2).masked_fill(X[:, 0] <= 0.4, math.nan)
+        return torch.stack([-X[:, 0] - (X[:, 1] - 0.5) ** 2, limit], -1)
+
+    def distances_from_the_edge():
         for seed in range(3):
-            search = Search(unit_box(2), maximize=False, num_objectives=2 - limit, seed=seed)
-            late += list(run(search, f, 50))[30:]
-            fronts.append(search.pareto()[0][:, 0].min())
-        return (torch.stack(late)[:, 0] < 0.37).double().mean()
+            list(run(search := Search(unit_box(2), seed=seed), f, 45))
+            yield search.recommend()[0][0] - 0.4
 
-    fronts = []
-    assert share_wasted() < 0.25 and 0.4 < min(fronts) <= max(fronts) < 0.5
+    assert all(0 < distance < 0.05 for distance in distances_from_the_edge())
     monkeypatch.setattr(missing, "_EVIDENCE", math.inf)
-    assert share_wasted() > 0.25
+    assert all(distance < 0 for distance in distances_from_the_edge())
 
 
 def test_an_outcome_that_is_measured_now_and_then_rules_out_no_place():

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from ax.adapter.base import gen_arms
 from ax.adapter.observation_utils import unwrap_observation_data
@@ -209,7 +210,9 @@ class SearchAdapter(TorchAdapter):
         """The search's importances, for a metric that is an objective or a constraint."""
         search = self._search_for()
         known = search and search.synced.can_predict and search.importances(metric_signature)
-        return known or super().feature_importances(metric_signature)
+        if not known:
+            return super().feature_importances(metric_signature)
+        return {name: np.float64(share) for name, share in known.items()}  # as Ax's plot needs
 
     def infer_objective_thresholds(
         self,

@@ -10,7 +10,7 @@ from botorch_gpei.loop.trial import VALUE, Trial
 
 from .trials import TrialHistory
 
-_RECENT = 50  # trials with which a new result is compared
+_EARLY, _RECENT = 20, 40  # trials with which a result is compared; the early ones are from all over
 _FEWEST = 7  # other results
 _SLIP = 5, 2000  # factors that a misplaced decimal mark explains; a larger one is a penalty
 
@@ -45,7 +45,7 @@ def about_points(setup: Setup, trials: Iterable[Trial]) -> list[str]:
 
 def about_results(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
     """Of results that look mistyped, the first time that they do."""
-    before = {trial.number: trial for trial in history.trials[-_RECENT:]}
+    before = {trial.number: trial for trial in history.trials[:_EARLY] + history.trials[-_RECENT:]}
     after = before | {trial.number: trial for trial in new}
     notes = []
     for name in history.setup.outcomes.places:

@@ -158,6 +158,9 @@ class Step:
                 region.box, region.incumbents.U, effort, snap, region.memo
             )
             point = request.domain.snap(transform.invert(V))
+            if not self.outcomes.all_allowed and not request.allows(point):
+                # A barred result may sit on the best point, so take its neighbour.
+                point = request.domain.snap(point.lerp(region.incumbents.U[0], 0.01))
         else:
             if region.box is not None:
                 U = U[~outside(transform(U), *region.box)]

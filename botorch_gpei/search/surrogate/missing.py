@@ -12,6 +12,8 @@ from .fitted import RECENT, FittedSurrogate
 from .inputs import InputKinds
 
 _EVIDENCE = 3.0  # standard errors by which the gaps must cluster
+_STILL = 1.0  # the same from then on, since results that crowd along the edge disagree
+_BLUR = 0.6  # the error of a mark of 1 or -1; an exact edge would need tiny lengthscales
 
 
 class Marks(Table):
@@ -48,18 +50,20 @@ class Missing:
         marks = self._marks
         marks.extend(len(U), U=U, complete=complete)
         self._any_gap |= not complete.all()
-        self.by_place = self._any_gap and _clustered(marks)
+        self.by_place = self._any_gap and _clustering(marks) > (
+            _STILL if self.by_place else _EVIDENCE
+        )
         if self.by_place:
             start = len(self.surrogate.results)
             y = 2 * marks.complete[start:].to(U) - 1
-            self.surrogate.observe(marks.U[start:], y, torch.full_like(y, torch.nan))
+            self.surrogate.observe(marks.U[start:], y, torch.full_like(y, _BLUR))
 
 
-def _clustered(marks: Marks) -> bool:
-    """Whether nearest neighbours agree on being complete more often than chance would have it."""
+def _clustering(marks: Marks) -> float:
+    """How many standard errors more often than by chance nearest neighbours have the same mark."""
     rows = recent_and_spaced(len(marks), RECENT, marks.U.device)
     U, complete = marks.U[rows], marks.complete[rows].to(marks.U)
     distance = torch.cdist(U, U).fill_diagonal_(torch.inf)
     centred = complete - complete.mean()
     correlation = centred @ centred[distance.argmin(-1)] / centred.square().sum()
-    return bool(correlation * (len(U) / 1.6) ** 0.5 > _EVIDENCE)  # most neighbours are mutual
+    return float(correlation) * (len(U) / 1.6) ** 0.5  # most neighbours are mutual

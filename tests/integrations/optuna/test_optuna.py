@@ -103,7 +103,7 @@ def test_the_recommendation_is_not_the_luckiest_trial():
 def test_each_trial_is_fed_once(monkeypatch):
     fed, observe = [], Search.observe
     monkeypatch.setattr(
-        Search, "observe", lambda self, X, Y: fed.extend(Y[:, 0].tolist()) or observe(self, X, Y)
+        Search, "observe", lambda self, X, Y, _: fed.extend(Y[:, 0].tolist()) or observe(self, X, Y)
     )
     (study := make()).optimize(toy, 12)
     assert fed == [trial.value for trial in study.trials[:-1]]

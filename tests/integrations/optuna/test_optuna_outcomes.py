@@ -110,9 +110,9 @@ def test_a_constraint_without_a_model_makes_failures(algorithm, cost):
 def test_a_trial_that_stops_at_a_constraint_still_measures_it(monkeypatch):
     told, observe = {}, Search.observe
 
-    def spy(self, X, Y):
+    def spy(self, X, Y, Yvar):
         told.update(zip(X[:, 0].tolist(), Y.tolist(), strict=True))
-        observe(self, X, Y)
+        observe(self, X, Y, Yvar)
 
     def objective(trial):
         trial.set_constraint("low", 0.5 - (x := trial.suggest_float("x", 0, 1)))

@@ -31,9 +31,9 @@ def told(monkeypatch):
     """The last value that any search was told at each x."""
     values, observe = {}, Search.observe
 
-    def spy(self, X, Y):
+    def spy(self, X, Y, Yvar):
         values.update(zip(X[:, 0].tolist(), Y[:, 0].tolist(), strict=True))
-        observe(self, X, Y)
+        observe(self, X, Y, Yvar)
 
     monkeypatch.setattr(Search, "observe", spy)
     return values

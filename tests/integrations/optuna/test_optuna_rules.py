@@ -1,6 +1,5 @@
 """The rules that every door shares, as Optuna's users meet them."""
 
-import math
 import shutil
 
 import optuna
@@ -94,10 +93,9 @@ def test_a_limit_that_was_never_measured_is_not_met_in_any_door():
     study, line = study_of(direction="maximize"), {"x": FloatDistribution(0, 1)}
     for x in (0.1, 0.5, 0.9):
         optimizer.add({"x": x}, {"value": x})
-        attributes = {"constraints": (math.nan,)}
-        study.add_trial(
-            create_trial(params={"x": x}, distributions=line, value=x, system_attrs=attributes)
-        )
+        study.add_trial(create_trial(params={"x": x}, distributions=line, value=x))
+    (trial := study.ask(line)).set_constraint("k", -1.0)
+    study.tell(trial, state=optuna.trial.TrialState.FAIL)
     assert not optimizer.best().feasible and optimizer.pareto() == study.sampler.pareto(study) == []
 
 

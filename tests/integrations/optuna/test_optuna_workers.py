@@ -70,10 +70,10 @@ def test_a_point_taken_by_another_worker_meanwhile_is_given_up(monkeypatch):
     first.optimize(lambda trial: sum(point(trial)), 8)
     suggest, rival = Search.suggest, []
 
-    def slow(self, *, X_pending, step):
+    def slow(self, q, *, step, **options):
         if step == 8 and not rival:
             rival.append(point(second.ask()))
-        return suggest(self, X_pending=X_pending, step=8)  # both would choose alike
+        return suggest(self, q, step=8, **options)  # both would choose alike
 
     monkeypatch.setattr(Search, "suggest", slow)
     assert point(first.ask()) != pytest.approx(rival[0], abs=1e-3)
