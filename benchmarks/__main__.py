@@ -11,7 +11,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-COMMANDS = {"quick": ".quick", "real-peers": ".real_peers"}
+COMMANDS = {"quick": ".quick", "real-peers": ".outside.peers"}
 
 
 def main() -> None:
@@ -32,13 +32,14 @@ def full_tables() -> None:
         operations,
         outcomes,
         paper,
-        real_ours,
+        regression,
         regret,
         released,
         report,
         rounds,
         swap,
     )
+    from .outside import ours as real_ours
 
     jobs = {
         "auto": regret.ours,
@@ -55,6 +56,7 @@ def full_tables() -> None:
         "operations": operations.operations,
         "daily": daily.daily,
         "released": None,
+        "regression": lambda device: regression.regression(device, options.data),
         "swap": swap.swap,
         "swap-time": swap.swap_time,
         "ax-speed": ax_client.ax_speed,
@@ -70,8 +72,9 @@ def full_tables() -> None:
         "names", nargs="*", metavar="NAME", help=f"of {', '.join(jobs)}; default: all"
     )
     parser.add_argument("--device", default="cpu", help="for this package; the peers use the CPU")
-    parser.add_argument("--tasks", type=Path, metavar="PATH", help="for real; see real.py")
+    parser.add_argument("--tasks", type=Path, metavar="PATH", help="for real; see outside/tasks.py")
     parser.add_argument("--checkout", type=Path, metavar="DIR", help="for released")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="the tables for regression")
     options = parser.parse_args()
     if unknown := set(options.names) - set(jobs):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(jobs)}")

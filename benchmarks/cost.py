@@ -44,7 +44,9 @@ def _with_peak(measure: Callable[[], Row]) -> Row:
 
 def alone(store: str, measure: Callable[[], Row], **key: Any) -> None:
     def in_new_process() -> Row:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload([__name__])
+        with ProcessPoolExecutor(1, context) as pool:
             return pool.submit(_with_peak, measure).result()
 
     Store(store).run(in_new_process, **key)
@@ -112,10 +114,10 @@ def _optuna_steps(sampler: str, n: int) -> Row:
 
 def steps(device: str) -> None:
     for n in SIZES:
-        alone("steps", partial(_our_steps, n, device), tool="auto", device=device, n=n)
+        alone("cost/steps", partial(_our_steps, n, device), tool="auto", device=device, n=n)
         for sampler, most in (("GPSampler", 1000), ("TPESampler", 10_000)):
             if n <= most:
-                alone("steps", partial(_optuna_steps, sampler, n), tool=sampler, n=n)
+                alone("cost/steps", partial(_optuna_steps, sampler, n), tool=sampler, n=n)
 
 
 def _ratios(n: int, device: str) -> Row:
@@ -132,7 +134,7 @@ def _ratios(n: int, device: str) -> Row:
 
 def ratios(device: str) -> None:
     for n in (1000, 10_000):
-        alone("ratios", partial(_ratios, n, device), n=n, device=device)
+        alone("cost/ratios", partial(_ratios, n, device), n=n, device=device)
 
 
 @torch.no_grad()
@@ -194,4 +196,4 @@ def sizes(device: str) -> None:
         "floats-200": partial(_large_space, floats(200)),
         "choices-200": partial(_large_space, floats(5) | {"c": Choice(range(200))}),
     }.items():
-        alone("sizes", partial(measure, device), name=name, device=device)
+        alone("cost/sizes", partial(measure, device), name=name, device=device)

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -101,8 +102,70 @@ def _candidates(n: int, device: str) -> Row:
     return row
 
 
+def _files(n: int, device: str) -> Row:
+    """`add_table` of each kind of file; then `tell_table` of it, with 1,000 trials pending."""
+    table, row = _table(n).assign(number=range(n), state="complete"), {}
+    for ending in ("csv", "xlsx"):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, f"results.{ending}")
+            (table.to_csv if ending == "csv" else table.to_excel)(path, index=False)
+            optimizer = _new(device, Path(folder, "added.db"))
+            row[f"add_{ending}_s"] = seconds(partial(optimizer.add_table, path))
+            waiting = table.copy()
+            waiting.loc[n - 1000 :, ["state", "value"]] = "pending", None
+            (optimizer := _new(device, Path(folder, "told.db"))).add_table(waiting)
+            row[f"tell_{ending}_s"] = seconds(partial(optimizer.tell_table, path))
+    return row
+
+
+def _few_of_many(n: int, device: str) -> Row:
+    """Making an optimiser of a mixture and asking for 8: with all `n` parts, and with at most 5."""
+    parts = range(n)
+    total, count = (" + ".join(f"{name}{i}" for i in parts) for name in ("x", "on"))
+    amounts = {f"x{i}": Float(0, 1) for i in parts}
+    optional = {f"x{i}": Float(0, 1, when={f"on{i}": 1}) for i in parts}
+    switches = {f"on{i}": Int(0, 1) for i in parts}
+    rules = [f"{total} == 1", f"{count} <= 5"]
+
+    def start(space: dict[str, Any], texts: list[str]) -> None:
+        options = {"direction": "maximize", "seed": 0, "device": device}
+        Optimizer(space, parameter_constraints=texts, **options).ask_batch(8)
+
+    ways = {
+        "plain_s": partial(start, amounts, rules[:1]),
+        "bounded_s": partial(start, amounts | switches, rules + [f"x{i} <= on{i}" for i in parts]),
+        "conditional_s": partial(start, optional | switches, rules),
+    }
+    return {name: statistics.median(seconds(way) for _ in range(3)) for name, way in ways.items()}
+
+
+def _context(n: int, device: str) -> Row:
+    """The log10 regret of `best(fixed=...)` less that of a fine grid through `predict`."""
+
+    def f(p: Any) -> Any:
+        return -((p["a"] - 0.2 - 0.6 * p["wet"]) ** 2) - (p["b"] - 0.5 - p["wet"] ** 2 / 4) ** 2
+
+    gaps: dict[str, list[float]] = {"asked": [], "random": []}
+    axis = np.linspace(0, 1, 101)
+    for seed, (how, found) in product(range(6), gaps.items()):
+        space, rng = dict.fromkeys(["a", "b", "wet"], Float(0, 1)), np.random.default_rng(seed)
+        optimizer = Optimizer(space, direction="maximize", seed=seed, device=device)
+        for _ in range(n):
+            given = dict(zip(space, rng.random(3), strict=True))
+            trial = optimizer.ask(fixed=given if how == "random" else {"wet": given["wet"]})
+            optimizer.tell(trial, f(trial.params) + 0.02 * rng.normal())
+        for wet in (0.13, 0.37, 0.61, 0.88):
+            grid = [{"a": a, "b": b, "wet": wet} for a, b in product(axis, axis)]
+            fine = grid[np.argmax([found.mean for found in optimizer.predict(grid)])]
+            ours = optimizer.best(fixed={"wet": wet}).params
+            found.append(np.log10(max(-f(ours), 1e-5) / max(-f(fine), 1e-5)))
+    return {how: float(np.mean(found)) for how, found in gaps.items()}
+
+
 def daily(device: str) -> None:
     jobs = [("candidates", _candidates, 10_000), ("amend", _amend, 10_000)]
     jobs += [("table", _load_table, n) for n in (10_000, 100_000, 1_000_000)]
+    jobs += [("files", _files, n) for n in (10_000, 100_000)]
+    jobs += [("parts", _few_of_many, 50), ("context", _context, 60)]
     for what, measure, n in jobs:
         alone("daily", partial(measure, n, device), what=what, n=n, device=device)

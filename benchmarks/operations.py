@@ -89,4 +89,4 @@ def measure(device: str, seed: int) -> Row:
 
 def operations(device: str) -> None:
     key = {"problem": "hartmann6", "n": HISTORY, "q": BATCH, "device": device, "seed": 0}
-    Store("operations").run(partial(measure, device, 0), **key)
+    Store("cost/operations").run(partial(measure, device, 0), **key)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from statistics import fmean, stdev
 
-from .real import CHECKPOINTS
+from .outside.tasks import CHECKPOINTS
 from .store import Row
 
 LEGEND = (

@@ -71,7 +71,7 @@ def readings(device: str) -> None:
         for reading, variant in READINGS.items():
             for name in problems:
                 key = {"reading": reading, "problem": name, "seed": seed}
-                Store("readings").run(partial(measure, name, seed, *variant), **key)
+                Store("paper/readings").run(partial(measure, name, seed, *variant), **key)
 
 
 def _step_time(algorithm: str, horizon: int, device: str) -> Row:
@@ -87,7 +87,7 @@ def paper_time(device: str) -> None:
     for horizon in (100, 300, 1000):
         for algorithm in ("gp-ei", "improved-gp-ei"):
             measure = partial(_step_time, algorithm, horizon, device)
-            alone("paper-time", measure, algorithm=algorithm, horizon=horizon, device=device)
+            alone("paper/paper-time", measure, algorithm=algorithm, horizon=horizon, device=device)
 
 
 @torch.inference_mode()
@@ -143,6 +143,6 @@ def theorems(device: str) -> None:
                             "horizon": horizon,
                             "seed": seed,
                         }
-                        Store("theorems").run(
+                        Store("paper/theorems").run(
                             partial(_cumulative_regret, device=device, **key), **key
                         )

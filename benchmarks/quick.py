@@ -17,8 +17,8 @@ from tqdm import tqdm
 
 from botorch_gpei import Choice, Float, Int, Optimizer
 
+from .outside.tasks import CHECKPOINTS, Task, load_tasks
 from .paired import comparison
-from .real import CHECKPOINTS, Task, load_tasks
 from .store import Row, Store
 
 # A family of few or short tasks gets more seeds. In all, about ten minutes on two cores.
@@ -102,7 +102,7 @@ def _field(text: str) -> tuple[str, Any]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks quick", description=__doc__)
     add = parser.add_argument
-    add("--tasks", type=Path, metavar="PATH", help="outside tasks; see benchmarks/real.py")
+    add("--tasks", type=Path, metavar="PATH", help="outside tasks; see benchmarks/outside/tasks.py")
     add("--families", nargs="+", choices=list(CHECKPOINTS))
     add("--only", nargs="+", metavar="TASK")
     add("--held-out", action="store_true", help="run the held-out tasks too")

@@ -8,7 +8,7 @@ from .format import markdown
 
 def steps() -> str:
     def peer(tool: str, ours: Row) -> str:
-        rows = Store("steps").rows(tool=tool, n=ours["n"])
+        rows = Store("cost/steps").rows(tool=tool, n=ours["n"])
         return "".join(f"{1e3 * r['mean']:,.0f}" for r in rows)
 
     rows = [
@@ -16,14 +16,14 @@ def steps() -> str:
             *(f"{r['n']:,}", f"{1e3 * r['mean']:.0f}", f"{1e3 * r['slowest']:.0f}"),
             *(f"{r['load']:.1f}", r["peak_mb"], peer("GPSampler", r), peer("TPESampler", r)),
         )
-        for r in Store("steps").rows(tool="auto", device="cpu")
+        for r in Store("cost/steps").rows(tool="auto", device="cpu")
     ]
     head = ["n", "Step, ms", "Slowest, ms", "Load, s", "Peak MB"]
     return markdown([*head, "`GPSampler`, ms", "`TPESampler`, ms"], rows)
 
 
 def ratios() -> str:
-    found = Store("ratios").rows(device="cpu")
+    found = Store("cost/ratios").rows(device="cpu")
     kinds = [key for key in found[0] if key not in ("n", "device", "single", "peak_mb")]
     rows = [(f"{r['n']:,}", *(f"{r[kind] / r['single']:.1f}" for kind in kinds)) for r in found]
     return markdown(["n", *kinds], rows)
@@ -48,7 +48,7 @@ def sizes() -> str:
     }
     rows = [
         (labels[r["name"]][0], r["device"], labels[r["name"]][1].format(**r), r["peak_mb"])
-        for r in sorted(Store("sizes").rows(), key=lambda r: list(labels).index(r["name"]))
+        for r in sorted(Store("cost/sizes").rows(), key=lambda r: list(labels).index(r["name"]))
     ]
     return markdown(["Case", "Device", "Time", "Peak MB"], rows)
 

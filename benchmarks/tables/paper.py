@@ -52,7 +52,7 @@ def paper_mlp() -> str:
 
 def paper_readings() -> str:
     def cell(reading: str, name: str) -> str:
-        runs = Store("readings").rows(reading=reading, problem=name)
+        runs = Store("paper/readings").rows(reading=reading, problem=name)
         return show(estimate([np.log10(max(r["regret"], 1e-5)) for r in runs])) if runs else ""
 
     names = paper.READING_PROBLEMS
@@ -69,14 +69,14 @@ def paper_time() -> str:
             f"{1e3 * r['mean']:.1f}",
             f"{1e3 * r['last']:.1f}",
         )
-        for r in Store("paper-time").rows()
+        for r in Store("paper/paper-time").rows()
     ]
     return markdown(["T", "Algorithm", "Mean step, ms", "Last 20 steps, ms"], rows)
 
 
 def theorems() -> str:
     def exponent(name: str, dim: int, proof: bool, column: str) -> str:
-        runs = Store("theorems").rows(name=name, dim=dim, proof=proof)
+        runs = Store("paper/theorems").rows(name=name, dim=dim, proof=proof)
         totals = [np.mean([r[column] for r in runs if r["horizon"] == T]) for T in paper.HORIZONS]
         return f"{np.polyfit(np.log(paper.HORIZONS), np.log(totals), 1)[0]:.2f}"
 

@@ -14,6 +14,7 @@ import torch
 from botorch.test_functions import Hartmann
 from torch import Tensor
 
+from botorch_gpei.models.partitioned import PartitionedGP, fit_partitioned_gp
 from botorch_gpei.search.search import Search
 
 _CPU = torch.device("cpu")
@@ -42,10 +43,13 @@ class _Run:
         X = torch.rand(n, 6, generator=self.generator, dtype=torch.float64, device=_CPU)
         return X.to(self.device)
 
-    def observe(self, X: Tensor) -> None:
+    def results(self, X: Tensor) -> Tensor:
         y = self.f(X.cpu())
         y = y + _NOISE * torch.empty_like(y).normal_(generator=self.generator)
-        self.search.observe(X, y.unsqueeze(-1).to(self.device))
+        return y.unsqueeze(-1).to(self.device)
+
+    def observe(self, X: Tensor) -> None:
+        self.search.observe(X, self.results(X))
 
     def step(self, q: int = 1) -> Tensor:
         """The points come back to the CPU, so a clock around this waits for the device."""
@@ -58,7 +62,8 @@ class _Measured:
     predictions: Tensor
     batch: Tensor
     batch_value: float  # the mean true value in the batch, above that of random points
-    seconds: tuple[float, float, float]
+    error: float  # of the regression, against the truth
+    seconds: tuple[float, ...]
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -77,12 +82,24 @@ def _short_run(device: torch.device, sizes: Sizes) -> tuple[Tensor, Tensor, floa
     return predictions, batch, steps, time.perf_counter() - start
 
 
+def _regression(device: torch.device, n: int) -> tuple[float, float]:
+    """The error of a `PartitionedGP` of `n` noisy rows, and the seconds to fit and predict."""
+    run = _Run(device, 0)
+    X, T = run.uniform(n), run.uniform(2000)
+    Y = run.results(X)
+    start = time.perf_counter()
+    mean = fit_partitioned_gp(PartitionedGP(X, Y)).posterior(T[:, None]).mean.cpu()
+    seconds = time.perf_counter() - start
+    return float((mean.flatten() - run.f(T.cpu())).square().mean().sqrt()), seconds
+
+
 def _measure(device: torch.device, sizes: Sizes) -> _Measured:
     predictions, batch, steps, large = _short_run(device, sizes)
     run = _Run(device, sizes.long_history)
     load = _seconds(run.step)
     value = run.f(batch).mean() - run.f(run.uniform(1000).cpu()).mean()
-    return _Measured(predictions, batch, float(value), (steps, large, load))
+    error, fit = _regression(device, sizes.long_history)
+    return _Measured(predictions, batch, float(value), error, (steps, large, load, fit))
 
 
 def check_device(device: torch.device, sizes: Sizes | None = None) -> bool:
@@ -98,6 +115,8 @@ def check_device(device: torch.device, sizes: Sizes | None = None) -> bool:
     checks = {
         f"predictions differ by {gap:.1e}; the limit is {_TOLERANCE}": gap <= _TOLERANCE,
         f"a batch scores {values}": ours.batch_value >= cpu.batch_value - abs(cpu.batch_value) / 2,
+        f"a regression errs by {ours.error:.3f}; the CPU's, by {cpu.error:.3f}": ours.error
+        <= 1.1 * cpu.error,
         "a seed repeats its run": torch.equal(first_batch, ours.batch),
     }
     for text, passed in checks.items():
@@ -106,6 +125,7 @@ def check_device(device: torch.device, sizes: Sizes | None = None) -> bool:
         f"a single step, from {sizes.short_history:,} results",
         f"a batch of {sizes.batch:,}, and learning from it",
         f"a history of {sizes.long_history:,}, and a step",
+        f"a regression on {sizes.long_history:,} rows",
     )
     print(f"{'Seconds':<44}{device!s:>10}{'cpu':>10}{'speed-up':>10}")
     for task, here, there in zip(tasks, ours.seconds, cpu.seconds, strict=True):

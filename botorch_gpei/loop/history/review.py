@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from statistics import median
 
 from botorch_gpei.loop.setup import Setup
 from botorch_gpei.loop.trial import VALUE, Trial
@@ -11,7 +10,8 @@ from botorch_gpei.loop.trial import VALUE, Trial
 from .trials import TrialHistory
 
 _EARLY, _RECENT = 20, 40  # trials with which a result is compared; the early ones are from all over
-_FEWEST = 7  # other results
+_FEWEST = 7, 11  # other results, before one counts as too large, and as too small
+_ALIKE = 2.5  # the factor within which results are alike
 _SLIP = 5, 2000  # factors that a misplaced decimal mark explains; a larger one is a penalty
 
 
@@ -86,16 +86,17 @@ def _mistyped(trials: Iterable[Trial], name: str, goal: str | None) -> set[tuple
         (trial.outcomes.get(name), trial.number) for trial in trials if trial.state == "complete"
     )
     results = sorted((abs(value), number, value) for value, number in told if value is not None)
+    sizes = [size for size, _, _ in results]
     least, most = _SLIP
     for count in (1, 2):
-        if len(results) < count * _FEWEST + 1:
+        if len(others := sizes[:-count]) < count * _FEWEST[0]:
             break
-        sizes = [size for size, _, _ in results]
-        top = sizes[-count - 1]
-        if median(sizes[:-count]) > top / 2.5 and least * top < sizes[-count] < most * top:
+        alike = others[len(others) // 5] > others[-1] / _ALIKE
+        if alike and least * others[-1] < sizes[-count] < most * others[-1]:
             return {(number, value) for _, number, value in results[-count:]}
-        bottom, size = sizes[count], sizes[count - 1]
+        others = sizes[count:]
         sought = goal == ("minimize" if results[-1][2] > 0 else "maximize")
-        if not sought and bottom > sizes[-1] / 2.5 and bottom / most < size < bottom / least:
+        alike = len(others) >= count * _FEWEST[1] and others[0] > others[-1] / _ALIKE
+        if alike and not sought and others[0] / most < sizes[count - 1] < others[0] / least:
             return {(number, value) for _, number, value in results[:count]}
     return set()

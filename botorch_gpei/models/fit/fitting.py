@@ -29,7 +29,6 @@ _SAMPLE = 256  # observations in the fit that a first cover is drawn from
 _LARGEST_STEP = 1.5  # in a log hyperparameter
 _TOLERANCE = 0.05  # in log posterior; far below what the data can tell apart
 _LAST_GAIN = 1.0  # among many cells, a step that promises less is the last, and goes unchecked
-_MANY = 32  # cells
 _NEIGHBOURS, _GUIDES = 5, 2048  # fitted cells that give a start, and among how many they are sought
 
 
@@ -83,12 +82,15 @@ def fit_cells(
     anchored: bool = False,
     rules: Restrictions | None = None,
 ) -> None:
-    """If `anchored`, even a single cell has its prior centred on the fit that it was made from."""
+    """If `anchored`, even a single cell has its prior centred on the fit that it was made from.
+
+    Such cells start close to their optimum, and are fitted together to the end.
+    """
     cache, cells = model.cache, model.cache.partition.cells
     if not len(chosen):
         return
     root = len(cells) == 1 and not anchored
-    many = len(chosen) > _MANY
+    many = len(chosen) > 1 and not anchored
     if many:  # so that the cells of a batch need little padding
         chosen = chosen[cells.size[chosen].argsort(stable=True)]
     done = 0

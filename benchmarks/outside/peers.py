@@ -18,10 +18,10 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
+from ..store import Row, Store
+from ..suite import Array, Objective, Problem
 from . import peers
-from .real import CHECKPOINTS, Params, Task, load_tasks
-from .store import Row, Store
-from .suite import Array, Objective, Problem
+from .tasks import CHECKPOINTS, Params, Task, load_tasks
 
 Reports = Iterator[tuple[int, Params]]
 Peer = Callable[[Task, int, int], Reports]  # of a task, a seed and a budget
@@ -165,7 +165,7 @@ def run_peer(tool: str, task: Task, seed: int, budget: int) -> Row:
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks real-peers", description=__doc__)
     parser.add_argument(
-        "--tasks", type=Path, required=True, metavar="PATH", help="see benchmarks/real.py"
+        "--tasks", type=Path, required=True, metavar="PATH", help="see benchmarks/outside/tasks.py"
     )
     path = parser.parse_args(arguments).tasks
     try:

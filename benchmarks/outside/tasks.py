@@ -25,7 +25,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .suite import PROBLEMS, Problem
+from ..suite import PROBLEMS, Problem
 
 Params = dict[str, Any]
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from botorch_gpei import Optimizer
 
-from .quick import optimizer_for, run_ours
-from .real import CHECKPOINTS, Task, load_tasks
-from .store import Row, Store
+from ..quick import optimizer_for, run_ours
+from ..store import Row, Store
+from .tasks import CHECKPOINTS, Task, load_tasks
 
 SEEDS = {"grid": 12, "pool": 12, "tuning": 6, "coco": 6}
 UNTRIED = 100

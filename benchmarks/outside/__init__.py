@@ -1,0 +1,1 @@
+"""Tasks that others made: their loader, our runs and the peers'."""
