@@ -97,12 +97,11 @@ def test_lookahead_acquisitions_have_the_stock_values_and_gradients():
         points = uniform(3, 6, 2, seed=7).requires_grad_()
         gradient = qKnowledgeGradient(model, 5, sobol())(points)
         entropy = qMaxValueEntropy(model, uniform(30, 2), X_pending=NEW[0])(points[:, :1])
-        joint = qJointEntropySearch(model, optima, tops)(points[:, :2])
+        # A stock model that learns its noise leaves a stated one out of a fantasy's mean.
+        joint = qJointEntropySearch(model, optima, tops, condition_noiseless=False)(points[:, :2])
         return gradient, torch.autograd.grad(gradient.sum(), points), entropy, joint
 
-    # With a learned noise, the stock model leaves a fantasy's stated noise out of its mean.
-    twins = stock_twins(X, Y, train_Yvar=torch.full_like(Y, 4.0))
-    assert_close(*map(values, twins), rtol=1e-4, atol=1e-5)
+    assert_close(*map(values, stock_twins(X, Y)), rtol=1e-4, atol=1e-5)
 
 
 def test_noisy_hypervolume_improvement_has_the_stock_values():

@@ -184,6 +184,7 @@ def test_close_contenders_are_repeated():
 
 
 @pytest.mark.parametrize("end", [0, 10_000])
+@pytest.mark.filterwarnings("ignore:trial .* far from all the others")
 def test_a_logarithmic_effect_on_a_linear_range_is_found(end):
     def f(params, _=None):
         return np.square(np.log10((abs(point(params) - end) + 1e-3) / [30, 300])).sum()

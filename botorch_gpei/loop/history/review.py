@@ -89,7 +89,7 @@ def _mistyped(trials: Iterable[Trial], name: str, goal: str | None) -> set[tuple
     sizes = [size for size, _, _ in results]
     least, most = _SLIP
     for count in (1, 2):
-        if len(others := sizes[:-count]) < count * _FEWEST[0]:
+        if len(others := sizes[:-count]) < count * _FEWEST[0] or len(set(others)) < 4:
             break
         alike = others[len(others) // 5] > others[-1] / _ALIKE
         if alike and least * others[-1] < sizes[-count] < most * others[-1]:
