@@ -14,6 +14,7 @@ from botorch_gpei import plots
 from botorch_gpei.plots import figures
 from botorch_gpei.problems.comparison import curves_of
 
+from . import swap
 from .paper import FIGURES
 from .regret import CHECKPOINTS
 from .store import Store
@@ -50,6 +51,32 @@ def regret_plot() -> None:
     figures.share_legend(panels).savefig(IMAGES / "regret.png")
 
 
+def front_picture() -> None:
+    """The README's: answers in a stock loop, and the time of a fit."""
+    left, right = figures.offscreen_axes(2)
+    runs = synthetic.swap_runs() | {"Search, the whole search": Store("auto").rows()}
+    means, errors = np.array([regret(rows, swap.NAMES, 100) for rows in runs.values()]).T
+    shares = 10 ** (means - means[0])
+    colours = ["0.6", "#9ecae9", "#4c78a8", "#274469"]
+    bars = left.barh(list(runs), shares, 0.6, color=colours, xerr=shares * errors * np.log(10))
+    left.bar_label(bars, [f"{share:.0%}" for share in shares], padding=4)
+    left.set(xlim=(0, 1.35), xticks=[], title="Regret after 100 noisy evaluations")
+    left.set_xlabel("ten problems; lower is better")
+    left.invert_yaxis()
+    for model, colour in (("SingleTaskGP", "0.5"), ("PartitionedGP", "#4c78a8")):
+        rows = Store("regression").rows(model=model, data="hartmann6", device="cpu")
+        sizes = sorted({row["n"] for row in rows})
+        times = [np.mean([row["seconds"] for row in rows if row["n"] == n]) for n in sizes]
+        right.loglog(sizes, times, "o-", color=colour, label=model)
+    right.set(
+        title="Time to fit, on one CPU thread", xlabel="rows of noisy Hartmann6", ylabel="seconds"
+    )
+    right.legend(frameon=False, loc="lower right")
+    for ax in (left, right):
+        ax.spines[["top", "right"]].set_visible(False)
+    left.figure.savefig(IMAGES / "front.png")
+
+
 def paper_plots() -> None:
     for figure in FIGURES:
         rows, known = paper.comparison(figure), figure != "figure-3"
@@ -77,7 +104,7 @@ def report() -> None:
         return block[0] if table is None else f"{block[1]}{table}\n{block[3]}"
 
     IMAGES.mkdir(exist_ok=True)
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in (ROOT / "docs").glob("*.md"):
         page.write_text(_BLOCK.sub(fill, page.read_text()))
-    for draw in (regret_plot, paper_plots):
+    for draw in (front_picture, regret_plot, paper_plots):
         _attempt(draw)

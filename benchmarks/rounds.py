@@ -27,21 +27,17 @@ def ours(f: Objective, seed: int, device: str, **settings: Any) -> Array:
     return search.recommend()[0].cpu().numpy()
 
 
-def cma_es(f: Objective, seed: int, device: str, lr_adapt: bool) -> Array:
+def cma_es(f: Objective, seed: int, device: str) -> Array:
     from cmaes import CMA
 
     bounds = np.array([[0.0, 1.0]] * f.dim)
-    cma = CMA(bounds.mean(1), 0.25, bounds, seed=seed, population_size=SIZE, lr_adapt=lr_adapt)
+    cma = CMA(bounds.mean(1), 0.25, bounds, seed=seed, population_size=SIZE)
     for _ in range(ROUNDS):
         cma.tell([(u, f(u)) for u in [cma.ask() for _ in range(SIZE)]])
     return cma.mean
 
 
-TOOLS = {
-    "auto": ours,
-    "CMA-ES": partial(cma_es, lr_adapt=False),
-    "CMA-ES lr_adapt": partial(cma_es, lr_adapt=True),
-}
+TOOLS = {"auto": ours, "CMA-ES": cma_es}
 
 
 def run(tool: str, name: str, seed: int, device: str, **settings: Any) -> Row:

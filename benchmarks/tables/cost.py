@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..store import Row, Store
 from .format import markdown
 
@@ -80,4 +82,41 @@ def daily() -> str:
             "; ".join(f"{pool[f'{kind}_s']:.3f}" for kind in ("list", "frame", "none")),
         ),
     ]
+    for r in Store("daily").rows(what="files"):
+        times = "; ".join(
+            f"{r[f'{call}_{kind}_s']:.1f}" for call in ("add", "tell") for kind in ("csv", "xlsx")
+        )
+        rows.append(
+            (f"`add_table` of {r['n']:,} rows of CSV; of xlsx; `tell_table` of each", times)
+        )
+    for r in Store("daily").rows(what="parts"):
+        label = (
+            "Making a mixture of 50 and asking for 8; with at most 5 parts, by bounds; by `when`"
+        )
+        rows.append((label, "{plain_s:.2f}; {bounded_s:.2f}; {conditional_s:.2f}".format(**r)))
     return markdown(["Work", "Seconds"], rows)
+
+
+def swap_time() -> str:
+    rows = []
+    for n in (100, 1000):
+        turns = [row["seconds"] for row in Store("swap-time").rows(n=n)]
+        stock, *ours = (
+            np.mean([turn[k] for turn in turns]) for k in ("stock", "acquisition", "both")
+        )
+        rows.append((f"{n:,}", f"{stock:.2f}", *(f"{s:.2f} ({stock / s:.0f}x)" for s in ours)))
+    return markdown(["Results", "Stock, s", "Our acquisition, s", "And our model, s"], rows)
+
+
+def regression() -> str:
+    groups: dict[tuple[str, int, str], list[Row]] = {}
+    for row in Store("regression").rows(device="cpu"):
+        groups.setdefault((row["data"], row["n"], row["model"]), []).append(row)
+    rows = []
+    for (data, n, model), runs in sorted(groups.items()):
+        keys = "seconds", "peak_mb", "rmse", "covered"
+        seconds, peak, error, covered = (np.mean([run[key] for run in runs]) for key in keys)
+        figures = f"{seconds:.3g}", f"{peak:.0f}", f"{error:.3g}", f"{covered:.1%}"
+        rows.append((data, f"{n:,}", f"`{model}`", len(runs), *figures))
+    head = ["Data", "Rows", "Model", "Seeds", "Fit, s", "Peak MB", "Error", "Within 2 sd"]
+    return markdown(head, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -38,6 +39,15 @@ def regret(rows: list[Row], names: Sequence[str], n: int) -> Estimate | None:
         return None
     means, errors = np.array([estimate(values) for values in runs]).T
     return means.mean(), np.sqrt(np.square(errors).sum()) / len(names)
+
+
+def well_seeded(rows: list[Row]) -> list[Row]:
+    """The runs, without the budgets at which their problem has fewer than three seeds."""
+    seeds = Counter((row["problem"], n) for row in rows for n in row["regret"])
+    return [
+        row | {"regret": {n: r for n, r in row["regret"].items() if seeds[row["problem"], n] >= 3}}
+        for row in rows
+    ]
 
 
 def by_name(runs: dict[str, list[Row]], names: Sequence[str], n: int = 100) -> list[list[Any]]:

@@ -5,17 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .. import outcomes
-from ..regret import BUDGETS
 from ..store import Row, Store
-from ..suite import PROBLEMS
-from .format import Estimate, estimate, markdown, regret, show
-from .synthetic import lead
+from .format import Estimate, estimate, markdown, regret, show, well_seeded
 
 FAMILIES = {
     "grid": ("3 grids of categories", (25, 50, 100)),
     "pool": ("3 pools of designs", (25, 50, 100)),
     "tuning": ("15 tuning tasks", (25, 50, 100)),
-    "coco": ("24 COCO functions", (100, 300, 1000)),
+    "coco": ("24 COCO functions", (100, 300)),
 }
 
 
@@ -29,7 +26,7 @@ def _runs(family: str, held_out: bool = False) -> dict[str, list[Row]]:
     for row in ours + Store("real-peers").rows(family=family):
         if row["held_out"] or not held_out:
             found.setdefault(row["tool"], []).append(row | {"problem": row["task"]})
-    return found
+    return {tool: well_seeded(rows) for tool, rows in found.items()}
 
 
 def _means(runs: dict[str, list[Row]], n: int) -> dict[str, Estimate]:
@@ -52,51 +49,34 @@ def _seeds(rows: list[Row], n: int) -> int:
 
 
 def real_means() -> str:
-    rows = []
+    """One table for each family, since their budgets differ."""
+    tables = []
     for family, (label, marks) in FAMILIES.items():
-        runs = _runs(family)
+        runs, held_out = _runs(family), _runs(family, held_out=True)
         found = {n: _means(runs, n) for n in marks}
-        for tool, own in runs.items():
-            cells = (
-                f"{found[n][tool][0]:.2f} ({_seeds(own, n)})" if tool in found[n] else ""
-                for n in marks
-            )
-            head = f"{label}, at {' / '.join(map(str, marks))}" if tool == "auto" else ""
-            rows.append((head, "**auto**" if tool == "auto" else tool, *cells))
-    return markdown(["Tasks", "Tool", "First", "Second", "Third"], rows)
-
-
-def _leads(held_out: bool) -> list[tuple[str, ...]]:
-    return [
-        (
-            label.partition(" ")[2] if held_out else label,
-            " / ".join(map(str, marks)),
-            *(_lead(_runs(family, held_out), n) for n in marks),
-        )
-        for family, (label, marks) in FAMILIES.items()
-    ]
-
-
-def headline() -> str:
-    synthetic = (
-        "15 synthetic problems",
-        "100 / 300 / 1000",
-        *(lead(list(PROBLEMS), n) for n in BUDGETS),
-    )
-    return markdown(
-        ["Tasks", "Evaluations", "First", "Second", "Third"], [*_leads(False), synthetic]
-    )
-
-
-def held_out_leads() -> str:
-    return markdown(["Held-out", "Evaluations", "First", "Second", "Third"], _leads(True))
+        rows = [
+            [
+                "**auto**" if tool == "auto" else tool,
+                *(
+                    f"{found[n][tool][0]:.2f} ({_seeds(own, n)})" if tool in found[n] else ""
+                    for n in marks
+                ),
+            ]
+            for tool, own in runs.items()
+        ]
+        rows.append(["Ours less the best peer's", *(_lead(runs, n) for n in marks)])
+        rows.append(["The same, held-out tasks", *(_lead(held_out, n) for n in marks)])
+        tables.append(markdown([label, *(f"{n} evaluations" for n in marks)], rows))
+    return "\n\n".join(tables)
 
 
 def coverage() -> str:
     def share(values: list[float]) -> str:
         return f"{np.mean(values):.0%}"
 
-    errors = [abs(r["errors"][str(n)]) <= 2 for r in Store("auto").rows() for n in BUDGETS]
+    errors = [
+        abs(r["errors"][n]) <= 2 for r in Store("auto").rows() for n in r["errors"] if int(n) >= 100
+    ]
     rows = [("15 synthetic problems", share(errors), "")]
     for family, (label, _) in FAMILIES.items():
         marks = [at for row in Store("real").rows(family=family) for at in row["at"].values()]
@@ -112,8 +92,9 @@ def with_outcomes() -> str:
         ("Optuna GP", 80),
         ("Optuna TPE", 80),
         ("NSGA-II", 80),
-        ("auto", 1000),
-        ("NSGA-II", 1000),
+        ("auto", 300),
+        ("Optuna TPE", 300),
+        ("NSGA-II", 300),
     ]
 
     def gaps(tool: str, n: int, name: str) -> list[float]:
@@ -127,6 +108,12 @@ def with_outcomes() -> str:
     for label, several in (("**Constrained**", False), ("**Several objectives**", True)):
         names = [k for k, p in outcomes.PROBLEMS.items() if (p.objectives > 1) == several]
         lines.append((label, *(f"**{mean(*column, names)}**" for column in columns)))
-        lines += [(name, *(mean(*column, [name]) for column in columns)) for name in names]
+        lines += [
+            (
+                name + "*" * outcomes.PROBLEMS[name].held_out,
+                *(mean(*column, [name]) for column in columns),
+            )
+            for name in names
+        ]
     seeds = (min(len(gaps(*column, name)) for name in outcomes.PROBLEMS) for column in columns)
     return markdown(["", *(f"{tool}, {n}" for tool, n in columns)], [*lines, ("Seeds", *seeds)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from .. import ax_client, batches, rounds, swap
 from ..peers import PEERS
 from ..regret import BUDGETS
 from ..store import Row, Store
-from ..suite import PROBLEMS
-from .format import Estimate, by_name, markdown, regret, show
+from ..suite import BOWLS, PROBLEMS
+from .format import Estimate, by_name, markdown, regret, show, well_seeded
 
 TUNING = [name for name, problem in PROBLEMS.items() if not problem.held_out]
 HELD_OUT = [name for name, problem in PROBLEMS.items() if problem.held_out]
@@ -25,7 +26,7 @@ def tools(store: str = "peers") -> dict[str, list[Row]]:
         for row in sorted(Store(store).rows(tool=tool), key=lambda row: row["budget"]):
             earlier = runs.get(key := (row["problem"], row["seed"]), {"regret": {}})
             runs[key] = row | {"regret": row["regret"] | earlier["regret"]}
-        found[tool] = list(runs.values())
+        found[tool] = well_seeded(list(runs.values()))
     return found
 
 
@@ -91,18 +92,27 @@ def batched() -> str:
 
 def in_rounds() -> str:
     runs = {tool: Store("rounds").rows(tool=tool) for tool in rounds.TOOLS}
-    rows = by_name(runs, batches.NAMES, rounds.ROUNDS * rounds.SIZE)
-    return markdown(["Tool", "Seeds", *batches.NAMES, "Mean"], rows)
+    groups = {name + "*" * task.held_out: [name] for name, task in rounds.TASKS.items()}
+    groups = {"**The 7 bowls**": list(BOWLS)} | groups
+    return _side_by_side(runs, groups, rounds.ROUNDS * rounds.SIZE)
+
+
+def swap_runs() -> dict[str, list[Row]]:
+    ours = {"Our acquisition": "acquisition", "And our model": "both"}
+    runs = {label: Store("swap").rows(tool=tool) for label, tool in ours.items()}
+    return {"Stock, with qLogNEI": tools()["BoTorch qLogNEI"]} | runs
 
 
 def swapped() -> str:
-    runs = {tool: Store("swap").rows(tool=tool) for tool in swap.ACQUISITIONS}
-    runs["qLogNEI"], times = tools()["BoTorch qLogNEI"], Store("swap-time").rows()
-    rows = [
-        [*row, f"{np.mean([r['seconds'][row[0]] for r in times]):.2f}"]
-        for row in by_name(runs, swap.NAMES)
-    ]
-    return markdown(["Acquisition", "Seeds", *swap.NAMES, "Mean", "Seconds to optimise"], rows)
+    held_out = [name for name in swap.NAMES if name in HELD_OUT]
+    groups = {"**All ten**": swap.NAMES, "**The 4 held out**": held_out}
+    return _side_by_side(swap_runs(), groups | {name: [name] for name in swap.NAMES}, 100)
+
+
+def _side_by_side(runs: dict[str, list[Row]], groups: dict[str, Any], n: int) -> str:
+    rows = [(k, *(show(regret(r, names, n)) for r in runs.values())) for k, names in groups.items()]
+    seeds = (len({row["seed"] for row in each}) for each in runs.values())
+    return markdown(["Problem", *runs], [*rows, ("Seeds", *seeds)])
 
 
 def ax_regret() -> str:
