@@ -172,6 +172,12 @@ def test_the_runs_own_words_tell_the_code_page(encoding, tmp_path):
     assert make({"水分": Choice(["大", "中"])}).add_table(path)[0].params == {"水分": "中"}
 
 
+def test_stray_bytes_and_wide_digits_spoil_nothing(tmp_path):
+    text = "é,value,note\n\uff10\uff0e\uff15,2\0,".encode() + b"\xff"
+    (path := tmp_path / "a.csv").write_bytes(text)
+    assert [(t.params, t.value) for t in make({"é": (0, 1)}).add_table(path)] == [({"é": 0.5}, 2)]
+
+
 def test_a_workbook_is_read_as_people_save_it(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Read me first"])
@@ -203,6 +209,7 @@ def test_a_workbook_is_read_as_people_save_it(tmp_path):
         ('x,value\n1,"2\n0,3\n', "quotes"),
         ("", "empty"),
         ("a,b\n1,2\n", "no column"),
+        ("some prose", "no column"),
     ],
 )
 def test_a_doubtful_file_names_its_cause(text, message, tmp_path):

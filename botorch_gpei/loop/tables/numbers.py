@@ -15,6 +15,9 @@ from .reading import FAILED, Reading, folded
 
 ABSENT = object()  # the cell of a dict that lacks the key
 _NOTHING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"})
+_SIGNS = {0x2212: "-", 0x2019: "'"} | {
+    0xFEE0 + code: chr(code) for code in range(33, 127)
+}  # full width
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # one and a quarter, or 1250
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([, '])\d{3}(\1\d{3})*(\.\d*)?")
@@ -132,7 +135,7 @@ def may_be_thousands(cells: list[Any]) -> bool:
 
 
 def _plain_signs(text: str) -> str:
-    return text.replace("\u2212", "-").replace("\u2019", "'")
+    return text if text.isascii() else text.translate(_SIGNS)
 
 
 def _decimal_mark(cell: str) -> str | None:

@@ -48,6 +48,8 @@ class Table:
             words = [str(c) for kind in kinds for c in getattr(kind, "choices", ())]
             words += self._reading.meanings
             self._from_grid(read_file(rows, names, words, self._reading.sheet, _MOST_ROWS))
+            if not any(map(self.has, names)):
+                raise self.lacking(next(iter(setup.space.parameters)))
         elif isinstance(rows, Mapping | bytes) or not isinstance(rows, Iterable):
             kind = type(rows).__name__
             raise TypeError(f"give a path, a DataFrame or a list of dicts, got {kind}")

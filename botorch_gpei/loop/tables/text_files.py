@@ -34,13 +34,14 @@ _MARKS = {
 _CODE_PAGES = (
     *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 932, 949, 950, 850)),
     *("gb18030", "mac_roman", "latin-1"),
+    "utf-8",  # but for a stray byte
 )
 _SAMPLE = 2**16  # characters that tell a file's form
 
 
 def read_text(data: bytes, names: Collection[str], words: Collection[str], most: int) -> Grid:
     """`names` are the headers to look for, and `words` any other text that the file may hold."""
-    text = _decoded(data, [*names, *words])
+    text = _decoded(data, [*names, *words]).replace("\0", "")  # fixed-width exports pad with it
     separators, line = _SEPARATORS, 1
     if stated := re.match(r'"?sep=(.)"?[ \t]*(\r\n?|\n)', text):
         separators, line, text = stated[1], 2, text[stated.end() :]
@@ -78,7 +79,7 @@ def write_text(path: Path, rows: Iterable[Sequence[Any]]) -> None:
 def _decoded(data: bytes, words: list[str]) -> str:
     """A code page is not marked, so the one is taken in which most of the run's words appear."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in (start := data[:_SAMPLE]):
+    if encoding is None and 5 * (start := data[:_SAMPLE]).count(0) > len(start):
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")
@@ -89,7 +90,7 @@ def _decoded(data: bytes, words: list[str]) -> str:
     best, found = -1, ""
     for page in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
-            text = data.decode(page)
+            text = data.decode(page, "replace" if page == "utf-8" else "strict")
             plain = folded(text[: 16 * _SAMPLE])
             if (count := sum(word in plain for word in telling)) > best:
                 best, found = count, text
