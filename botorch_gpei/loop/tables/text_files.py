@@ -34,7 +34,6 @@ _MARKS = {
 _CODE_PAGES = (
     *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 932, 949, 950, 850)),
     *("gb18030", "mac_roman", "latin-1"),
-    "utf-8",  # but for a stray byte
 )
 _SAMPLE = 2**16  # characters that tell a file's form
 
@@ -86,11 +85,14 @@ def _decoded(data: bytes, words: list[str]) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(f"it is not a CSV or xlsx file, or it is damaged: {error}") from None
+    text = data.decode("utf-8", "replace")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
+        return text  # UTF-8, but for some stray bytes
     telling = [folded(word) for word in words if not word.isascii()]
     best, found = -1, ""
     for page in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
-            text = data.decode(page, "replace" if page == "utf-8" else "strict")
+            text = data.decode(page)
             plain = folded(text[: 16 * _SAMPLE])
             if (count := sum(word in plain for word in telling)) > best:
                 best, found = count, text
