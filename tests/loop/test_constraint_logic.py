@@ -118,14 +118,16 @@ def test_rounding_does_not_depend_on_how_a_rule_is_written(text):
     assert optimizer.best().params == optimizer.ask(fixed=point).params == point
 
 
-@pytest.mark.parametrize("conditional", [False, True])
-def test_at_most_3_of_12_parts(conditional):
+@pytest.mark.parametrize("tie", ["when", "x{0} <= on{0}", "on{0} == 1 or x{0} == 0"])
+@pytest.mark.parametrize("switch", [Int(0, 1), Choice([True, False])])
+def test_at_most_3_of_12_parts(tie, switch):
+    conditional = tie == "when"
     parts = range(12)
-    space = {f"on{i}": Int(0, 1) for i in parts}
+    space = {f"on{i}": switch for i in parts}
     space |= {f"x{i}": Float(0, 1, when={f"on{i}": 1} if conditional else None) for i in parts}
     amounts, switches = (" + ".join(f"{name}{i}" for i in parts) for name in ("x", "on"))
     rules = [f"{amounts} == 1", f"1 <= {switches} <= 3"]
-    rules += [] if conditional else [f"x{i} <= on{i}" for i in parts]
+    rules += [] if conditional else [tie.format(i) for i in parts]
     optimizer = make(space, parameter_constraints=rules)
     drive(optimizer, lambda p: sum(i * p.get(f"x{i}", 0) for i in parts), 30)
     for p in points(optimizer):

@@ -107,6 +107,15 @@ def test_another_runs_records_are_refused_and_our_own_are_taken():
     assert len(ours.tell_table(pd.DataFrame(ours.records()).assign(value=1.0))) == 8
 
 
+def test_a_sheet_is_still_told_after_the_space_has_lost_its_choice(tmp_path):
+    optimizer = make({"c": Choice(["a", "b"])}, storage=tmp_path / "run.db")
+    optimizer.ask(fixed={"c": "b"})
+    optimizer.write_table(path := tmp_path / "plate.csv")
+    with pytest.warns(UserWarning, match="outside the space"):
+        optimizer = make({"c": Choice(["a", "z"])}, storage=tmp_path / "run.db")
+        assert optimizer.tell_table(fill(path, value=[1]))[0].params == {"c": "b"}
+
+
 def test_a_sheet_adds_late_outcomes_and_corrects_only_when_told_to(tmp_path):
     optimizer = plate(path := tmp_path / "plate.csv", 1, outcome_constraints=["cost <= 3"])
     optimizer.tell_table(fill(path, value=[5]))

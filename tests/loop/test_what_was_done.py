@@ -38,7 +38,7 @@ def test_tell_and_amend_take_what_was_really_done(tmp_path):
     assert Optimizer.load(tmp_path / "run.db").best().params == {"use": False}
 
 
-@pytest.mark.parametrize("step", [None, 0.1])
+@pytest.mark.parametrize("step", [None, 0.1, 5])
 def test_a_rounded_recipe_counts_and_a_wrong_one_is_named(step):
     space = dict.fromkeys("abc", Float(0, 100, step=step))
     optimizer = make(space, parameter_constraints=["a + b + c == 100"])

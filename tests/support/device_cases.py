@@ -153,6 +153,24 @@ def loop(device, algorithm):
     return [optimizer.model.bounds.new_tensor(numbers)]
 
 
+def recipes(device):
+    """Logic, absent parts, a count of switches, a verdict, missing outcomes and a context."""
+    parts = range(6)
+    space = {f"on{i}": Int(0, 1) for i in parts} | {"base": Choice([10, 20]), "heat": Float(0, 1)}
+    space |= {f"x{i}": Float(1, 90, when={f"on{i}": 1}) for i in parts}
+    amounts, switches = (" + ".join(f"{name}{i}" for i in parts) for name in ("x", "on"))
+    rules = [f"base + {amounts} == 100", f"1 <= {switches} <= 2", "base != 10 or heat <= 0.5"]
+    options = {"parameter_constraints": rules, "outcome_constraints": ["ok >= 1"], "seed": 0}
+    optimizer = Optimizer(space, direction="maximize", device=device, **options)
+    for count in (40, 1):
+        for trial in optimizer.ask_batch(count):
+            p = trial.params
+            ok = None if p["base"] == 10 else p["heat"] < 0.7
+            optimizer.tell(trial, {"value": p["heat"] + p.get("x0", 0) / 50, "ok": ok})
+    best = optimizer.best(fixed={"heat": 0.3})
+    return [torch.tensor([best.mean, best.sem], device=device)]
+
+
 CASES = {
     "model": partial(model, split=CapacitySplit(8, 4)),
     "model with a given kernel": partial(model, split=HypercubeSplit(), kernel=RBFKernel),
@@ -176,6 +194,8 @@ CASES = {
     "outcome constraints": partial(searched, sizes=[20], outcomes=2, **MIXED),
     "two objectives": partial(searched, sizes=[20], outcomes=2, num_objectives=2),
     "choices": listed,
+    "recipes": recipes,
+    "trend": partial(searched, sizes=[20], n=100),
     "importances": lambda device: [started(device, 40, **MIXED).importances()],
     "Optimizer": partial(loop, algorithm="auto"),
     "Optimizer with the paper's algorithm": partial(loop, algorithm="improved-gp-ei"),

@@ -43,7 +43,9 @@ class Resident(torch.Tensor):
         return self.held.tolist()
 
     def __deepcopy__(self, memo):
-        return Resident(deepcopy(self.held, memo)).requires_grad_(self.requires_grad)
+        twin = Resident(deepcopy(self.held, memo)).requires_grad_(self.requires_grad)
+        is_parameter = isinstance(self, torch.nn.Parameter)
+        return torch.nn.Parameter(twin, self.requires_grad) if is_parameter else twin
 
     def __format__(self, spec):
         return format(self.held, spec)

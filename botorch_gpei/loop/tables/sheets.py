@@ -125,17 +125,23 @@ def _points(results: Results, history: TrialHistory, olds: dict[int, Trial]) -> 
     table, space = results.table, history.setup.space
     planned = {row: trial.params for row, trial in olds.items()}
     columns: dict[str, list[Any] | None] = {}
+    edited = set()
     for name, header in results.layout.params.items():
         given = results.cells[header]
         columns[name] = cells = list(given or [ABSENT] * len(table))
-        for row, point in planned.items():
-            if name in point and (given is None or _is_as_written(cells[row], point[name])):
-                cells[row] = point[name]
-    points = table.points(space, columns, list(planned), any_choice=False)
-    for point, plan in zip(points, planned.values(), strict=True):
-        for name in point.keys() & plan.keys():
-            if _is_rounded(space.parameters[name], point[name], plan[name]):
-                point[name] = plan[name]
+        for row, plan in planned.items():
+            if name not in plan:
+                continue
+            if given is None or _is_as_written(cells[row], plan[name]):
+                cells[row] = plan[name]
+            else:
+                edited.add(row)
+    done = dict(zip(sorted(edited), table.points(space, columns, sorted(edited)), strict=True))
+    for row, point in done.items():
+        for name in point.keys() & planned[row].keys():
+            if _is_rounded(space.parameters[name], point[name], planned[row][name]):
+                point[name] = planned[row][name]
+    points = list((planned | done).values())
     if results.cells[results.layout.run] is None:
         _check_resemblance(space.parameters, points, list(planned.values()))
     return points

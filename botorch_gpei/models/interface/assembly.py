@@ -163,8 +163,7 @@ class Assembly(StockInterface):
         rows = zip(earlier, states, self._unit_data(Z, Y, Yvar), kernels, strict=True)
         for before, state, data, kernel in rows:
             if isinstance(kernel, GivenKernel):
-                module = deepcopy(kernel.module) if self._lent else kernel.module
-                kernel = GivenKernel(module.to(box), self._kernel_box(box)[0])
+                kernel = GivenKernel(deepcopy(kernel.module).to(box), self._kernel_box(box)[0])
             self._outputs.append(self._output(state, data, kernel))
             self._outputs[-1].scaled_at = before.scaled_at
 

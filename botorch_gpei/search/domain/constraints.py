@@ -29,7 +29,8 @@ class Constraints:
         equal: Which rows must be zero. The others must not be negative.
         reads: `rows x d`, the columns on which each row depends.
         unguarded: Which linear rows have no `unless`.
-        simple: Which linear rows are no more than `A` and `b` say, at every point.
+        steady: Which of those name no column that may be inactive.
+        simple: Which of those have no table either, so that `A` and `b` say it all.
     """
 
     def __init__(
@@ -60,7 +61,8 @@ class Constraints:
             optional[list(guards)] = True
         self.unguarded = self.b.new_tensor([each.unless is None for each in self._sums]) > 0
         self.conditional = bool(optional.any())
-        self.simple = ~optional[: self.linear] & ~(self._table_weights != 0).any(-1)
+        self.steady = ~optional[: self.linear]
+        self.simple = self.steady & ~(self._table_weights != 0).any(-1)
         self.columns: list[int] = self.reads.any(0).nonzero()[:, 0].tolist()
 
         # Rounding is relative in a sum and on a log scale, and absolute on a linear one.
@@ -73,7 +75,7 @@ class Constraints:
         self._floor += self._table_weights.abs() @ self._tables.abs().amax(-1) * self.rounding
         self._axes = torch.eye(cube.d, device=like.device)[self.columns]
         self._axes[:, list(cube.grids)] = 0
-        self._weighed = like.new_tensor([not _is_whole(cube, i) for i in range(cube.d)])
+        self._weighed = like.new_tensor([not _is_whole(cube, i) for i in range(cube.d)]) > 0
 
     def __bool__(self) -> bool:
         return bool(self.names)
@@ -179,7 +181,7 @@ class Constraints:
 
     def _rounding_of_digits(self, X: Tensor, row: int) -> Tensor:
         """What a sum may miss by, if its terms were rounded to the last digit that any shows."""
-        weights = self.A[row].abs() * self._weighed * self.present(X) * (X != 0)
+        weights = self.A[row].abs() * (self._weighed | (X % 1 > 0)) * self.present(X) * (X != 0)
         last_digit = torch.zeros_like(X[:, 0])
         for digits in reversed(range(7)):
             scaled = X * 10.0**digits
@@ -247,7 +249,7 @@ class Guards:
 
 
 def _is_whole(cube: Encoding, column: int) -> bool:
-    """Whether a column counts things, so that no value of it was ever rounded."""
+    """Whether a column counts things, so that a whole value of it was not rounded."""
     if (grid := cube.grids.get(column)) is None:
         return False
     if isinstance(grid.values, Steps):

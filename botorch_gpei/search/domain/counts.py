@@ -27,9 +27,13 @@ class Counts:
         flags = [i in cube.grids and cube.grids[i].count == 2 for i in range(cube.d)]
         two_valued = like.new_tensor(flags) > 0
         reads = constraints.reads[: constraints.linear]
-        counting = constraints.simple & ~(reads & ~two_valued).any(-1) & (reads.sum(-1) >= _FEWEST)
+        counting = constraints.steady & ~(reads & ~two_valued).any(-1) & (reads.sum(-1) >= _FEWEST)
         self.rows: list[int] = counting.nonzero()[:, 0].tolist()
         self.switches = reads[counting].any(0)
+        # What each column adds to each row, by going from its lower value to its higher one.
+        raised = torch.cat([self.low[None], self.low + (self.high - self.low).diag_embed()])
+        sums = constraints.sums(raised)
+        self._rises = (sums[1:] - sums[0]).T * self.switches
         # A switch's parts are its children, and the columns that share a row with it alone.
         alone = reads[(reads & self.switches).sum(-1) == 1].to(like)
         self._parts = ((alone * ~self.switches).T @ (alone * self.switches)).clamp_max_(1)
@@ -50,9 +54,10 @@ class Counts:
             slack = rules.sums(X)[:, row, None]
             side = -slack.sign() if rules.equal[row] else torch.ones_like(slack)
             flipped = torch.where(self.low == X, self.high, self.low)
-            gain = (side * rules.A[row] * (flipped - X)).clamp_min(0)
+            gain = (side * self._rises[row] * (flipped - X).sign()).clamp_min(0)
             order = torch.where(flipped > X, -use, use).argsort(-1)
             gain = gain.take_along_dim(order, -1)
-            needed = (gain > 0) & (gain.cumsum(-1) - gain < -side * slack - 1e-9)
+            earlier = gain @ gain.new_ones(len(places), len(places)).triu(1)  # repeatable on CUDA
+            needed = (gain > 0) & (earlier < -side * slack - 1e-9)
             X = torch.where(torch.zeros_like(needed).scatter_(-1, order, needed), flipped, X)
         return X

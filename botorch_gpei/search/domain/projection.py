@@ -90,7 +90,7 @@ class Projection:
         applies = ~rules.waived(X)
         present = rules.present(X)
         moving = ((rules.A != 0) & (movable > 0)).sum(-1)  # columns in each linear row
-        as_bounds = (moving == 1) & ~rules.equal[: rules.linear]
+        as_bounds = moving == 1
         low, high = self._bounds(X, movable, as_bounds, applies, present, relaxed)
         X = torch.where(movable > 0, X.clamp(low, high), X)
         kept = torch.cat([(moving > 0) & ~as_bounds, applies.new_ones(len(rules.functions))])
@@ -141,11 +141,14 @@ class Projection:
             return low, high
         slopes = rules.A[rows] * movable
         column, slope = slopes.abs().argmax(-1).expand(len(X), -1), slopes.sum(-1)
-        slack = (rules.sums(X, present) - (0 if relaxed else 2) * rules.margin(X))[:, rows]
+        inward = 0.0 if relaxed else self._inward * rules.margin(X)
+        slack, equal = (rules.sums(X, present) - inward)[:, rows], rules.equal[rows]
         edge = X.gather(-1, column) - slack / slope
         binds = applies[:, rows] & (present.gather(-1, column) > 0)
-        low = low.scatter_reduce(-1, column, edge.where(binds & (slope > 0), -torch.inf), "amax")
-        high = high.scatter_reduce(-1, column, edge.where(binds & (slope < 0), torch.inf), "amin")
+        floors = edge.where(binds & (equal | (slope > 0)), -torch.inf)
+        ceilings = edge.where(binds & (equal | (slope < 0)), torch.inf)
+        low = low.scatter_reduce(-1, column, floors, "amax")
+        high = high.scatter_reduce(-1, column, ceilings, "amin")
         return low.minimum(self.high), high.maximum(self.low)
 
     def _linearised(
