@@ -95,7 +95,7 @@ def measure(model: str, name: str, n: int, seed: int, folder: Path | None, devic
     shift, scale = y.mean(), y.std()
     Y = ((y - shift) / scale)[:, None]
     if model != "SingleTaskVariationalGP":
-        MODELS[model](X[:20], Y[:20])  # the first calls import modules
+        MODELS[model](X[:200], Y[:200]).posterior(T[:1])  # the first calls import modules
     start = time.process_time() if device == "cpu" else time.perf_counter()
     fitted = MODELS[model](X, Y)
     with torch.no_grad():
