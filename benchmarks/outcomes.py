@@ -91,7 +91,7 @@ PROBLEMS = {
     "dtlz2, 3 objectives": Problem(several.DTLZ2(6, 3)),
     "branin-currin2, a disc": Problem(several.ConstrainedBraninCurrin()),
     "zdt3, 4-d": Problem(several.ZDT3(4)),
-    "vehicle5, 3 objectives": Problem(several.VehicleSafety(), held_out=True),
+    "vehicle5, 3 objectives": Problem(several.VehicleSafety()),
     "c2-dtlz2, 5-d": Problem(several.C2DTLZ2(5, 2), held_out=True),
     "dh3, 4-d": Problem(several.DH3(4), held_out=True),
 }

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from botorch.test_functions.multi_objective import VehicleSafety
 from helpers import uniform, unit_box
 
 from botorch_gpei import Search
@@ -144,17 +145,30 @@ def trend(seed):
     return f(search.recommend()[0]).item()
 
 
-GLOBAL = regions.everywhere, regions.above_noise, regions.spike
-NO_SPIKE = [
-    turn._replace(regions=tuple(find for find in turn.regions if find is not regions.spike))
-    for turn in regions.CYCLE
-]
+def end_of_front(seed):
+    """The best second objective of three, which lies at a far corner of the box."""
+    f = VehicleSafety(negate=True)
+    search = Search(f.bounds.double(), num_objectives=3, seed=seed)
+    for _ in range(60):
+        search.observe(X := search.suggest(), f(X))
+    return f(search.pareto()[0])[:, 1].max().item()
+
+
+def skipping(finder):
+    """The cycle, in whose turns the next region stands in for this one."""
+    turns = [(turn, [f for f in turn.regions if f is not finder]) for turn in regions.CYCLE]
+    return regions, "CYCLE", [turn._replace(regions=tuple(kept)) for turn, kept in turns]
+
+
+TESTING = regions.end_of_front, regions.spike  # with which the turns of `above_noise` start
+GLOBAL = regions.everywhere, *TESTING
 PARTS = [
     (trust_region, without(regions.trust_region), 5.5),
     (axes, without(regions.axes), 3.5),
     (everywhere, without(*GLOBAL, instead=regions.CYCLE[1]), 1.7),
-    (above_noise, without(regions.above_noise, regions.spike), 0.065),
-    (spike, (regions, "CYCLE", NO_SPIKE), 0.04),
+    (above_noise, without(*TESTING), 0.065),
+    (spike, skipping(regions.spike), 0.04),
+    (end_of_front, skipping(regions.end_of_front), -6.4),
     (trend, (regions, "BATCH", regions.BATCH[1:]), -4),
     (warp, (warps, "_QUANTILES", ()), -2),
     (turned_axes, (local_fit, "_MOST_PAIRS", 0), 1.8),

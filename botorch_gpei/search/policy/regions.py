@@ -22,13 +22,14 @@ from botorch_gpei.search.surrogate.front import Contenders, OutcomeModel
 from botorch_gpei.search.surrogate.local import CLEAR_OF_NOISE
 from botorch_gpei.search.surrogate.trend import trend_tops
 
-from .step import Region, Step
+from .step import Incumbents, Region, Step
 
 Finder = Callable[[Step], Region | None]
 
 LEAST_EI = 1e-3  # output deviations; a step that promises less is better spent elsewhere
 _LEAST_EI_IN_NOISE = 0.3  # noise deviations; the same, for the steps that test a confident fit
 _CONVERGED = 1e-9  # an EI, in the warp's units, below which the trust region has nothing left
+_FAR_BELOW = 5.0  # output deviations
 _AXIS_CANDIDATES = 96
 _ONE_AXIS_ABOVE = 32  # cells; then the candidates share one axis, so that they touch few cells
 _SPIKE_CANDIDATES = 16  # few, since a fit made on another basin may be wrong here
@@ -74,6 +75,28 @@ def above_noise(step: Step) -> Region:
     if len(step.models) > 1:  # the anchor picks the cells that are searched
         starts = torch.cat([request.domain.sample(1, request.generator), starts])
     return replace(region, incumbents=region.incumbents._replace(U=starts), least=least)
+
+
+def end_of_front(step: Step) -> Region | None:
+    """Everywhere, for a gain in one objective at almost any cost in the others.
+
+    The other steps fill gaps in the front, and seldom find a part that lies beyond its ends.
+    """
+    if not step.on_a_front:
+        return None
+    found = step.outcomes.contenders(0.0, 1, step.request.domain)
+    if not len(front := found.front()):
+        return None
+    k, which = found.objectives, step.outcomes.modelled.index(step.objective)
+    values = found.mean[:k, front]
+    corner = values.amin(-1, keepdim=True) - _FAR_BELOW
+    corner[which], best = values[which].max(0, keepdim=True)
+    starts = torch.cat(
+        [step.request.domain.sample(1, step.request.generator), found.U[front[best]]]
+    )
+    region = everywhere(step)
+    incumbents = Incumbents(starts, corner, found.limits)
+    return replace(region, incumbents=incumbents, omega=region.omega ** (k * k))
 
 
 def trust_region(step: Step) -> Region | None:
@@ -225,7 +248,7 @@ CYCLE = (
     Turn(_LOCAL),
     Turn(_AXES),
     Turn(_LOCAL, omega=1.0),
-    Turn((above_noise, spike)),
+    Turn((end_of_front, above_noise, spike)),
     Turn((spike, above_noise)),
     Turn(_LOCAL),
     Turn(_AXES),

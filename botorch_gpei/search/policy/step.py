@@ -23,6 +23,7 @@ from .request import Request
 
 _EFFORT = Effort(restarts=3, raw_samples=192, iterations=3, lazy=True)  # more changes no answer
 _CROWDED_EFFORT = Effort(restarts=3, raw_samples=96, iterations=2, lazy=True)
+_TURNS = 10  # steps for which one objective has its turn
 _CROWD = 8  # pending points; then a point costs more to place, and its exact place matters less
 _MARGIN = 1.5  # deviations inside the constraints, at which refining steps aim
 _ANCHORS = 64  # good results around which a batch, or a step on a front, looks
@@ -122,8 +123,8 @@ class Step:
 
     @property
     def objective(self) -> FittedSurrogate:
-        """For a region that looks at one objective. They take turns, a cycle each."""
-        return self.outcomes.modelled[self.request.step // 10 % self.outcomes.objectives]
+        """For a region that looks at one objective. They take turns."""
+        return self.outcomes.modelled[self.request.step // _TURNS % self.outcomes.objectives]
 
     def incumbents_among(
         self, contenders: Contenders, pending: Tensor | None, most: int = 1
