@@ -168,7 +168,7 @@ PARTS = [
     (everywhere, without(*GLOBAL, instead=regions.CYCLE[1]), 1.7),
     (above_noise, without(*TESTING), 0.065),
     (spike, skipping(regions.spike), 0.04),
-    (end_of_front, skipping(regions.end_of_front), -6.4),
+    (end_of_front, skipping(regions.end_of_front), -6.65),
     (trend, (regions, "BATCH", regions.BATCH[1:]), -4),
     (warp, (warps, "_QUANTILES", ()), -2),
     (turned_axes, (local_fit, "_MOST_PAIRS", 0), 1.8),
