@@ -26,7 +26,7 @@ from .store import Row
 SIZES = (1000, 10_000, 100_000, 1_000_000)
 TABLES = ("crossed_barrel", "oer_plate_3496")
 TEST_POINTS = 4000
-INDUCING, MINIBATCH = 512, 1024
+INDUCING, MINIBATCH, STEPS = 512, 1024, 400
 
 
 def friedman(X: Tensor) -> Tensor:
@@ -71,11 +71,10 @@ def variational(X: Tensor, Y: Tensor) -> Any:
     inner, elbo = model.model, VariationalELBO(model.likelihood, model.model, len(X))
     others = [*inner.hyperparameters(), *model.likelihood.parameters()]
     optimizers = NGD(inner.variational_parameters(), len(X), 0.2), torch.optim.Adam(others, 0.03)
-    steps = 400 if len(X) > MINIBATCH else 150
-    schedules = [torch.optim.lr_scheduler.CosineAnnealingLR(each, steps) for each in optimizers]
+    schedules = [torch.optim.lr_scheduler.CosineAnnealingLR(each, STEPS) for each in optimizers]
     model.train()
-    for _ in range(steps):
-        rows = torch.randint(len(X), (MINIBATCH,)) if len(X) > MINIBATCH else slice(None)
+    for _ in range(STEPS):
+        rows = torch.randint(len(X), (MINIBATCH,))
         model.zero_grad()
         (-elbo(inner(X[rows]), Y[rows, 0])).backward()
         for each in (*optimizers, *schedules):
@@ -117,7 +116,6 @@ def regression(device: str, folder: Path | None = None, models: Any = tuple(MODE
     runs = [(m, name, 1000, seed) for seed in range(3) for name in names for m in [*MODELS][:2]]
     runs += [("PartitionedGP", name, n, 0) for n in SIZES[1:] for name in FUNCTIONS]
     runs += [("SingleTaskVariationalGP", name, 100_000, 0) for name in FUNCTIONS]
-    runs += [("SingleTaskVariationalGP", name, 1000, 0) for name in names]
     runs += [(model, "hartmann6", 2000, 0) for model in [*MODELS][:2]]
     for model, name, n, seed in runs:
         if model in models:
