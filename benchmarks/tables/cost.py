@@ -104,7 +104,9 @@ def swap_time() -> str:
         stock, *ours = (
             np.mean([turn[k] for turn in turns]) for k in ("stock", "acquisition", "both")
         )
-        rows.append((f"{n:,}", f"{stock:.2f}", *(f"{s:.2f} ({stock / s:.1f} times as fast)" for s in ours)))
+        rows.append(
+            (f"{n:,}", f"{stock:.2f}", *(f"{s:.2f} ({stock / s:.1f} times as fast)" for s in ours))
+        )
     return markdown(["Results", "Stock, s", "Our acquisition, s", "And our model, s"], rows)
 
 

@@ -111,7 +111,7 @@ class Outcomes:
     def repeated_rows(self, U: Tensor) -> list[tuple[int, int]]:
         """For each of `U` that has been tried, its place and that of the nearest result."""
         places = self.tried(U).nonzero()[:, 0].tolist() if self._fitted else []
-        return [(i, int((self.points.U - U[i]).abs().amax(-1).argmin())) for i in places]
+        return [(place, self._nearest_twin(U[place])) for place in places]
 
     def complete(self) -> Tensor:
         """Which rows have every objective; and every constraint, if the place explains a gap."""
@@ -188,6 +188,12 @@ class Outcomes:
         """The places of those of too many points that the global models put first."""
         means = torch.stack([s.moments(U)[0] for s in self.surrogates], -1).nan_to_num()
         return shortlisted(means, 0.0, self.objectives, MOST_CONTENDERS, _SHORTLIST)
+
+    def _nearest_twin(self, point: Tensor) -> int:
+        """The first column rules out most rows of a long run, at a part of the cost."""
+        U = self.points.U
+        rows = ((U[:, 0] - point[0]).abs() < 1e-4).nonzero()[:, 0]
+        return int(rows[(U[rows] - point).abs().amax(-1).argmin()])
 
     def _note_nadir(self, start: int) -> None:
         new = spaced(len(self.points) - start, MOST_CONTENDERS, self.shortlist.device)
