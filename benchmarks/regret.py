@@ -34,7 +34,7 @@ def loaded(X: np.ndarray, y: np.ndarray, device: str) -> Optimizer:
 
 
 def history_file(tool: str, problem: str, seed: int, budget: int) -> Path:
-    return RESULTS / "histories" / tool.replace(" ", "-") / f"{problem}-{seed}-{budget}.npz"
+    return RESULTS / "histories" / tool.replace(" ", "-") / problem / f"{seed}-{budget}.npz"
 
 
 def save_history(tool: str, f: Objective, seed: int, budget: int) -> None:

@@ -173,7 +173,8 @@ class _ScaledImprovement(MomentAcquisition):
     def _scored(self, view: UnitView) -> ScoredModel:
         self._follow_model(view)
         if self._score is None:
-            model, omega = view.core, self._current_omega()
+            model = view.core
+            omega = self._current_omega()
             pending = self._unit_pending(view)
             score = improvement_score(
                 model, self._direction, self._in_cells, omega, self.incumbent, pending

@@ -24,7 +24,8 @@ def log_h(z: Tensor) -> tuple[Tensor, Tensor]:
     fraction = (square + 7).reciprocal_().mul_(-6).add_(square).add_(3).reciprocal_()
     rest = torch.where(a > (60 if double else 10), fraction, 1 - a * mills)
     log_density = square.mul_(-0.5).sub_(_LOG_ROOT_TWO_PI)
-    density, below = log_density.exp(), z < 0
+    density = log_density.exp()
+    below = z < 0
     above = torch.addcmul(z, density, rest)
     value = torch.where(below, log_density.add_(rest.log()), above.log())
     return value, torch.where(below, mills / rest, (1 - density * mills) / above)

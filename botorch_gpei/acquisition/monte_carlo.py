@@ -108,7 +108,8 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
             fat=fat,
             **(smooth_maximum if self._log else {}),
         )
-        self.incumbent, self.maximize = check_incumbent(incumbent, model), maximize
+        self.incumbent = check_incumbent(incumbent, model)
+        self.maximize = maximize
         self.incremental = incremental
         self._sign = 1.0 if maximize else -1.0
         if X_baseline is not None:
@@ -136,7 +137,8 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
     def __setattr__(self, name: str, value: Any) -> None:
         """Stock loops assign a new `best_f` to the acquisition that they have."""
         if name == "best_f":
-            name, value = "_best", self._sign * check_best_f(value, self.model, self.incumbent)
+            name = "_best"
+            value = self._sign * check_best_f(value, self.model, self.incumbent)
         super().__setattr__(name, value)
 
     @concatenate_pending_points
@@ -159,7 +161,8 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
         worst, top = values.aminmax(dim=0)
         unit = torch.where(top > worst, top - worst, torch.where(top != 0, top.abs(), 1.0))
         values = torch.where(miss == 0, values, worst - unit)
-        self._best, self._tau = values.amax(0), _SMOOTHING * unit
+        self._best = values.amax(0)
+        self._tau = _SMOOTHING * unit
         if self.incumbent == "cell":
             self._references = self._best_in_cells(points, values)
         if self._schedule.looks_nearby:
@@ -244,10 +247,12 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
 
     def _non_reduced_forward(self, X: Tensor) -> Tensor:
         samples, excess = self._get_samples_and_objectives(X)
-        feasibility, new = self._log_feasibility(samples, excess), X.shape[-2] - self._pending
+        feasibility = self._log_feasibility(samples, excess)
+        new = X.shape[-2] - self._pending
         if self.incremental and self._pending:
             bar = (excess.clamp_min(0) * feasibility.exp())[..., new:].amax(-1, keepdim=True)
-            excess, feasibility = excess[..., :new] - bar, feasibility[..., :new]
+            excess = excess[..., :new] - bar
+            feasibility = feasibility[..., :new]
         value = self._sample_forward(excess) + feasibility
         return value if self._log else value.exp()
 
@@ -280,7 +285,8 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
     def _beside_the_incumbent(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`_draw` at all points but the last, and the deviations that the last does not explain."""
         middle, samples = self._draw(X)
-        dim, draws = self._q_dim, tuple(range(len(self.sample_shape)))
+        dim = self._q_dim
+        draws = tuple(range(len(self.sample_shape)))
         others = X.shape[-2] - 1
         count = samples.shape[dim] // X.shape[-2] * others
         deviation = samples - middle

@@ -36,7 +36,8 @@ class Neighbourhood:
     def __init__(self, model: Model, points: Tensor, best: Tensor) -> None:
         self._member = member = main_member(model)
         batch = torch.broadcast_shapes(points.shape[:-2], best.shape)
-        points, best = points.expand(*batch, -1, -1), best.expand(batch)[..., None, None]
+        points = points.expand(*batch, -1, -1)
+        best = best.expand(batch)[..., None, None]
         self._incumbent = points.take_along_dim(best, -2)
         Z = self._transformed(points)
         n, d = Z.shape[-2:]

@@ -48,7 +48,8 @@ class OutcomeScore:
     def _improvement(self, mean: Tensor, deviation: Tensor) -> tuple[Tensor, ...]:
         if not self.corners.shape[-1]:
             return (torch.zeros_like(mean),) * 3
-        spread, corner = self.omega * deviation, self.corners
+        spread = self.omega * deviation
+        corner = self.corners
         if corner.shape[-1] > 1:  # a softplus is close enough to h to pick one, and far cheaper
             z = ((mean.unsqueeze(-1) - corner.unsqueeze(-2)) / spread.unsqueeze(-1)).mul_(1.7)
             rough = torch.where(z < -30, z, torch.nn.functional.softplus(z).log_())

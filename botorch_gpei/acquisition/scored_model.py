@@ -36,8 +36,12 @@ class ScoredModel:
         blend: bool = False,
         weight: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        self.view, self.model, self.score, self.pending = view, view.core, score, pending
-        self.blend, self.weight = blend and view.core.num_cells > 1, weight
+        self.view = view
+        self.model = view.core
+        self.score = score
+        self.pending = pending
+        self.blend = blend and view.core.num_cells > 1
+        self.weight = weight
         self._sides = sides(view.bounds)
         self._all: Factors | None = None
 

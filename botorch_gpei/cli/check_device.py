@@ -34,7 +34,8 @@ class _Run:
     """A search of noisy Hartmann6 that is given `n` random results, the same on any device."""
 
     def __init__(self, device: torch.device, n: int) -> None:
-        self.device, self.f = device, Hartmann(6, negate=True)
+        self.device = device
+        self.f = Hartmann(6, negate=True)
         self.generator = torch.Generator(_CPU).manual_seed(0)
         self.search = Search(self.f.bounds.to(device, torch.float64), seed=0)
         self.observe(self.uniform(n))
@@ -85,7 +86,8 @@ def _short_run(device: torch.device, sizes: Sizes) -> tuple[Tensor, Tensor, floa
 def _regression(device: torch.device, n: int) -> tuple[float, float]:
     """The error of a `PartitionedGP` of `n` noisy rows, and the seconds to fit and predict."""
     run = _Run(device, 0)
-    X, T = run.uniform(n), run.uniform(2000)
+    X = run.uniform(n)
+    T = run.uniform(2000)
     Y = run.results(X)
     start = time.perf_counter()
     mean = fit_partitioned_gp(PartitionedGP(X, Y)).posterior(T[:, None]).mean.cpu()

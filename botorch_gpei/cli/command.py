@@ -132,7 +132,8 @@ def _run(options: argparse.Namespace) -> int:
     optimise = maximize if problem.direction == "maximize" else minimize
     optimizer = optimise(f, problem.space, options.budget, seed=options.seed, **shared)
 
-    best, finished = optimizer.best(), [t for t in optimizer.trials if t.state != "pending"]
+    best = optimizer.best()
+    finished = [t for t in optimizer.trials if t.state != "pending"]
     print(f"Best of {len(finished)} evaluations ({problem.direction}, {options.algorithm}):")
     for name, value in best.params.items():
         print(f"  {name} = {value:.6g}")
@@ -188,7 +189,8 @@ def _compare(options: argparse.Namespace) -> int:
     from botorch_gpei import plots
     from botorch_gpei.plots import figures
 
-    problems, device = _load(options.problems, options), resolve_device(options.device)
+    problems = _load(options.problems, options)
+    device = resolve_device(options.device)
     data = options.data and str(options.data.resolve())
     variants = {"mnist-mlp": {"data": data, "epochs": options.epochs}}
     options.out.mkdir(parents=True, exist_ok=True)

@@ -17,7 +17,8 @@ _WIDTH = 120  # a wider front is listed point by point
 
 def summary(optimizer: Optimizer) -> Iterator[str]:
     """The counts come first, since they need no model."""
-    outcomes, trials = outcomes_of(optimizer), optimizer.trials
+    outcomes = outcomes_of(optimizer)
+    trials = optimizer.trials
     states = Counter({"complete": 0, "failed": 0, "pending": 0})
     states.update(trial.state for trial in trials)
     yield f"Trials: {len(trials)} ({', '.join(f'{n} {state}' for state, n in states.items())})"

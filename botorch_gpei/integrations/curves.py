@@ -35,7 +35,9 @@ class Curves:
     """
 
     def __init__(self, sign: float, averaged: bool = False, objective: bool = True) -> None:
-        self._sign, self._averaged, self._objective = sign, averaged, objective
+        self._sign = sign
+        self._averaged = averaged
+        self._objective = objective
         self._completed: list[_Curve] = []
         self._longest: list[_Curve] = []  # stands in until a trial has completed
         self._best = -math.inf

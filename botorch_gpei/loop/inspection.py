@@ -25,8 +25,10 @@ def estimates_and_cells(
 
     Only the first objective's cells are known; for another outcome all points share one.
     """
-    synced, outcomes = optimizer._translator.synced(), outcomes_of(optimizer)
-    rows, place = [*map(optimizer._setup.space.encode, points)], outcomes.place(outcome)
+    synced = optimizer._translator.synced()
+    outcomes = outcomes_of(optimizer)
+    rows = [*map(optimizer._setup.space.encode, points)]
+    place = outcomes.place(outcome)
     mean, sem = (estimates[:, place] for estimates in synced.predict(rows))
     if place or (model := optimizer.model) is None:
         return outcomes.value(place, mean), sem, mean.new_zeros(len(rows)).long()

@@ -83,12 +83,15 @@ class Optimizer:
         chosen = secrets.randbits(63) if seed is None else seed
         constraints = parameter_constraints, outcome_constraints
         setup = Setup(Space(space), direction, algorithm, budget, chosen, settings, *constraints)
-        file, trials, changes = None, [], list[str]()
+        file = None
+        trials = []
+        changes = list[str]()
         if storage is not None:
             setup.to_json()
             file = RunFile(storage)
             if stored := read_run(file):
-                (setup, changes), trials = resuming(setup, stored[0], seed is not None), stored[1]
+                setup, changes = resuming(setup, stored[0], seed is not None)
+                trials = stored[1]
         self._start(TrialHistory(setup, file, trials), device)
         if changes:
             notes = "; ".join(changes + review.about_points(setup, trials))

@@ -50,7 +50,8 @@ class Outcomes:
                 raise refusal(
                     comparison.comparisons()[0].text, f"a limit takes no 'or' or '!='; {advice}"
                 )
-            text, linear = comparison.text, comparison.linear()
+            text = comparison.text
+            linear = comparison.linear()
             for name in comparison.names:
                 if name in parameters and name not in self.objectives:
                     raise refusal(text, f"{name!r} is a parameter; use parameter_constraints")
@@ -88,7 +89,9 @@ class Outcomes:
 
         A name that is neither an objective nor limited is a metric, which is only recorded.
         """
-        values, sems, result = {}, {}, _unpacked(result)
+        values = {}
+        sems = {}
+        result = _unpacked(result)
         for name, (value, error) in self._named(result, sem, trial.outcomes).items():
             value, error = plain(value), plain(error)
             of = f" for {name!r}" if isinstance(result, Mapping) else ""

@@ -33,7 +33,9 @@ class Translator:
     def suggest(
         self, numbers: range, candidates: list[Params] | None, fixed: Params
     ) -> list[Params]:
-        space, synced, features = self.space, self.synced(), self._features(fixed)
+        space = self.space
+        synced = self.synced()
+        features = self._features(fixed)
         pending = [space.encode(trial.params) for trial in self.history.waiting.values()]
         if candidates is not None and (not self._offered or self._offered[0] is not candidates):
             self._offered = candidates, synced.tensor([*map(space.encode, candidates)])
@@ -87,7 +89,8 @@ class Translator:
             return {}
         if broken := self.setup.broken_by([fixed], partial=True)[0]:
             raise ValueError(f"fixed={fixed} breaks {broken}")
-        x, columns = self.space.encode(fixed), self.space.columns
+        x = self.space.encode(fixed)
+        columns = self.space.columns
         return {columns[name]: x[columns[name]] for name in fixed}
 
     def _informed(self, caller: str, inside: bool = False) -> SyncedSearch[int]:
@@ -98,7 +101,8 @@ class Translator:
         return self.synced()
 
     def _recommended(self, caller: str, fixed: Params) -> list[Best]:
-        features, synced = self._features(fixed), self._informed(caller, inside=not fixed)
+        features = self._features(fixed)
+        synced = self._informed(caller, inside=not fixed)
         try:
             found = [synced.best(features)] if caller == "best" else synced.front(features)
         except NoAllowedPoint as error:

@@ -27,7 +27,8 @@ class _Named:
     """A copied dict of outcomes, which by default holds the field `single` under "value"."""
 
     def __init__(self, single: str) -> None:
-        self.single, self.key = single, f"_named_{single}"
+        self.single = single
+        self.key = f"_named_{single}"
 
     def __get__(self, record: Any, owner: Any = None) -> dict[str, float]:
         if record is None:

@@ -20,7 +20,10 @@ from torch.linalg import solve_triangular
 
 from .kernels import BaseKernel, Radial
 
-LENGTHSCALE, OUTPUTSCALE, NOISE, MEAN = slice(0, -3), -3, -2, -1
+LENGTHSCALE = slice(0, -3)
+OUTPUTSCALE = -3
+NOISE = -2
+MEAN = -1
 
 # (mean, deviation) -> the score, and its slopes in the mean and in the deviation
 Score = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -46,7 +49,8 @@ def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Factor `k x n x n` matrices. One that fails gets jitter, a growing share of its `scale`."""
     warn_of_tf32(K)
     L, failed = torch.linalg.cholesky_ex(K)
-    jitter, share = torch.zeros_like(scale), nugget(K.dtype)
+    jitter = torch.zeros_like(scale)
+    share = nugget(K.dtype)
     while len(retry := failed.nonzero()[:, 0]):
         if share > 100:
             raise ValueError("a cell's covariance is not finite, or far from positive definite")
@@ -98,7 +102,8 @@ class Factors:
     @classmethod
     def stacked(cls, parts: Sequence[Factors]) -> Factors:
         """One batch from several with the same kernel, padded to the widest."""
-        n, pad = max(part.L.shape[-1] for part in parts), torch.nn.functional.pad
+        n = max(part.L.shape[-1] for part in parts)
+        pad = torch.nn.functional.pad
         columns = []
         for part in parts:
             more = n - part.L.shape[-1]
@@ -156,7 +161,9 @@ class Factors:
         The mean stays as it is and the variance vanishes there. This extends `L` by a block.
         """
         _, variance, V = self.project(U)
-        Z, V, masked = U / self.lengthscale, V * real.unsqueeze(-1), real * self.outputscale
+        Z = U / self.lengthscale
+        V = V * real.unsqueeze(-1)
+        masked = real * self.outputscale
         rest = self.kernel(Z, Z) * masked.unsqueeze(-1) * real.unsqueeze(-2) - V @ V.mT
         ridge = 1e-6 * variance + 0.01 * nugget(U.dtype) * self.outputscale
         rest.diagonal(dim1=-2, dim2=-1).add_(torch.where(real > 0, ridge, 1.0))

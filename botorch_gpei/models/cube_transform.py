@@ -30,7 +30,7 @@ class CubeTransform:
 
     @classmethod
     def stacked(cls, transforms: Sequence[CubeTransform], like: Tensor) -> CubeTransform:
-        """One chart from `1 x m x d` points to their `k x m x d` images. It has no inverse."""
+        """One map from `1 x m x d` points to their `k x m x d` images. It has no inverse."""
         zero = like.new_zeros(1, like.shape[-1])
         stretch = torch.stack(
             [nonzero(zero) if c.stretch is None else c.stretch + zero for c in transforms]

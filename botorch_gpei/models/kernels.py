@@ -30,7 +30,8 @@ class Radial(ABC):
         D_j is slope * (a_j - a_j')^2, and expanding the square avoids an `n x n x d` tensor. For a
         parameter that moves column `a_j` at the rate -`b_j`, it is slope (a_j - a_j') (b_j - b_j').
         """
-        d, A = A.shape[-1], A - A[..., :1, :]
+        d = A.shape[-1]
+        A = A - A[..., :1, :]
         B = A if B is None else B - B[..., :1, :]
         sums = slope @ (torch.cat([torch.ones_like(alpha), A, B, A * B], -1) * alpha)
         plain, by_a, by_b, by_both = sums.split([1, d, d, d], -1)
@@ -99,7 +100,8 @@ class GivenKernel:
         step = torch.finfo(A.dtype).eps ** (1 / 3)
         products, traces = [], []
         for shift in step * torch.eye(A.shape[-1], dtype=A.dtype, device=A.device):
-            longer, shorter = A * (-shift).exp(), A * shift.exp()
+            longer = A * (-shift).exp()
+            shorter = A * shift.exp()
             derivative = (self(longer, longer) - self(shorter, shorter)) / (2 * step)
             products.append(derivative @ alpha)
             traces.append((inverse * derivative).sum((-1, -2)))

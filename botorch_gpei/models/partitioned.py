@@ -77,9 +77,12 @@ class PartitionedGP(Persistence):
     ) -> None:
         super().__init__()
         self._data = empty_like(train_X, train_Y)
-        self._outputs, self._fantasies, self._lent = [], [], False
+        self._outputs = []
+        self._fantasies = []
+        self._lent = False
         self._imagined = ()
-        self.split, self.standardize = check_split(split), standardize
+        self.split = check_split(split)
+        self.standardize = standardize
         if noise_variance is not None:
             noise_variance = checks.positive("noise_variance", noise_variance)
         self.noise_variance = noise_variance
@@ -102,7 +105,8 @@ class PartitionedGP(Persistence):
         self._set_transforms(input_transform, outcome_transform, X, Y)
         if type(likelihood) is FixedNoiseGaussianLikelihood and not likelihood.second_noise_covar:
             noise = likelihood.noise.detach().reshape(-1, len(Y)).T.expand_as(Y)
-            Yvar, likelihood = self._in_units_of(Y, noise.to(Y)), None
+            Yvar = self._in_units_of(Y, noise.to(Y))
+            likelihood = None
         self._data.extend(len(X), X=X, Y=Y, Yvar=Yvar)
         self._hyperparameters = Modules(Y.shape[-1], shared=bounds is None)
         self._start(dict(zip(NAMES, (covar_module, likelihood, mean_module), strict=True)))
@@ -190,7 +194,8 @@ class PartitionedGP(Persistence):
 
     @property
     def _original_train_inputs(self) -> Tensor:
-        X, m = self._with_imagined(self._data.X, 0), self.num_outputs
+        X = self._with_imagined(self._data.X, 0)
+        m = self.num_outputs
         return X if m == 1 else X.unsqueeze(-3).expand(*X.shape[:-2], m, -1, -1)
 
     def _with_imagined(self, real: Tensor, place: int) -> Tensor:
@@ -232,7 +237,8 @@ class PartitionedGP(Persistence):
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy with only these outputs."""
-        m, chosen = self.num_outputs, list(idcs)
+        m = self.num_outputs
+        chosen = list(idcs)
         if not chosen or not all(-m <= i < m for i in chosen):
             raise ValueError(f"the model has {m} output(s), got indices {idcs}")
         if chosen == list(range(m)):

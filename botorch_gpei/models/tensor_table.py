@@ -51,7 +51,8 @@ class Table:
 
     def extend(self, extra: int, **columns: Tensor) -> None:
         """Add `extra` rows; the columns that are not given hold zeros."""
-        start, end = self._size, self._size + extra
+        start = self._size
+        end = self._size + extra
         for name, old in self._store.items():
             if end > len(old):
                 self._store[name] = old.new_zeros(end + end // 4, *old.shape[1:])

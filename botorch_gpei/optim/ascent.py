@@ -62,10 +62,14 @@ def ascend(
         new_gradient = gradients.view(k, r, -1, d).gather(-2, index).squeeze(-2)
         new_gradient = torch.where(better, new_gradient.nan_to_num_(0.0, 0.0, 0.0), gradient)
         H = H * torch.where(better, steps[pick].unsqueeze(-1), 0.01).unsqueeze(-1)
-        s, y = (new_x - x).unsqueeze(-1), (gradient - new_gradient).mul_(free).unsqueeze(-1)
-        curvature, Hy = s.mT @ y, H @ y
+        s = (new_x - x).unsqueeze(-1)
+        y = (gradient - new_gradient).mul_(free).unsqueeze(-1)
+        curvature = s.mT @ y
+        Hy = H @ y
         rho = torch.where(curvature > 1e-14, curvature.reciprocal(), 0.0)
         half = s @ (s * ((y.mT @ Hy).mul_(rho).add_(1) / 2)).sub_(Hy).mul_(rho).mT
         H = H.add_(half).add_(half.mT)
-        x, value, gradient = new_x, torch.maximum(top, value), new_gradient
+        x = new_x
+        value = torch.maximum(top, value)
+        gradient = new_gradient
     return x, value

@@ -97,8 +97,13 @@ class CellSearch:
         memo: Memo | None = None,
         magnitude: Tensor | float = 1.0,
     ) -> None:
-        self.model, self.pending, self.effort, self.generator = model, pending, effort, generator
-        self.box, self.snap, self.memo = box, snap, memo or Memo()
+        self.model = model
+        self.pending = pending
+        self.effort = effort
+        self.generator = generator
+        self.box = box
+        self.snap = snap
+        self.memo = memo or Memo()
         self.magnitude = magnitude
         self.score = score if isinstance(score, CellScore) else None
         self.function: Callable[..., Any] = score
@@ -131,7 +136,8 @@ class CellSearch:
         box = None if self.box is None else self.box.tolist()
         effort = self.effort.lazy or self.effort
         key = (score.improvement, score.sign, box, effort, self.snap is None)
-        old, marks = memo.bests(key, model.lower), self._fingerprints()
+        old = memo.bests(key, model.lower)
+        marks = self._fingerprints()
         changed = (old.version != model.versions) | (old.pending != marks).any(-1)
         drift = (score.reference - old.reference).abs() / (score.width * old.deviation)
         drift = (drift + 6 * (score.width / old.width).log().abs())[:, 0]
@@ -176,7 +182,9 @@ class CellSearch:
         return near.double() @ marks  # sums of whole numbers are exact in any order
 
     def _chunks(self, cells: Tensor) -> tuple[Tensor, ...]:
-        n, d, effort = self.model.width, self.model.lower.shape[-1], self.effort
+        n = self.model.width
+        d = self.model.lower.shape[-1]
+        effort = self.effort
         each = n * n + effort.raw_samples * (n + 4 * d) + effort.restarts * d * d
         return chunks(cells, 2 * each) if len(cells) else ()
 
@@ -202,7 +210,8 @@ class CellSearch:
         self, part: Tensor, earlier: Tensor | None, moments: bool = False
     ) -> tuple[Tensor, ...]:
         """For `k` cells: the best point, its value and, if asked, its `k x 1` moments."""
-        effort, (lower, upper) = self.effort, self._boxes(part)
+        effort = self.effort
+        lower, upper = self._boxes(part)
         empty = (lower > upper).any(-1)[:, 0]
         upper = torch.maximum(lower, upper)
         lengthscale = self.model.lengthscale(part).unsqueeze(-2)
@@ -214,7 +223,8 @@ class CellSearch:
         if self.score is None:
             objective, value_of = self._differentiate, self._evaluate
         else:
-            factors, score = self.model.factors(part, self.pending), self.score.of(part)
+            factors = self.model.factors(part, self.pending)
+            score = self.score.of(part)
             objective = partial(factors.score_and_gradient, score=score)
             value_of = partial(factors.score, score=score)
         values = value_of(U)

@@ -79,7 +79,8 @@ def optimize_in_box(
     """`optimize_acqf_cellwise` for checked arguments. `snap` rounds points of the unit cube."""
     view = unit_view(acq_function.model)
     memo = _MEMOS.setdefault(view.core.cover, Memo())
-    unit_box, magnitude = view.to_unit(box), view.bounds.abs().amax(0) / sides(view.bounds)
+    unit_box = view.to_unit(box)
+    magnitude = view.bounds.abs().amax(0) / sides(view.bounds)
 
     def on_the_cube(U: Tensor) -> Tensor:
         return acq_function(view.from_unit(U))
@@ -109,7 +110,8 @@ def optimize_in_box(
 
 
 def search_box(view: UnitView, bounds: Tensor | None, fixed: Mapping[int, float]) -> Tensor:
-    whole, d = view.bounds, view.bounds.shape[-1]
+    whole = view.bounds
+    d = view.bounds.shape[-1]
     box = whole.clone()
     if bounds is not None:
         check_bounds(bounds, d)

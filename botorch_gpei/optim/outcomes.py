@@ -66,7 +66,8 @@ class Acquisition:
         if len(self.models) > 1:
             value, index = self.values(U).max(0, keepdim=True)
             return U[index][0], value[0]
-        model, pending = self.models[0].model, self._pending(0)
+        model = self.models[0].model
+        pending = self._pending(0)
         score = self.score.in_cells(model, pending)
         V = self.models[0].transform(U)
         index, value = best_candidate(model, score, pending, V, self.generator)
@@ -112,7 +113,8 @@ class Acquisition:
         The same few tensor operations score all tournaments, however many there are. `snap`,
         `barred` and the answer are on the unit cube.
         """
-        transform, d = self.models[0].transform, V.shape[-1]
+        transform = self.models[0].transform
+        d = V.shape[-1]
         winners = []
         for part in chunks(torch.arange(len(V), device=V.device), _RIVALS * d):
             best, radius = V[part, None], reach[part, None]
@@ -125,7 +127,8 @@ class Acquisition:
                 if barred is not None:
                     values.masked_fill_(barred(U), -torch.inf)
                 U = U.take_along_dim(values.argmax(-1)[:, None, None], -2)
-                best, radius = transform(U), radius / 2
+                best = transform(U)
+                radius = radius / 2
             winners.append(U[:, 0])
         return torch.cat(winners)
 

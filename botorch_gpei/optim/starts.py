@@ -26,7 +26,9 @@ def raw_samples(
         k, groups, each, 2 * d + 2, generator=generator, dtype=lower.dtype, device=lower.device
     )
     uniform, coin, size, share = draws.split([d, d, 1, 1], -1)
-    lower, upper, scale = lower.unsqueeze(1), upper.unsqueeze(1), scale.unsqueeze(1)
+    lower = lower.unsqueeze(1)
+    upper = upper.unsqueeze(1)
+    scale = scale.unsqueeze(1)
     anywhere = torch.lerp(lower, upper, uniform * 1.04 - 0.02)  # maxima often lie on a face
     centre = centres[:, None, torch.arange(each, device=lower.device) % count]
     nearby = torch.addcmul(centre, (2 * uniform - 1) * scale, (size * -5).exp_())

@@ -65,12 +65,13 @@ def window(
     if len(y) < 5:
         return -math.inf, math.inf
     centre = {"maximize": y.max(), "minimize": y.min(), None: np.median(y)}[direction]
-    depth = abs(y - centre)
-    usual, early = np.quantile(depth, _USUAL, method="lower"), np.median(depth[:_EARLY])
+    distance = abs(y - centre)
+    usual = np.quantile(distance, _USUAL, method="lower")
+    early = np.median(distance[:_EARLY])
     reach = max(usual, early, *(abs(end - centre) for end in limits))
-    if not reach or depth.max() <= 5 * reach:
+    if not reach or distance.max() <= 5 * reach:
         return -math.inf, math.inf
-    reach = 1.1 * max(reach, depth[depth <= 2 * reach].max())
+    reach = 1.1 * max(reach, distance[distance <= 2 * reach].max())
     low, high = centre - reach, centre + reach
     return low if y.min() < low else -math.inf, high if y.max() > high else math.inf
 

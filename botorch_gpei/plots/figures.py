@@ -66,7 +66,9 @@ def legend_below(panels: Sequence[Axes], whole_figure: bool = False) -> None:
     }
     if not entries:
         return
-    ax, handles, labels = panels[0], list(entries.values()), list(entries)
+    ax = panels[0]
+    handles = list(entries.values())
+    labels = list(entries)
     style: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1}
     if whole_figure:
         columns = 5 if len(panels) > 1 else 3 if max(map(len, labels)) < 30 else 2

@@ -34,7 +34,8 @@ class Marks:
     """
 
     def __init__(self, optimizer: Optimizer, outcome: str | None) -> None:
-        self.outcomes, self.trials = outcomes_of(optimizer), optimizer.trials
+        self.outcomes = outcomes_of(optimizer)
+        self.trials = optimizer.trials
         self.name = self.outcomes.columns[0 if outcome is None else self.outcomes.place(outcome)][0]
         self.direction = self.outcomes.objectives.get(self.name)
         self.measured = [
@@ -71,7 +72,8 @@ class Marks:
 
     def view(self, low: float, high: float) -> tuple[float, float]:
         """The part of a range to show. Results that all lie in [0, 1] are taken for a score."""
-        ends, values = self.window(self.name), self.values(self.name) + self.limits(self.name)
+        ends = self.window(self.name)
+        values = self.values(self.name) + self.limits(self.name)
         if values and 0 <= min(values) < max(values) <= 1:
             stars = [best.outcomes[self.name] for best in self.recommended]
             ends = max(ends[0], min([0, *stars])), min(ends[1], max([1, *stars]))
@@ -150,7 +152,8 @@ class Marks:
 
     def _draw_failures(self, ax: Axes, crosses: list[float]) -> None:
         """In a strip of their own at the poor end, where they cannot be read as results."""
-        (low, high), top = ax.get_ylim(), self.direction == "minimize"
+        low, high = ax.get_ylim()
+        top = self.direction == "minimize"
         ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
         strip = 0.07 * (high - low)
         ends = (high, high + strip) if top else (low - strip, low)

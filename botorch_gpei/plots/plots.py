@@ -32,12 +32,14 @@ def plot_history(
     optimizer: Optimizer, ax: Axes | None = None, *, outcome: str | None = None
 ) -> Axes:
     """Every result in order, the best so far, and the estimate at the recommended point."""
-    marks, own = Marks(optimizer, outcome), ax is None
+    marks = Marks(optimizer, outcome)
+    own = ax is None
     ax = ax or new_axes(1)[0]
     marks.draw_best_so_far(ax)
     if len(marks.recommended) == 1 and marks.measured:
         (best,) = marks.recommended
-        mean, error = best.outcomes[marks.name], 2 * best.sems[marks.name]
+        mean = best.outcomes[marks.name]
+        error = 2 * best.sems[marks.name]
         label = f"estimate at the star, {mean:.5g} ± {error:.2g} (2 sem)"
         ax.axhline(mean, color=BEST, linewidth=1, label=label)
         ax.axhspan(mean - error, mean + error, color=BEST, alpha=0.15, lw=0)
@@ -77,7 +79,8 @@ def plot_pareto(optimizer: Optimizer, axes: Axes | Sequence[Axes] | None = None)
     marks = Marks(optimizer, None)
     if not (pairs := list(combinations(marks.outcomes.objectives, 2))):
         raise ValueError("plot_pareto needs two or more objectives; this run has one")
-    panels, front = _panels(axes, len(pairs), "pair of objectives"), marks.recommended
+    panels = _panels(axes, len(pairs), "pair of objectives")
+    front = marks.recommended
     for ax, (x, y) in zip(panels, pairs, strict=False):
         both = [t for t in marks.trials if t.state == "complete" and {x, y} <= t.outcomes.keys()]
         spots = np.array([[t.outcomes[x], t.outcomes[y]] for t in both]).reshape(-1, 2)
@@ -122,7 +125,8 @@ def plot_regret(
         if steps is not None and len(steps) < count:
             raise ValueError(f"a curve has {count} columns, but there are {len(steps)} steps")
         x = np.arange(1, count + 1) if steps is None else np.asarray(steps)[:count]
-        mean, deviation = values.mean(0), values.std(0, ddof=len(values) > 1)
+        mean = values.mean(0)
+        deviation = values.std(0, ddof=len(values) > 1)
         lines += ax.plot(x, mean, marker="o" if count == 1 else None)
         color = lines[-1].get_color()
         ax.fill_between(x, mean - deviation, mean + deviation, color=color, alpha=0.13, lw=0)
@@ -136,7 +140,8 @@ def plot_parameters(
     optimizer: Optimizer, axes: Sequence[Axes] | None = None, *, outcome: str | None = None
 ) -> list[Axes]:
     """Each parameter against the result, on one axes for each, in the trials that use it."""
-    space, marks = optimizer.space, Marks(optimizer, outcome)
+    space = optimizer.space
+    marks = Marks(optimizer, outcome)
     room = sum(sorted(map(tick_room, space.values()))[-math.ceil(len(space) / 3) :])
     panels = _panels(axes, len(space), "parameter", room)
     for ax, (name, parameter) in zip(panels, space.items(), strict=False):
@@ -169,7 +174,8 @@ def plot_slice(
     for name in names:
         if len(spread(space[checks.one_of("parameter", name, space)], 2)) < 2:
             raise ValueError(f"parameter {name!r} is fixed, so there is nothing to slice")
-    marks, own = Marks(optimizer, outcome), ax is None
+    marks = Marks(optimizer, outcome)
+    own = ax is None
     cut = Slice(optimizer, marks, names)
     ax = ax or new_axes(1, tick_room(space[names[0]]) + 0.4)[0]
     (cut.draw_curve if len(names) == 1 else cut.draw_map)(ax)

@@ -39,7 +39,8 @@ class Slice:
     """
 
     def __init__(self, optimizer: Optimizer, marks: Marks, names: list[str]) -> None:
-        self.marks, self.parameters = marks, {name: optimizer.space[name] for name in names}
+        self.marks = marks
+        self.parameters = {name: optimizer.space[name] for name in names}
         kinds = list(self.parameters.values())
         grids = [spread(kind, 400 if len(names) == 1 else 120) for kind in kinds]
         anchor, self.whose = _anchor(marks, names, optimizer.space)
@@ -51,7 +52,9 @@ class Slice:
             moved = making_room(optimizer, points, names)
             obeying = np.reshape(allowed(optimizer, moved), shape)
             if obeying.sum() > self.allowed.sum():
-                points, self.allowed, self.adjusted = moved, obeying, True
+                points = moved
+                self.allowed = obeying
+                self.adjusted = True
         mean, sem, cells = estimates_and_cells(optimizer, points, marks.name)
         self.low, self.mean, self.high, self.homes = (
             values.cpu().numpy().reshape(shape)
@@ -69,7 +72,9 @@ class Slice:
         return not self.allowed.all() and bool(self.allowed.sum() <= most)
 
     def draw_curve(self, ax: Axes) -> None:
-        ((name, parameter),), (x,), mean = self.parameters.items(), self.places, self.mean
+        ((name, parameter),) = self.parameters.items()
+        (x,) = self.places
+        mean = self.mean
         if isinstance(parameter, Choice):
             errors = abs(self.high - mean)
             ax.errorbar(x + 0.2, mean, errors, fmt="s", ms=4, color="k", lw=1, label="model ± 2 sd")
@@ -83,7 +88,9 @@ class Slice:
         self.marks.draw_against(ax, lambda trial: position(name, parameter, trial.params))
 
     def draw_map(self, ax: Axes) -> None:
-        marks, (x, y), mean = self.marks, self.edges, self.mean
+        marks = self.marks
+        x, y = self.edges
+        mean = self.mean
         colours = "viridis_r" if marks.direction == "minimize" else "viridis"
         shown = mean[self.allowed] if self.adjusted else mean
         low, high = marks.view(shown.min(), shown.max())

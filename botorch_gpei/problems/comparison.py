@@ -75,7 +75,8 @@ class Run:
             device=device,
             **settings,
         )
-        f, space = problem.objective(self.noise, self.seed), Space(problem.space)
+        f = problem.objective(self.noise, self.seed)
+        space = Space(problem.space)
         rng = np.random.default_rng(self.seed)
         fresh = problem.objective(0.0, self.seed, self.budget)
 
@@ -87,7 +88,9 @@ class Run:
             return sum(fresh(params) for _ in range(_RETRIALS)) / _RETRIALS
 
         due = {-(-self.budget * i // _REPORTS) for i in range(1, _REPORTS + 1)}
-        reports, total, seconds = [], 0.0, 0.0
+        reports = []
+        total = 0.0
+        seconds = 0.0
         for step in range(1, self.budget + 1):
             start = time.process_time()
             trial = None if random else optimizer.ask()

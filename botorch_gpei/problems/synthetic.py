@@ -51,8 +51,11 @@ class RKHSFunction:
         self, kernel: str, lengthscale: float, dim: int = 5, terms: int = 500, seed: int = 0
     ) -> None:
         rng = np.random.default_rng(seed)
-        self.centres, self.weights = rng.random((terms, dim)), rng.uniform(-1, 1, terms)
-        self.kernel, self.lengthscale, self.dim = kernel, lengthscale, dim
+        self.centres = rng.random((terms, dim))
+        self.weights = rng.uniform(-1, 1, terms)
+        self.kernel = kernel
+        self.lengthscale = lengthscale
+        self.dim = dim
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         r = cdist(np.atleast_2d(X), self.centres) / self.lengthscale

@@ -60,7 +60,9 @@ class Column:
         """This column with a range that holds both values. Even steps go on as far."""
         if self.low <= low and high <= self.high:
             return self
-        low, high, levels = min(low, self.low), max(high, self.high), self.levels
+        low = min(low, self.low)
+        high = max(high, self.high)
+        levels = self.levels
         if isinstance(levels, range):
             levels = Steps(levels.start, levels.step, len(levels))
         if isinstance(levels, Steps):
@@ -144,7 +146,8 @@ class Problem:
 
     def confined(self, wide: Problem) -> tuple[Problem, dict[int, float]]:
         """A widened problem with constraints, and fixed features, that keep it to our ranges."""
-        walls, fixed = [], {}
+        walls = []
+        fixed = {}
         for i, (ours, theirs) in enumerate(zip(self.columns, wide.columns, strict=True)):
             if ours.low == ours.high and theirs.low < theirs.high:
                 fixed[i] = ours.low

@@ -32,7 +32,8 @@ class Record:
     """
 
     def __init__(self, bounds: Tensor, maximize: Any, objectives: int, most: int | None) -> None:
-        self.objectives, self._most = checks.whole("num_objectives", objectives), most
+        self.objectives = checks.whole("num_objectives", objectives)
+        self._most = most
         if objectives > MAX_OBJECTIVES:
             raise ValueError(
                 f"there are {objectives} objectives, and the limit is {MAX_OBJECTIVES}"

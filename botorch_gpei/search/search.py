@@ -140,7 +140,8 @@ class Search:
             step: The number of the first point in the run, which fixes its random choices. For
                 hosts that number their own trials; by default the search counts.
         """
-        q, domain = checks.whole("q", q), self._domain
+        q = checks.whole("q", q)
+        domain = self._domain
         pending = domain.bounds[:0] if X_pending is None else domain.check(X_pending, "X_pending")
         if q + len(pending) > MAX_PENDING:
             raise ValueError(
@@ -225,7 +226,10 @@ class Search:
         self, steps: range, domain: Domain, pending: Tensor, choices: Tensor | None
     ) -> Tensor:
         # Detached while it changes: after an interruption it is rebuilt, not left half done.
-        state, preview, self._state, self._preview = self._state, self._preview, None, None
+        state = self._state
+        preview = self._preview
+        self._state = None
+        self._preview = None
         outcomes, policy = state or (None, self._new_policy())
         outcomes = self._updated(preview if self._is_current(preview) else outcomes)
         offered = None if choices is None else domain.encode(choices)

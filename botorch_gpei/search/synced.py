@@ -52,14 +52,17 @@ class SyncedSearch(Generic[Key]):
     _unseen: list[Key]
 
     def __init__(self, problem: Problem, device: torch.device, options: Mapping[str, Any]) -> None:
-        self.problem, self.device, self._options = problem, device, options
+        self.problem = problem
+        self.device = device
+        self._options = options
         self._rows: dict[Key, Row] = {}
         self._forget()
 
     def describe(self, problem: Problem) -> None:
         """Go on with this problem. If it is another, so are its rows: give them all again."""
         if problem != self.problem:
-            self.problem, self._rows = problem, {}
+            self.problem = problem
+            self._rows = {}
             self._forget()
 
     def update(self, rows: Mapping[Key, Row | None]) -> None:
@@ -104,7 +107,8 @@ class SyncedSearch(Generic[Key]):
             allowed = [new[key].recommendable and key not in outside for key in kept]
             self._observe(search, [new[key] for key in kept], allowed)
             self._keys += kept
-        self._unseen, self._search = [], search
+        self._unseen = []
+        self._search = search
         return search
 
     def suggest(
@@ -144,7 +148,8 @@ class SyncedSearch(Generic[Key]):
 
     def predict(self, points: Sequence[Point]) -> tuple[Tensor, Tensor]:
         """`n x outcomes` estimates and errors. They are NaN beyond the search's bounds."""
-        search, X = self.search, self.tensor(points)
+        search = self.search
+        X = self.tensor(points)
         inside = X.clamp(*search._domain.bounds)
         beyond = (inside != X).any(-1, keepdim=True)
         mean, sem = search.predict(inside)

@@ -55,7 +55,9 @@ class SearchAdapter(TorchAdapter):
         torch_device: torch.device | None = None,
         search_settings: Mapping[str, Any] | None = None,
     ) -> None:
-        self._experiment, self._data, self._settings = experiment, data, search_settings
+        self._experiment = experiment
+        self._data = data
+        self._settings = search_settings
         self._device = torch.device(torch_device or "cpu")
         self._arguments = {
             "generator": generator,
@@ -86,7 +88,9 @@ class SearchAdapter(TorchAdapter):
     def _process_and_transform_data(
         self, experiment: Experiment, data: Data | None = None
     ) -> tuple[None, None]:
-        self._experiment, self._data, self._has_surrogate = experiment, data, False
+        self._experiment = experiment
+        self._data = data
+        self._has_surrogate = False
         return None, None
 
     def _fit_if_implemented(
@@ -123,7 +127,8 @@ class SearchAdapter(TorchAdapter):
         model_gen_options: dict[str, Any] | None = None,
     ) -> GeneratorRun:
         self._validate_gen_inputs(n)
-        start, experiment = time.monotonic(), self._experiment
+        start = time.monotonic()
+        experiment = self._experiment
         space = search_space or experiment.search_space
         config = optimization_config or experiment.optimization_config
         # These options address Ax's optimisers.
@@ -180,7 +185,8 @@ class SearchAdapter(TorchAdapter):
         if not search.synced.can_recommend or len(search.goal.objectives) > 1:
             return None
         best = search.synced.best()
-        arm, estimates = search.trials.arms[best.key], search.goal.estimates(best.mean, best.sem)
+        arm = search.trials.arms[best.key]
+        estimates = search.goal.estimates(best.mean, best.sem)
         if not best.feasible:
             warnings.warn(
                 "no trial is feasible yet, by the model; this is the likeliest", stacklevel=2

@@ -69,7 +69,8 @@ class ScaledImprovementAcquisition(Acquisition):
         **others: Any,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Linear constraints, and anything else in `others`, are left to Ax's own optimisers."""
-        digest, observed = search_space_digest, self.surrogate.Xs[0]
+        digest = search_space_digest
+        observed = self.surrogate.Xs[0]
         trials = len(observed) + (0 if self.X_pending is None else len(self.X_pending))
         with seeded((self.options["seed"] * 1_000_003 + trials) % 2**63, observed.device):
             if has_unit_view(self.acqf.model) and not any(map(_given, others.values())):
@@ -89,7 +90,8 @@ class ScaledImprovementAcquisition(Acquisition):
         self, n: int, digest: SearchSpaceDigest, fixed: Mapping[int, float]
     ) -> tuple[Tensor, Tensor]:
         model = self.acqf.model
-        unit, bounds = unit_view(model), model.bounds.new_tensor(digest.bounds).T
+        unit = unit_view(model)
+        bounds = model.bounds.new_tensor(digest.bounds).T
         box = search_box(unit, bounds.clamp(*model.bounds), fixed)
         levels = {i: v for i, v in digest.discrete_choices.items() if box[0, i] < box[1, i]}
         groups = _one_hot_groups(digest)
@@ -151,7 +153,8 @@ def _one_hot_groups(digest: SearchSpaceDigest) -> list[list[int]]:
 def _corners(X: Tensor, groups: list[list[int]]) -> Tensor:
     """X with a 1 at the largest column of each group, and 0 at the others."""
     for columns in groups:
-        part, X = X[..., columns].detach(), X.clone()
+        part = X[..., columns].detach()
+        X = X.clone()
         X[..., columns] = torch.zeros_like(part).scatter_(-1, part.argmax(-1, keepdim=True), 1.0)
     return X
 
@@ -164,7 +167,8 @@ def _tightened(
     Ax never reports a trial as best if it breaks a constraint, even by a rounding error.
     """
     box = np.array([(fixed[i],) * 2 if i in fixed else b for i, b in enumerate(digest.bounds)])
-    A, least = np.zeros((len(limits), len(box))), np.array([float(c[2]) for c in limits])
+    A = np.zeros((len(limits), len(box)))
+    least = np.array([float(c[2]) for c in limits])
     for row, (columns, weights, _) in zip(A, limits, strict=True):
         row[columns.tolist()] = weights.tolist()
     widths = box[:, 1] - box[:, 0]

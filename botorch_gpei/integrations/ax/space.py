@@ -55,7 +55,8 @@ class Coding:
             if p.is_numeric:
                 column = Column(p.value, p.value)
             else:
-                labels, column = values, Column(0, 0, False, tuple(range(len(values))), False)
+                labels = values
+                column = Column(0, 0, False, tuple(range(len(values))), False)
         else:
             return None
         backfill = p.value if isinstance(p, FixedParameter) else p.backfill_value
@@ -124,7 +125,8 @@ class Space:
         fixed = {}
         for i, coding in enumerate(self.codings):
             if coding.name in parameters:
-                column, value = coding.column, parameters[coding.name]
+                column = coding.column
+                value = parameters[coding.name]
                 x = coding.encode(value)
                 if x is None or not (column.low <= x <= column.high and column.has_level(x)):
                     name = coding.name

@@ -20,7 +20,8 @@ class Translator:
 
     def __init__(self, goal: Goal, settings: Mapping[str, Any], device: torch.device) -> None:
         options = {**settings, "split": split_from_json(settings["split"])}
-        self.goal, self.trials = goal, Trials()
+        self.goal = goal
+        self.trials = Trials()
         self.synced = SyncedSearch[Key](goal.problem, device, options)
         self._maker = RowMaker(goal)
 

@@ -137,7 +137,8 @@ def _by_arm(data: Data) -> tuple[dict[Key, Metrics], dict[Key, Steps]]:
     steps: dict[Key, Steps] = {}
     for row in data._data_rows:  # `data.df` would be built anew at each step
         step = math.inf if row.step is None or math.isnan(row.step) else row.step
-        key, metric = (row.trial_index, row.arm_name), row.metric_signature
+        key = (row.trial_index, row.arm_name)
+        metric = row.metric_signature
         result = row.mean, math.nan if row.se is None else row.se * row.se
         if step >= last.get((key, metric), step):
             last[key, metric] = step
@@ -155,7 +156,8 @@ def _reports(outcome: Outcome, steps: Mapping[float, Metrics]) -> dict[float, fl
 
 def _weighted_sum(outcome: Outcome, metrics: Metrics) -> tuple[float | None, float | None] | None:
     """The mean and the variance, each None if unknown; or None if a metric is missing."""
-    mean, variance = -outcome.offset, 0.0
+    mean = -outcome.offset
+    variance = 0.0
     for metric, weight in outcome.weights:
         if metric not in metrics:
             return None

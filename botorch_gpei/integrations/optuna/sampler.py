@@ -99,7 +99,8 @@ class GPEISampler(BaseSampler):
                 row = reader.suggest(trial.number, pending, fixed)
                 positions = _positions(columns, row)
                 publish(study, trial, positions)
-                known, pending = pending, self._read(study).pending(trial.number)
+                known = pending
+                pending = self._read(study).pending(trial.number)
                 rivals = (_positions(columns, other) for other in pending if other not in known)
                 if not any(_same_point(positions, rival) for rival in rivals):
                     break
@@ -150,7 +151,8 @@ class GPEISampler(BaseSampler):
         return self._lock
 
     def _check_objectives(self, study: Study) -> None:
-        count, algorithm = len(study.directions), self._options["algorithm"]
+        count = len(study.directions)
+        algorithm = self._options["algorithm"]
         if count > 1 and algorithm != "auto":
             raise ValueError(f"algorithm {algorithm!r} takes one objective; this study has {count}")
         if count > MAX_OBJECTIVES:
@@ -171,9 +173,11 @@ class GPEISampler(BaseSampler):
 
 def _fixed_values(study: Study, trial: FrozenTrial) -> dict[str, Any]:
     """The values that an enqueued trial, or any `PartialFixedSampler` around ours, has settled."""
-    fixed, sampler = dict(trial.system_attrs.get("fixed_params", {})), study.sampler
+    fixed = dict(trial.system_attrs.get("fixed_params", {}))
+    sampler = study.sampler
     while isinstance(sampler, PartialFixedSampler):
-        fixed, sampler = sampler._fixed_params | fixed, sampler._base_sampler
+        fixed = sampler._fixed_params | fixed
+        sampler = sampler._base_sampler
     return fixed
 
 

@@ -142,7 +142,8 @@ class StudyReader:
     def _row(self, trial: FrozenTrial) -> Row | None:
         if (point := self._point(trial)) is None:
             return None
-        entries, active = dict(zip(self.codings, point, strict=True)), self._conditions.active
+        entries = dict(zip(self.codings, point, strict=True))
+        active = self._conditions.active
         idle = [name for name in self._constraints if not active(("constraint", name), entries)]
         values = self._outcomes.row(trial, self._constraints, idle)
         y = tuple(value if math.isfinite(value) else None for value in values)
@@ -167,7 +168,9 @@ class StudyReader:
         One that is running, or stopped early, lies at its suggestion in the parameters that it has
         not asked for.
         """
-        params, asked, positions = trial.params, trial.distributions, suggested(trial.system_attrs)
+        params = trial.params
+        asked = trial.distributions
+        positions = suggested(trial.system_attrs)
         if not (self._inside(trial) and any(n in params or n in positions for n in self.codings)):
             return None
         point = []

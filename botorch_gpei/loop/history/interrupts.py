@@ -17,7 +17,8 @@ def uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
-    arrived, process = [], os.getpid()
+    arrived = []
+    process = os.getpid()
 
     def hold(number: int, frame: FrameType | None) -> None:
         if os.getpid() == process:

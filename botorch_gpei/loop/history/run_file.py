@@ -72,7 +72,8 @@ class RunFile:
         An older format is upgraded in the same transaction. A finished trial or a header that is
         replaced stays on file.
         """
-        revision, text = self.revision + 1, json.dumps(header)
+        revision = self.revision + 1
+        text = json.dumps(header)
         if self.path.exists() and not os.access(self.path, os.W_OK):
             raise StorageError(f"{self.path} is read-only")  # SQLite would leave its log behind
         with self._connection("mode=rw" if self.revision else "mode=rwc") as db:

@@ -46,7 +46,9 @@ _STATES = get_args(State)
 
 
 def to_row(trial: Trial) -> tuple[Any, ...]:
-    values, sems, outcomes = trial.outcomes, trial.sems, None
+    values = trial.outcomes
+    sems = trial.sems
+    outcomes = None
     if values.keys() != (set() if trial.value is None else {VALUE}):
         outcomes = json.dumps({name: [value, sems.get(name)] for name, value in values.items()})
     reason = None if trial.reason is None else json.dumps(trial.reason)  # carries lone surrogates

@@ -26,7 +26,9 @@ class TrialHistory:
     """
 
     def __init__(self, setup: Setup, file: RunFile | None, stored: Sequence[Trial] = ()) -> None:
-        self.setup, self.file, self.limit = setup, file, setup.configured().limit
+        self.setup = setup
+        self.file = file
+        self.limit = setup.configured().limit
         self.trials: list[Trial] = []
         self.waiting: dict[int, Trial] = {}
         self.outside: set[int] = set()

@@ -47,9 +47,14 @@ class Evaluations:
         first: Iterable[Params],
         fixed: Params,
     ) -> None:
-        self.f, self.optimizer, self.executor = f, optimizer, executor
-        self.progress, self.callback, self.history = progress, callback, optimizer._history
-        self.first, self.fixed = deque(first), fixed
+        self.f = f
+        self.optimizer = optimizer
+        self.executor = executor
+        self.progress = progress
+        self.callback = callback
+        self.history = optimizer._history
+        self.first = deque(first)
+        self.fixed = fixed
         waiting = self.history.waiting.values()
         self.again = deque(
             t for t in waiting if optimizer._setup.space.active(t.params | fixed) == t.params
@@ -118,7 +123,8 @@ class Evaluations:
             if not self.sent:
                 executors.check_sendable(self.executor, self.f)
             with uninterrupted():
-                future, self.sent = executors.submit(self.executor, self.f, trial.params), True
+                future = executors.submit(self.executor, self.f, trial.params)
+                self.sent = True
                 self.running[future] = trial
         future.add_done_callback(self.ended.put)
 

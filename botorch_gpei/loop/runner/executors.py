@@ -123,7 +123,8 @@ def name_suspects(error: BrokenExecutor, trials: Sequence[Trial], path: Path | N
         number = str(trials[0].number)
         advice = f"Trial {number} was running, at {trials[0].params}, and stays pending. "
     else:
-        number, numbers = "number", ", ".join(str(trial.number) for trial in trials[:MAX_NAMED])
+        number = "number"
+        numbers = ", ".join(str(trial.number) for trial in trials[:MAX_NAMED])
         more = f" and {len(trials) - MAX_NAMED} more" if len(trials) > MAX_NAMED else ""
         advice = f"Trials {numbers}{more} were running, and stay pending. "
         advice += "Resume with workers=1 to learn which one is to blame. " if path else ""

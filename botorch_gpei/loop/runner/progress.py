@@ -32,14 +32,19 @@ class Progress:
     def __init__(
         self, outcomes: Outcomes, earlier: Sequence[Trial], budget: int | None, show: bool
     ):
-        self.outcomes, self.ended, self.failed, self.returned = outcomes, 0, 0, False
+        self.outcomes = outcomes
+        self.ended = 0
+        self.failed = 0
+        self.returned = False
         self.reasons: Counter[str | None] = Counter()
         self.luckiest: float | None = None
-        self.patience, streak = min(GIVE_UP_AFTER, budget or GIVE_UP_AFTER), 0
+        self.patience = min(GIVE_UP_AFTER, budget or GIVE_UP_AFTER)
+        streak = 0
         for trial in earlier:  # a run that has recovered from a streak of failures may do so again
             self._compare(trial)
             if trial.state == "complete":
-                self.patience, streak = max(self.patience, GIVE_UP_AFTER + streak), 0
+                self.patience = max(self.patience, GIVE_UP_AFTER + streak)
+                streak = 0
             streak += trial.state == "failed"
         done = sum(map(was_run, earlier))
         self.bar = tqdm(

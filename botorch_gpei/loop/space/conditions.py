@@ -35,7 +35,8 @@ def _values(name: Any, given: Any, parameters: Mapping[str, Parameter]) -> tuple
         raise ValueError(f"when names the unknown parameter {name!r}")
     if isinstance(parent, Float) and parent.step is None:
         raise ValueError(f"when names {name!r}, a Float without a step")
-    given, values = plain(given), {}
+    given = plain(given)
+    values = {}
     for value in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
         try:
             value = parent._accept(value)

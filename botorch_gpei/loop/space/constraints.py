@@ -36,10 +36,12 @@ class Slack:
     def __call__(self, X: Tensor) -> Tensor:
         values = {}
         for name, column in zip(self.comparison.names, self.columns, strict=True):
-            x, table = X[..., column], self._tables.get(column)
+            x = X[..., column]
+            table = self._tables.get(column)
             values[name] = X.new_tensor(table)[x.round().long()] if table else x
         greater, lesser = self.comparison.sides(values, X.new_tensor)
-        slack, relation = greater - lesser, self.comparison.relation
+        slack = greater - lesser
+        relation = self.comparison.relation
         equal = slack.abs() <= _ROUNDING * greater.abs().minimum(lesser.abs())
         slack = -slack.abs() if relation == "==" else slack
         # Where a side is undefined, the comparison does not hold.
@@ -87,7 +89,8 @@ class Constraints:
 
     def _levels(self, formula: Formula) -> float:
         """The number of values of its finest parameter."""
-        parameters, counts = self.space.parameters, [0.0]
+        parameters = self.space.parameters
+        counts = [0.0]
         for name in (name for each in formula.comparisons() for name in each.names):
             if isinstance(kind := parameters.get(name), Choice):
                 counts.append(len(kind.choices))
@@ -113,7 +116,8 @@ class Constraints:
 
     def _matches(self, comparison: Comparison) -> tuple[int, tuple[float, ...]] | None:
         """For a Choice compared with one of its values: its column, and where that holds."""
-        parameters, sides = self.space.parameters, (comparison.greater, comparison.lesser)
+        parameters = self.space.parameters
+        sides = (comparison.greater, comparison.lesser)
         if comparison.relation not in ("==", "!=") or any(len(side) > 1 for side in sides):
             return None
         for ((word, name),), ((form, value),) in (sides, sides[::-1]):

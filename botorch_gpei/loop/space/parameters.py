@@ -85,7 +85,8 @@ class Float:
         """A number, put on the bound or the grid point from which rounding has moved it."""
         value = checks.finite("the value", plain(value))
         if self.step and abs(steps := (value - self.low) / self.step) < _LARGEST_INT:
-            index, (low, step) = round(steps), self._decimals
+            index = round(steps)
+            low, step = self._decimals
             near = self._decode(value) if 0 <= index <= self._steps else float(low + index * step)
             if abs(value - near) <= ON_A_STEP * self.step or stands_for(value, near, 0):
                 return near
@@ -204,7 +205,8 @@ def spread(parameter: Parameter, count: int) -> list[Any]:
     """Distinct values from end to end: every choice, or at most `count` numbers."""
     if isinstance(parameter, Choice):
         return list(parameter.choices)
-    (low, high), shares = parameter._bounds, np.linspace(0, 1, count)
+    low, high = parameter._bounds
+    shares = np.linspace(0, 1, count)
     numbers = (
         np.geomspace(low, high, count) if parameter.log else (1 - shares) * low + shares * high
     )

@@ -56,7 +56,8 @@ class _Parser:
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
             raise ValueError(f"it has {len(text):,} characters, and the limit is {MAX_LENGTH:,}")
-        self.text, self.tokens = text, list(_TOKEN.finditer(text))[::-1]
+        self.text = text
+        self.tokens = list(_TOKEN.finditer(text))[::-1]
 
     def formula(self) -> Formula:
         found = self._junction(0, every=False)
@@ -82,7 +83,8 @@ class _Parser:
         return self._chain(depth)
 
     def _chain(self, depth: int) -> Formula | Arithmetic:
-        sides, relations = [self._sum(depth)], []
+        sides = [self._sum(depth)]
+        relations = []
         while relation := self._take(*_RELATIONS):
             relations.append(relation)
             sides.append(self._sum(depth))
@@ -126,7 +128,8 @@ class _Parser:
         if not self.tokens or self.tokens[-1].lastgroup not in ("number", "name", "text"):
             raise self._unexpected()
         token = self.tokens.pop()
-        word, kind = token.group(), str(token.lastgroup)
+        word = token.group()
+        kind = str(token.lastgroup)
         if kind == "number":
             return [(kind, float(word))]
         if self._take("("):
@@ -141,7 +144,8 @@ class _Parser:
     def _unexpected(self) -> ValueError:
         if not self.tokens:
             return ValueError("it ends too early")
-        word, place = self.tokens[-1].group(), self.tokens[-1].start() + 1
+        word = self.tokens[-1].group()
+        place = self.tokens[-1].start() + 1
         rule = (
             "only arithmetic is allowed: names, numbers, + - * / ** and brackets, compared by "
             "<=, >=, ==, !=, < or >, and joined by and, or and not. "

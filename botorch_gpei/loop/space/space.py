@@ -80,7 +80,8 @@ class Space:
         if not isinstance(fixed, Mapping):
             raise TypeError(f"fixed must be a dict of parameters, got {type(fixed).__name__}")
         names = [checks.one_of("parameter", name, self.parameters) for name in fixed]
-        accepted, inactive = {name: self._value(name, fixed[name]) for name in names}, set()
+        accepted = {name: self._value(name, fixed[name]) for name in names}
+        inactive = set()
         for name in self._order:
             for parent in self._conditions.get(name, ()):
                 if parent in inactive or (
@@ -150,7 +151,8 @@ class Space:
 
     def moved(self, params: Params, x: Sequence[float], fixed: Params) -> Params:
         """The point `x`, which the search has made from `params`. What it left alone is kept."""
-        before, columns = self.encode(params), self.columns
+        before = self.encode(params)
+        columns = self.columns
         kept = {name: v for name, v in params.items() if x[columns[name]] == before[columns[name]]}
         return {name: (kept | fixed).get(name, value) for name, value in self.decode(x).items()}
 
@@ -197,7 +199,8 @@ class Space:
         return not when or all(p in active and self._meets(name, p, active) for p in when)
 
     def _meets(self, name: str, parent: str, params: Params) -> bool:
-        kind, value = self.parameters[parent], params[parent]
+        kind = self.parameters[parent]
+        value = params[parent]
         return kind._holds(value) and kind._encode(value) in self._conditions[name][parent]
 
     def _in_order(self, params: Params) -> Params:

@@ -27,7 +27,8 @@ def values(kind: Parameter, cells: list[Any], notation: Notation, any_choice: bo
         lost = [] if "" in words else [c for c in kind.choices if c in LOST_IN_PANDAS - words]
         read = _remembering(lambda cell: _choice(kind, cell, notation, lost, any_choice))
         return [*map(read, cells)]
-    read, numbers = _remembering(lambda number: _in_kind(kind, number)), notation.numbers(cells)
+    read = _remembering(lambda number: _in_kind(kind, number))
+    numbers = notation.numbers(cells)
     if kind.step:
         return [*map(read, numbers)]
     low, high = kind.low, kind.high
@@ -72,7 +73,8 @@ def _choice(
         if blanks := [choice for choice in kind.choices if is_blank(choice)]:
             return blanks[0]
         return BLANK
-    text, number = folded(str(cell)), notation.number(cell)
+    text = folded(str(cell))
+    number = notation.number(cell)
     matches = [choice for choice in kind.choices if folded(str(choice)) == text]
     if isinstance(number, float) and not (matches and isinstance(cell, str)):
         listed = (

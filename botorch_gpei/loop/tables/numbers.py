@@ -103,7 +103,8 @@ class Notation:
             return FAILURE if meaning == FAILED else self.number(meaning)
         text = _plain_signs(text)
         if either := _EITHER.fullmatch(text):
-            whole, broken = text.replace(either[1], ""), text.replace(",", ".")
+            whole = text.replace(either[1], "")
+            broken = text.replace(",", ".")
             if (decimal := self.is_decimal.get(either[1])) is None:
                 advice = 'say which with decimal="." or decimal=","'
                 return Fault(

@@ -86,7 +86,8 @@ class Shortlist:
 def _snapshot(given: Any) -> Any:
     """A copy to compare with, or None if a cell could change in place, as a tensor can."""
     if is_frame(given):
-        copy, columns = given.copy(), [c for _, c in given.items() if c.dtype == object]
+        copy = given.copy()
+        columns = [c for _, c in given.items() if c.dtype == object]
     else:
         copy = [dict(point) for point in given]
         columns = [point.values() for point in copy]

@@ -27,7 +27,9 @@ def to_records(history: TrialHistory) -> list[dict[str, Any]]:
     records = []
     for trial in history.trials:
         record: dict[str, Any] = {"number": trial.number, "state": trial.state}
-        told, sems, point = trial.outcomes, trial.sems, trial.params
+        told = trial.outcomes
+        sems = trial.sems
+        point = trial.params
         for name in values:
             record[values[name]] = told.get(name)
             record[errors[name]] = sems.get(name)
@@ -49,7 +51,9 @@ class Results:
     def __init__(
         self, table: Table, columns: Layout, outcomes: Outcomes, numbered: bool, strict: bool
     ) -> None:
-        self.table, self.layout, self._outcomes = table, columns, outcomes
+        self.table = table
+        self.layout = columns
+        self._outcomes = outcomes
         data = [*columns.params.values(), *columns.values.values()]
         numeric = [*data, *columns.errors.values()]
         self.cells = cells = table.take(columns.headers, numeric)
@@ -90,7 +94,8 @@ class Results:
             if not 0 <= sem < math.inf:
                 header = self.layout.errors[name]
                 raise self.table.error(row, header, f"{sem} is not a standard error")
-        trial, state = self._outcomes.measured(number, point, values, sems), self.state(row)
+        trial = self._outcomes.measured(number, point, values, sems)
+        state = self.state(row)
         if state == "discarded":
             trial = replace(trial, state=state, reason=None)
         elif state == FAILED or len(values) < len(told):
@@ -145,7 +150,8 @@ def new_trials(
 ) -> tuple[list[Trial], list[str]]:
     """A table's rows as the next trials, and what its owner should be told."""
     results = open_results(rows, history, value, sem, reading)
-    table, numbers = results.table, history.next_numbers(len(results.rows))
+    table = results.table
+    numbers = history.next_numbers(len(results.rows))
     notes = table.doubts() + results.notes
     columns = {name: results.cells[header] for name, header in results.layout.params.items()}
     our_records = bool(results.states) and table.has("number")

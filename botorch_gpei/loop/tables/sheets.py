@@ -104,8 +104,10 @@ def _trials(results: Results, history: TrialHistory) -> dict[int, Trial]:
         if not results.rows:
             return {}
         raise table.lacking("number", "; add_table takes results that have no trial yet")
-    ours, ids = _run_id(history), results.cells[results.layout.run]
-    trials, numbers = {}, table.notation.numbers(cells)
+    ours = _run_id(history)
+    ids = results.cells[results.layout.run]
+    trials = {}
+    numbers = table.notation.numbers(cells)
     for row in results.rows:
         if ids and not is_blank(ids[row]) and folded(str(ids[row])) != ours:
             cause = f"the sheet is from another run: it says {ids[row]!r}, and this is {ours!r}"

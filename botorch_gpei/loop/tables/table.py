@@ -36,7 +36,8 @@ class Table:
         reading: Reading | None = None,
         more_headers: Collection[str] = (),
     ) -> None:
-        self._label, self._reading = label, reading or Reading()
+        self._label = label
+        self._reading = reading or Reading()
         self.notation = Notation()
         self._frame = rows if is_frame(rows) else None
         self._separator: str | None = None
@@ -88,7 +89,8 @@ class Table:
 
     def _column(self, name: str, wanted: Collection[str]) -> list[Any] | None:
         """The cells under `name`, however it is spelt. `wanted` are all the names in use."""
-        key, found = folded(name), []
+        key = folded(name)
+        found = []
         alike = [other for other in wanted if folded(other) == key]
         headers = self.headers
         for header, (_, column) in zip(headers, self._columns, strict=True):
@@ -133,7 +135,8 @@ class Table:
                 raise self.lacking(name)
         points: list[Params] = [{} for _ in rows]
         for name in space._order:
-            kind, column = space.parameters[name], columns[name] or [ABSENT] * len(self)
+            kind = space.parameters[name]
+            column = columns[name] or [ABSENT] * len(self)
             read = cells.values(kind, column, self.notation, any_choice)
             for row, point in zip(rows, points, strict=True):
                 if kind.when and not space._active(name, point):

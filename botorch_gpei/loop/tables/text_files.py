@@ -43,7 +43,9 @@ def read_text(data: bytes, names: Collection[str], words: Collection[str], most:
     text = _decoded(data, [*names, *words]).replace("\0", "")  # fixed-width exports pad with it
     separators, line = _SEPARATORS, 1
     if stated := re.match(r'"?sep=(.)"?[ \t]*(\r\n?|\n)', text):
-        separators, line, text = stated[1], 2, text[stated.end() :]
+        separators = stated[1]
+        line = 2
+        text = text[stated.end() :]
     separator = max(separators, key=lambda each: _fit(text, each, names))
     place = find_header(_start(text, separator), names)[1]
     if '"' not in text and text.count("\n") > most:  # refuse before the slow part
@@ -89,7 +91,8 @@ def _decoded(data: bytes, words: list[str]) -> str:
     if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
         return text  # UTF-8, but for some stray bytes
     telling = [folded(word) for word in words if not word.isascii()]
-    best, found = -1, ""
+    best = -1
+    found = ""
     for page in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
             text = data.decode(page)

@@ -39,7 +39,8 @@ def locate(lower: Tensor, upper: Tensor, U: Tensor) -> Tensor:
     if len(near) <= _FEW_CELLS or len(U) <= _FEW_CELLS or (low == high).all():
         return near[_compare(lower[near], upper[near], U)]
     # Halving the points also halves the cells that they may lie in.
-    order, home = U[:, (high - low).argmax()].argsort(), near.new_empty(len(U))
+    order = U[:, (high - low).argmax()].argsort()
+    home = near.new_empty(len(U))
     for half in order.chunk(2):
         home[half] = near[locate(lower[near], upper[near], U[half])]
     return home

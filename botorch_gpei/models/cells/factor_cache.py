@@ -52,7 +52,9 @@ class FactorCache:
         self, partition: Partition, kernel: BaseKernel, shift: Tensor, scale: Tensor, floor: float
     ) -> None:
         self.partition, self.kernel = partition, kernel
-        self.shift, self.scale, self.floor = shift, scale, floor
+        self.shift = shift
+        self.scale = scale
+        self.floor = floor
         like = partition.cells.theta
         self.cells = CellFactors(
             alpha=like.new_zeros(0, 1),
@@ -79,7 +81,8 @@ class FactorCache:
         if not len(rows):
             blank = real.to(dtype)
             return Training(self.points(members), *[blank] * 6)
-        known, inverse = rows.known[members], real / rows.weight[members]
+        known = rows.known[members]
+        inverse = real / rows.weight[members]
         return Training(
             U=rows.U[members],
             y=((rows.y[members] - self.shift) / self.scale * real).to(dtype),
@@ -92,7 +95,8 @@ class FactorCache:
 
     def add(self, U: Tensor, *results: Tensor) -> None:
         """Take in observations. New points in a model of one cell only extend its factor."""
-        rows, before = self.partition.data.rows, len(self.partition.data.rows)
+        rows = self.partition.data.rows
+        before = len(self.partition.data.rows)
         changed = self.partition.add(U, *results)
         appended = len(self.partition.cells) == 1 and len(rows) == before + len(U)
         self.refactor(changed, before if appended and not self._jittered else 0)
@@ -111,16 +115,20 @@ class FactorCache:
         if len(cells) > len(cache):
             cache.extend(len(cells) - len(cache))
             self.slots.extend(min(len(cells), self.room) - len(self.slots))
-        self.revision, self.stamp = self.revision + 1, object()
+        self.revision = self.revision + 1
+        self.stamp = object()
         cache.version[chosen] = self.revision
         for part in chunks(chosen, 4 * width * width) if len(chosen) else ():
             self._factor(part, kept)
 
     def factors(self, chosen: Tensor, pending: Tensor | None = None) -> Factors:
         """The chosen cells' factors. Each is conditioned on the `pending` points near it."""
-        theta, (members, real) = self.partition.cells.theta[chosen], self._members(chosen)
-        n, scales = members.shape[-1], theta[:, :MEAN].exp()
-        lengthscale, outputscale = scales[:, None, :-2], scales[:, -2, None]
+        theta = self.partition.cells.theta[chosen]
+        members, real = self._members(chosen)
+        n = members.shape[-1]
+        scales = theta[:, :MEAN].exp()
+        lengthscale = scales[:, None, :-2]
+        outputscale = scales[:, -2, None]
         shared = len(self.cells) > self.room
         L = self.slots.L[:, :n, :n].index_select(0, chosen % self.room if shared else chosen)
         if shared and len(lost := (self.slots.cell[chosen % self.room] != chosen).nonzero()[:, 0]):
@@ -167,8 +175,10 @@ class FactorCache:
 
     def _cholesky(self, chosen: Tensor, kept: int = 0) -> tuple[Training, Tensor, Tensor, Tensor]:
         """The cells' data, their factors, their rows' noise, and the jitter that was added."""
-        data, theta = self.training(chosen), self.partition.cells.theta[chosen]
-        Z, noise = data.U / theta[:, None, LENGTHSCALE].exp(), data.noise(theta, self.floor)
+        data = self.training(chosen)
+        theta = self.partition.cells.theta[chosen]
+        Z = data.U / theta[:, None, LENGTHSCALE].exp()
+        noise = data.noise(theta, self.floor)
         if kept:
             L = self.slots.L[:1, : Z.shape[-2], : Z.shape[-2]].clone()
             K = self.kernel(Z[:, kept:], Z) * theta[:, OUTPUTSCALE].exp()
@@ -183,10 +193,13 @@ class FactorCache:
         return data, L, noise, jitter
 
     def _keep(self, chosen: Tensor, L: Tensor) -> None:
-        slot, n = chosen % self.room, L.shape[-1]
+        slot = chosen % self.room
+        n = L.shape[-1]
         if len(self.cells) > self.room:  # of the cells that share a slot, the last one gets it
             last = ~(slot == slot.unsqueeze(-1)).triu(1).any(-1)
-            chosen, slot, L = chosen[last], slot[last], L[last]
+            chosen = chosen[last]
+            slot = slot[last]
+            L = L[last]
         self.slots.cell[slot] = chosen
         if n < self.width:
             self.slots.L[slot, n:] = 0.0
@@ -194,7 +207,8 @@ class FactorCache:
 
     def _factor(self, chosen: Tensor, kept: int) -> None:
         cells, cache = self.partition.cells, self.cells
-        (data, L, noise, jitter), theta = self._cholesky(chosen, kept), cells.theta[chosen]
+        data, L, noise, jitter = self._cholesky(chosen, kept)
+        theta = cells.theta[chosen]
         n = L.shape[-1]
         if failed := int(jitter.count_nonzero()):
             self._jittered = True

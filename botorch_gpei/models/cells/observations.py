@@ -35,7 +35,8 @@ class Rows(Table):
 
 class Observations:
     def __init__(self, like: Tensor) -> None:
-        points, values = like[:0].clone(), like.new_zeros(0)
+        points = like[:0].clone()
+        values = like.new_zeros(0)
         self.given = Given(U=points, y=values, var=values.clone(), factor=values.clone())
         sums = {name: values.double().clone() for name in ("weight", "y", "scatter")}
         whole = {"home": values.long(), "count": values.long()}
@@ -45,7 +46,9 @@ class Observations:
     def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> Tensor:
         """Record the observations and return the row of each. New rows have no `home` yet."""
         self.given.extend(len(U), U=U, y=y, var=var, factor=factor)
-        rows, known, y = self.rows, ~var.isnan(), y.double()
+        rows = self.rows
+        known = ~var.isnan()
+        y = y.double()
         keys = (point_keys(U) + known).tolist()
         index: list[int] = []
         first: list[int] = []

@@ -67,13 +67,16 @@ class Partition:
 
     def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> Tensor:
         """Take in observations, split as the rule demands, and return the cells that changed."""
-        rows, cells, known = self.data.rows, self.cells, len(self.data.rows)
+        rows = self.data.rows
+        cells = self.cells
+        known = len(self.data.rows)
         row = self.data.add(U, y, var, factor)
         if len(cells) == 1:
             return self._add_to_only_cell(len(row))
         new = torch.arange(known, len(rows), device=row.device)
         rows.home[known:] = self.locate(rows.U[known:])
-        home, ones = rows.home[row], torch.ones_like(row)
+        home = rows.home[row]
+        ones = torch.ones_like(row)
         cells.rows.index_add_(0, rows.home[known:], ones[: len(new)])
         cells.observations.index_add_(0, home, ones)
         large = len(rows) > _EXACT_HALOS
@@ -104,7 +107,8 @@ class Partition:
             return
         self._list_own_rows(chosen)
         count = _NEIGHBOURS if self.halo else 1
-        middles, room = (cells.lower + cells.upper) / 2, int(cells.rows.max())
+        middles = (cells.lower + cells.upper) / 2
+        room = int(cells.rows.max())
         column = torch.arange(room, device=chosen.device)
         for part in chunks(chosen, max(count * room, len(cells)) * middles.shape[-1]):
             near = part.unsqueeze(-1)
@@ -120,7 +124,8 @@ class Partition:
         """Pick the cells' members among those that they have, and the `new` rows."""
         if not len(chosen):
             return
-        cells, width = self.cells, self._make_room_for(chosen)
+        cells = self.cells
+        width = self._make_room_for(chosen)
         column = torch.arange(cells.members.shape[-1] + len(new), device=new.device)
         for part in chunks(chosen, len(column) * (cells.lower.shape[-1] if self.halo else 1)):
             pool = torch.cat([cells.members[part], new.expand(len(part), -1)], -1)
@@ -148,7 +153,8 @@ class Partition:
     def _list_own_rows(self, chosen: Tensor) -> None:
         rows, cells = self.data.rows, self.cells
         wanted = torch.zeros_like(cells.rows, dtype=torch.bool).index_fill_(0, chosen, True)
-        inside, counts = wanted[rows.home].nonzero()[:, 0], cells.rows * wanted
+        inside = wanted[rows.home].nonzero()[:, 0]
+        counts = cells.rows * wanted
         home, order = rows.home[inside].sort(stable=True)
         place = torch.arange(len(home), device=home.device) - (counts.cumsum(0) - counts)[home]
         cells.members[home, place] = inside[order]
@@ -160,7 +166,8 @@ class Partition:
 
     def _add_to_only_cell(self, observations: int) -> Tensor:
         """Short runs and the local model stay here, where there is nothing to locate or select."""
-        cells, count = self.cells, len(self.data.rows)
+        cells = self.cells
+        count = len(self.data.rows)
         cells.rows.fill_(count)
         cells.observations.add_(observations)
         if len(halves := self._settle(self.everything())):
@@ -184,7 +191,8 @@ class Partition:
 
     def _settle(self, chosen: Tensor) -> Tensor:
         """Split the chosen cells, and their halves in turn, until the rule holds for all."""
-        cells, made = self.cells, []
+        cells = self.cells
+        made = []
         while self.split is not None:
             sides = cells.upper[chosen] - cells.lower[chosen]
             chosen = chosen[self.split._due(sides, cells.rows[chosen], cells.observations[chosen])]
@@ -201,8 +209,11 @@ class Partition:
         order = torch.arange(len(parents), device=parents.device)
         slot = torch.full_like(cells.rows, -1).index_copy_(0, parents, order)[rows.home]
         inside = (slot >= 0).nonzero()[:, 0]
-        slot, U = slot[inside], rows.U[inside]
-        lower, upper, theta = cells.lower[parents], cells.upper[parents], cells.theta[parents]
+        slot = slot[inside]
+        U = rows.U[inside]
+        lower = cells.lower[parents]
+        upper = cells.upper[parents]
+        theta = cells.theta[parents]
         dim, cut = self.split._cut(lower, upper, theta[:, LENGTHSCALE].exp(), U, slot)
         above = (U.gather(-1, dim[slot]) >= cut[slot])[:, 0]
         children = order + len(cells)

@@ -89,7 +89,8 @@ def means(cache: FactorCache, U: Tensor, home: Tensor) -> Tensor:
         return cache.factors(home[:1]).mean(U[None])[0]
     answers = []
     for part in chunks(torch.arange(len(U), device=U.device), cache.width * U.shape[-1]):
-        theta, mean = cells.theta[home[part]], cells.theta[home[part], MEAN]
+        theta = cells.theta[home[part]]
+        mean = cells.theta[home[part], MEAN]
         if len(rows):  # alpha is zero in the padding
             lengthscale = theta[:, None, LENGTHSCALE].exp()
             Z = rows.U[cells.members[home[part]]] / lengthscale
@@ -106,7 +107,8 @@ def joint_features(cache: FactorCache, U: Tensor) -> tuple[Tensor, Tensor]:
     flat = U.reshape(-1, U.shape[-1])
     home = cache.partition.locate(flat)
     mean, _, V = project(cache, flat, home, joint=True)
-    theta, scale = cache.partition.cells.theta[home], cache.scale.to(U)
+    theta = cache.partition.cells.theta[home]
+    scale = cache.scale.to(U)
     amplitude = (theta[:, OUTPUTSCALE, None] / 2).exp() * scale
     columns = [home.unsqueeze(-1).to(U), amplitude, flat / theta[:, LENGTHSCALE].exp(), V * scale]
     features = torch.cat(columns, -1)

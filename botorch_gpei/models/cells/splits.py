@@ -40,7 +40,8 @@ class CapacitySplit:
         self, lower: Tensor, upper: Tensor, lengthscale: Tensor, U: Tensor, slot: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Dimension and position (`k x 1` each) for `k` boxes; point `U[i]` is in box `slot[i]`."""
-        steps, count = grid_index(U).double(), slot.bincount(minlength=len(lower)).unsqueeze(-1)
+        steps = grid_index(U).double()
+        count = slot.bincount(minlength=len(lower)).unsqueeze(-1)
 
         def average(values: Tensor) -> Tensor:
             return add_at(values.new_zeros(lower.shape), slot, values) / count

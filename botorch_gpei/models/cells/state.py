@@ -86,7 +86,8 @@ class State:
             raise ValueError(
                 f"the state_dict has format {version}; upgrade botorch-gpei to load it"
             )
-        count, d = len(tensors["lower"]), bounds.shape[-1]
+        count = len(tensors["lower"])
+        d = bounds.shape[-1]
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_THETA, (count,))
         shapes |= dict.fromkeys(("lower", "upper", "log_lengthscale"), (count, d))
         for name, shape in (shapes | {"parent": (count, d + 3), "shift": (), "scale": ()}).items():

@@ -59,7 +59,9 @@ class UnitModel:
         shift, scale = state.shift.to(U.device), state.scale.to(U.device)
         cache = FactorCache(partition, self.kernel, shift, scale, floor)
         cache.refactor(partition.everything()[: None if factor else 0])
-        self.cache, self.fitted, self.scaled_at = cache, state.fitted, len(U)
+        self.cache = cache
+        self.fitted = state.fitted
+        self.scaled_at = len(U)
 
     def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> None:
         """Take in checked results, keeping the hyperparameters."""

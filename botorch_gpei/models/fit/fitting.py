@@ -95,7 +95,8 @@ def fit_cells(
         chosen = chosen[cells.size[chosen].argsort(stable=True)]
     done = 0
     for part in chunks(chosen, 4 * cache.width**2):
-        data, theta = cache.training(part), cells.theta[part]
+        data = cache.training(part)
+        theta = cells.theta[part]
         prior = root_prior(data) if root else child_prior(cells.anchor[part])
         if rules is not None:
             prior = rules.on(prior, root)
@@ -163,7 +164,8 @@ def minimise(
     """
     trial = theta.clone()
     trial[:, :MEAN].clamp_(prior.lowest, prior.highest)
-    best, least = trial.clone(), torch.full_like(theta[:, 0], torch.inf)
+    best = trial.clone()
+    least = torch.full_like(theta[:, 0], torch.inf)
     step = torch.zeros_like(prior.lowest)
     step[:, -1] = 8.0  # if even the start does not factor, more noise will
     left = torch.arange(len(theta), device=theta.device)
@@ -173,7 +175,8 @@ def minimise(
         trial[:, MEAN] = found.mean
         loss, gradient, newton = _newton_step(found, trial, prior)
         better = (loss < least).unsqueeze(-1)
-        best, least = torch.where(better, trial, best), torch.minimum(loss, least)
+        best = torch.where(better, trial, best)
+        least = torch.minimum(loss, least)
         step = torch.where(better, newton, step / 3)
         promise = torch.where(better[:, 0], -(gradient * step).sum(-1), step.abs().amax(-1))
         trial = best.clone()

@@ -42,7 +42,8 @@ def evidence(
     """
     lengthscale = theta[:, None, LENGTHSCALE].exp()
     Z = data.U / lengthscale
-    signal, variance = theta[:, OUTPUTSCALE, None].exp(), theta[:, NOISE].exp()
+    signal = theta[:, OUTPUTSCALE, None].exp()
+    variance = theta[:, NOISE].exp()
     base, slope = kernel.with_slope(Z, Z)
     K = data.covariance(base, theta, data.noise(theta, nugget(Z.dtype)))
     L, failed = torch.linalg.cholesky_ex(K)

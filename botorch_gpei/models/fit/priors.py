@@ -51,7 +51,8 @@ class Restrictions:
 
     def on(self, prior: Prior, root: bool) -> Prior:
         """`prior` under these restrictions. The user's priors replace only that of the `root`."""
-        centre, precision = prior.centre.clone(), prior.precision
+        centre = prior.centre.clone()
+        precision = prior.precision
         if root:
             centre[:, :MEAN] = torch.where(self.centre.isnan(), centre[:, :MEAN], self.centre)
             ours = self.spread.isnan()
@@ -107,7 +108,8 @@ def _prior(centre: Tensor, shared: float, each: float, signal: float, noise: flo
 
 def limits(centre: Tensor) -> tuple[Tensor, Tensor]:
     """The lowest and highest values around a theta without its mean."""
-    d, wide = centre.shape[-1] - 2, 60.0 if centre.dtype == torch.float64 else 20.0
+    d = centre.shape[-1] - 2
+    wide = 60.0 if centre.dtype == torch.float64 else 20.0
     span = centre.new_tensor([5.0] * d + [wide / 3, wide / 2])
     lowest, highest = centre - span, centre + span
     lowest[:, :d].clamp_(min=-14.0)
@@ -118,7 +120,8 @@ def limits(centre: Tensor) -> tuple[Tensor, Tensor]:
 
 def root_prior(data: Training) -> Prior:
     """For a cell with no parent: scaled to its data, with lengthscales that grow as sqrt(d)."""
-    d, count = data.U.shape[-1], data.real.sum(-1).clamp_min(1)
+    d = data.U.shape[-1]
+    count = data.real.sum(-1).clamp_min(1)
     average = data.y.sum(-1) / count
     spread = ((data.y - average.unsqueeze(-1)).square() + data.scatter * data.share) * data.real
     spread = spread.sum(-1) / count

@@ -47,7 +47,8 @@ class InputWarps:
         return nonzero((parameters + _CUBIC * parameters**3).clamp(-_STEEPEST, _STEEPEST))
 
     def __call__(self, U: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        stretch, u = self.stretch(parameters).unsqueeze(-2), U[..., self.columns]
+        stretch = self.stretch(parameters).unsqueeze(-2)
+        u = U[..., self.columns]
         v = log_warp(u, stretch)
         slope = (u * stretch.exp() / (1 + u * stretch.expm1()) - v) / stretch
         rate = 1 + 3 * _CUBIC * parameters.square()
@@ -134,17 +135,22 @@ def fit_hyperparameters(
     count = features.shape[-1]
 
     def evaluate(joined: Tensor) -> Evidence:
-        fit, U, moves = start.holding(joined), data.U, None
+        fit = start.holding(joined)
+        U = data.U
+        moves = None
         if coordinates is not None:
             U, slope = coordinates(U, fit.coordinates)
             moves = coordinates.columns, slope
-        share, known = data.share * noise_factor(features, fit.slopes[:, :count]), data.known
+        share = data.share * noise_factor(features, fit.slopes[:, :count])
+        known = data.known
         rates = (share * fit.theta[:, NOISE, None].exp()).unsqueeze(-1) * features
         if size is not None:
             relative = fit.slopes[:, count:].exp() * size.square() * data.share
-            known, rates = known + relative, torch.cat([rates, relative.unsqueeze(-1)], -1)
+            known = known + relative
+            rates = torch.cat([rates, relative.unsqueeze(-1)], -1)
         moved = replace(data, U=U, share=share, known=known)
-        centre, precision = prior.centre[:, MEAN], prior.mean_precision
+        centre = prior.centre[:, MEAN]
+        precision = prior.mean_precision
         return evidence(kernel, moved, fit.theta, centre, precision, moves, rates)
 
     joined, loss = minimise(evaluate, start.joined(), prior, iterations)

@@ -129,7 +129,8 @@ class Assembly(StockInterface):
             if module is not None:
                 self._hyperparameters.give(name, module, box)
         self._set_box(box)
-        given, seen = self._hyperparameters, self._kernel_box(box)
+        given = self._hyperparameters
+        seen = self._kernel_box(box)
         outcomes: Any = self._modules.get("outcome_transform")
         outputs = []
         for i, data in enumerate(self._unit_data(Z, Y, Yvar)):
@@ -155,10 +156,12 @@ class Assembly(StockInterface):
         """Make the cells of these states, which cover `box`. The box grows to hold the data."""
         Z, Y, Yvar = self._all_transformed()
         if not self._holds(box, Z):
-            old, box = box, hull(box, Z)
+            old = box
+            box = hull(box, Z)
             states = [state.extended(*to_unit(box, old)) for state in states]
         self._set_box(box)
-        earlier, self._outputs = self._outputs, []
+        earlier = self._outputs
+        self._outputs = []
         kernels = kernels or [output.kernel for output in earlier]
         rows = zip(earlier, states, self._unit_data(Z, Y, Yvar), kernels, strict=True)
         for before, state, data, kernel in rows:
@@ -197,7 +200,9 @@ class Assembly(StockInterface):
     def _follow_modules(self) -> None:
         if self._imagined or not (names := self._hyperparameters.edited()):
             return
-        box, states, kernels = self._kernel_box(self._box), [], []
+        box = self._kernel_box(self._box)
+        states = []
+        kernels = []
         for i, output in enumerate(self._outputs):
             state = output.state
             kernel, theta = self._hyperparameters.read(names, i, box, output.kernel, state.theta)

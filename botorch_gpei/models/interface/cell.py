@@ -35,7 +35,8 @@ class CellGP(ExactGP):
         self, U: Tensor, y: Tensor, noise: Tensor, theta: Tensor, kernel: BaseKernel
     ) -> None:
         super().__init__(U, y, fixed_noise(noise))
-        lengthscale, d = theta[LENGTHSCALE].exp(), U.shape[-1]
+        lengthscale = theta[LENGTHSCALE].exp()
+        d = U.shape[-1]
         if isinstance(kernel, GivenKernel):
             base = deepcopy(kernel.module)
             stretch, origin = lengthscale, kernel.origin
@@ -70,7 +71,9 @@ class Cell:
         num_observations: int,
         arguments: tuple[Tensor, Tensor, Tensor, Tensor, BaseKernel],
     ) -> None:
-        self.bounds, self.num_observations, self._arguments = bounds, num_observations, arguments
+        self.bounds = bounds
+        self.num_observations = num_observations
+        self._arguments = arguments
 
     @cached_property
     def gp(self) -> ExactGP | None:
@@ -88,7 +91,8 @@ class Cell:
 def cells_of(model: UnitModel, box: Tensor) -> list[Cell]:
     """Snapshots of the model's cells, whose unit cube stands for `box`."""
     cache, table = model.cache, model.cache.partition.cells
-    data, theta = cache.training(model.all_cells()), table.theta.clone()
+    data = cache.training(model.all_cells())
+    theta = table.theta.clone()
     noise = data.noise(theta, cache.floor) + cache.cells.jitter.unsqueeze(-1)
     boxes = from_unit(box, torch.stack([table.lower, table.upper], 1)).clamp_(box[0], box[1])
     counts = zip(table.size.tolist(), table.observations.tolist(), strict=True)

@@ -147,10 +147,8 @@ class Modules:
             rules.centre[: len(log_sides)] = -log_sides
         widths = []
         for owner, name, at, offset in self._links(kernel, box):
-            raw, constraint = (
-                getattr(owner, f"raw_{name}"),
-                getattr(owner, f"raw_{name}_constraint"),
-            )
+            raw = getattr(owner, f"raw_{name}")
+            constraint = getattr(owner, f"raw_{name}_constraint")
             low, high = constraint.lower_bound.to(box), constraint.upper_bound.to(box)
             if not raw.requires_grad:
                 values = getattr(owner, name).reshape(self._copies(owner), -1)
@@ -197,7 +195,8 @@ class Modules:
 
     def _write(self, owner: Module, name: str, logs: Tensor) -> None:
         """Set a parameter from `outputs x width` logs. One without a batch shows the first."""
-        raw, constraint = getattr(owner, f"raw_{name}"), getattr(owner, f"raw_{name}_constraint")
+        raw = getattr(owner, f"raw_{name}")
+        constraint = getattr(owner, f"raw_{name}_constraint")
         logs = logs[: self._copies(owner)]
         if logs.numel() > raw.numel() and self.shared:  # one lengthscale serves all inputs
             logs = logs.mean(-1)

@@ -37,7 +37,9 @@ class CellPaths:
 
     @torch.no_grad()
     def __init__(self, model: UnitModel, count: int, features: int) -> None:
-        self.model, cache, theta = model, model.cache, model.state.theta
+        self.model = model
+        cache = model.cache
+        theta = model.state.theta
         self._features = _feature_map(model, features)
         self.weights = theta.new_empty(len(theta), features, count).normal_()
         self.weights *= (theta[:, OUTPUTSCALE, None, None] / 2).exp()
@@ -54,7 +56,8 @@ class CellPaths:
         """`n x count` values at `n x d` points, in the units of the results."""
         model, theta = self.model, self.model.state.theta
         cells = model.cache.partition.cells
-        tiles, values = Tiles(U, model.locate(U)), []
+        tiles = Tiles(U, model.locate(U))
+        values = []
         for cell, points in tiles.pieces((tiles.length + self.weights.shape[-1]) * _FEATURES):
             lengthscale = theta[cell, None, LENGTHSCALE].exp()
             Z = points / lengthscale
@@ -75,14 +78,17 @@ class PartitionedPaths(SamplePath):
         super().__init__()
         model._refuse_in_a_fantasy("sample paths")
         frozen = model._lend()
-        self.sample_shape, self._box = torch.Size(sample_shape), frozen._box
+        self.sample_shape = torch.Size(sample_shape)
+        self._box = frozen._box
         self._paths = [
             CellPaths(out, self.sample_shape.numel(), features) for out in frozen._outputs
         ]
-        self.input_transform, self.warp = getattr(frozen, "input_transform", None), frozen._warp
+        self.input_transform = getattr(frozen, "input_transform", None)
+        self.warp = frozen._warp
 
     def forward(self, x: Tensor) -> Tensor:
-        U, m = to_unit(self._box, check_points(x, "X", self._box)), len(self._paths)
+        U = to_unit(self._box, check_points(x, "X", self._box))
+        m = len(self._paths)
         columns = []
         for i, paths in enumerate(self._paths):
             points = U.select(-3, i % U.shape[-3]) if m > 1 and U.ndim > 2 else U

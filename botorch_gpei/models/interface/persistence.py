@@ -22,7 +22,8 @@ class Persistence(Assembly):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Serve `.to()`. Stock acquisitions call it on every evaluation, so no move is no work."""
-        before, after = self._box, fn(self._box)
+        before = self._box
+        after = fn(self._box)
         if after.dtype not in (torch.float32, torch.float64):
             raise TypeError("PartitionedGP needs float32 or float64")
         if (after.dtype, after.device) == (before.dtype, before.device):

@@ -114,7 +114,8 @@ class StockInterface(BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):
         """
         if self.training:
             raise UnsupportedError(_NO_GRADIENTS)
-        U, m = self._to_unit(self._as_rows(X)), self.num_outputs
+        U = self._to_unit(self._as_rows(X))
+        m = self.num_outputs
         normals = []
         for i, output in enumerate(self._outputs):
             points = U.select(-3, i % U.shape[-3]) if m > 1 and U.ndim > 2 else U

@@ -156,7 +156,8 @@ class Constraints:
 
     def nearly_met(self, X: Tensor) -> Tensor:
         """`n x rows`, for points that were rounded on their way here."""
-        slack, k = self.slack(X), self.linear
+        slack = self.slack(X)
+        k = self.linear
         slack = torch.where(self.equal, -slack.abs(), slack)
         room = torch.minimum(X.abs(), self._bounds[1] - self._bounds[0]) * _TOLERANCE
         room *= self._axes.sum(0)  # a value on a grid is exact
@@ -206,7 +207,8 @@ class Constraints:
             for i in function.named:
                 signs[0][row][i] = 1.0
         both = like.new_tensor(weights).view(self.linear, cube.d + len(tables))
-        self.A, self._table_weights = both[:, : cube.d].contiguous(), both[:, cube.d :]
+        self.A = both[:, : cube.d].contiguous()
+        self._table_weights = both[:, cube.d :]
         self.b = like.new_tensor([each.rhs for each in self._sums])
         self._tabled = [column for column, _ in tables]
         width = max((len(values) for _, values in tables), default=1)

@@ -67,7 +67,8 @@ class Domain(Encoding):
         codes = self.round(U)
         if self._feasible is None:
             return codes
-        codes, project = codes.reshape(-1, self.dim), self._feasible.project
+        codes = codes.reshape(-1, self.dim)
+        project = self._feasible.project
         X = self.decode(codes)
         rows = (~self.constraints.met(X, clearly=project.has_reals).all(-1)).nonzero()[:, 0]
         if len(rows):

@@ -45,7 +45,8 @@ class Encoding:
             raise TypeError("bounds must be a float32 or float64 tensor of shape 2 x d")
         if bounds.ndim != 2 or not bounds.shape[-1]:
             raise ValueError(f"bounds must have shape 2 x d, got {tuple(bounds.shape)}")
-        self.d, self.bounds = bounds.shape[-1], bounds.detach().double().clone()
+        self.d = bounds.shape[-1]
+        self.bounds = bounds.detach().double().clone()
         check_bounds(self.bounds / 2, self.d)
         self.precision = 4 * torch.finfo(bounds.dtype).eps
         low, high = self.bounds.tolist()
@@ -187,7 +188,8 @@ class Encoding:
 
     def _hold(self, features: Mapping[int, float]) -> None:
         """Confine this cube to the points that have these values wherever they are active."""
-        X, fixed = self.ends[0].clone(), dict(self.fixed)
+        X = self.ends[0].clone()
+        fixed = dict(self.fixed)
         for column, value in features.items():
             i = self.column("fixed_features", column)
             value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
@@ -228,7 +230,8 @@ class Encoding:
                     grids[i] = Categories(values, self.bounds)
                     if grids[i].count > MAX_CATEGORIES:
                         raise ValueError(f"{name}[{column}] has over {MAX_CATEGORIES} values")
-                ends, bounds = grids[i].ends, self.bounds[:, i]
+                ends = grids[i].ends
+                bounds = self.bounds[:, i]
                 if (ends - ends.clamp(*bounds)).abs().max() > self.precision * bounds.abs().max():
                     raise ValueError(f"{name}[{column}] has values outside {bounds.tolist()}")
         return dict(sorted(grids.items()))

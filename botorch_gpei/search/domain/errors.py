@@ -18,7 +18,9 @@ class NoAllowedPoint(ValueError):
         self, constraints: Sequence[str], certain: bool, fixed: Mapping[int, float]
     ) -> None:
         super().__init__(constraints, certain, fixed)
-        self.constraints, self.certain, self.fixed = constraints, certain, fixed
+        self.constraints = constraints
+        self.certain = certain
+        self.fixed = fixed
 
     @property
     def cause(self) -> str:

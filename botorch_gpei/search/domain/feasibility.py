@@ -32,16 +32,19 @@ class Polytope:
         room = constraints.margin(low[None])[0, rows]
         corner = x.clone()
         corner[self.columns] = self.low
-        A, b = A[:, self.columns] * self.span, -constraints.sums(corner[None], present)[0, rows]
+        A = A[:, self.columns] * self.span
+        b = -constraints.sums(corner[None], present)[0, rows]
         norm = A.norm(dim=-1)
         b = torch.where((norm == 0) & (b.abs() <= room), 0.0, b)
         norm = torch.where(norm > 0, norm, b.abs().clamp_min(1e-300))
-        self.A, self.b = (A / norm[:, None]).cpu().numpy(), (b / norm).cpu().numpy()
+        self.A = (A / norm[:, None]).cpu().numpy()
+        self.b = (b / norm).cpu().numpy()
         self.equal = constraints.equal[: constraints.linear][rows].cpu().numpy()
 
     def sample(self, count: int) -> Tensor | None:
         """`count x columns` values, without regard to grids. None if there is no interior."""
-        n, equal = len(self.columns), self.equal
+        n = len(self.columns)
+        equal = self.equal
         if not n:
             return None
         G = np.vstack([-self.A[~equal], -np.eye(n), np.eye(n)])
@@ -58,7 +61,8 @@ class Polytope:
         if not ball.success or ball.x[-1] < 1e-9 or not basis.size:
             return None
         centre = ball.x[:-1]
-        faces, room = torch.from_numpy(G @ basis), torch.from_numpy(h - G @ centre)[:, None]
+        faces = torch.from_numpy(G @ basis)
+        room = torch.from_numpy(h - G @ centre)[:, None]
         start = faces.new_zeros(faces.shape[-1], 1)
         thinning = min(1 + n // 2, 8)
         # BoTorch seeds the generators of all devices, and restores only the CPU's.
@@ -73,14 +77,18 @@ class Polytope:
         if not self.columns:
             return bool(np.all(np.where(self.equal, np.abs(self.b), self.b) <= 0))
         # z = E v, where v has a real, a number of steps, or a flag for each listed value.
-        blocks, tops, whole, flagged = [], [], [], []
+        blocks = []
+        tops = []
+        whole = []
+        flagged = []
         for place, i in enumerate(self.columns):
             grid = self.cube.grids.get(i)
             if grid is None or isinstance(grid.values, Steps):
                 top = 1 if grid is None else grid.count - 1
                 weights = np.array([1 / top])
             else:
-                top, weights = 1, ((grid.values - self.low[place]) / self.span[place]).cpu().numpy()
+                top = 1
+                weights = ((grid.values - self.low[place]) / self.span[place]).cpu().numpy()
                 flagged.append(place)
             blocks.append(np.outer(np.arange(len(self.columns)) == place, weights))
             tops += [top] * len(weights)
@@ -106,7 +114,8 @@ class Polytope:
 
 def descend(cube: Encoding, constraints: Constraints, x: Tensor) -> Tensor:
     """From a point `x`, one where the least slack is as large as SLSQP can make it."""
-    columns, (low, high) = constraints.columns, cube.ends[:, constraints.columns]
+    columns = constraints.columns
+    low, high = cube.ends[:, constraints.columns]
     applies = ~constraints.waived(x[None])[0]
     equal = constraints.equal[applies].cpu().numpy()
 

@@ -37,9 +37,11 @@ def listed(
     todo = [i for i in (*parents, *sorted({*columns} - {*parents})) if levels(cube, i) > 1]
     if any(levels(cube, i) == math.inf for i in todo):  # then only conditions can make it finite
         limit = min(limit, _MAX_ENTRIES // 128)
-    k, ranges = constraints.linear, constraints.term_ranges(cube.ends)
+    k = constraints.linear
+    ranges = constraints.term_ranges(cube.ends)
     for place, i in enumerate(todo):
-        on, count = cube.active(X)[:, i], levels(cube, i)
+        on = cube.active(X)[:, i]
+        count = levels(cube, i)
         if on.any():
             if int(on.sum()) * count * cube.d > limit or count == math.inf:
                 return None

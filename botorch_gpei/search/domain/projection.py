@@ -23,7 +23,9 @@ class Projection:
     """Works on X, where linear constraints are linear, and measures distances as the cube does."""
 
     def __init__(self, cube: Encoding, constraints: Constraints) -> None:
-        self.cube, self.constraints, like = cube, constraints, cube.bounds
+        self.cube = cube
+        self.constraints = constraints
+        like = cube.bounds
         self.low, self.high = cube.ends
         moving = [i for i in constraints.columns if self.low[i] < self.high[i]]
         self.grids = {i: cube.grids[i] for i in moving if i in cube.grids}
@@ -96,14 +98,18 @@ class Projection:
         kept = torch.cat([(moving > 0) & ~as_bounds, applies.new_ones(len(rules.functions))])
         if not len(rows := kept.nonzero()[:, 0]):
             return X
-        applies, equal = applies[:, rows], rules.equal[rows]
+        applies = applies[:, rows]
+        equal = rules.equal[rows]
         force = X.new_zeros(len(X), len(rows))  # the multipliers: a row is held while it pushes
         free = movable * present
-        result, places = X.clone(), torch.arange(len(X), device=X.device)
+        result = X.clone()
+        places = torch.arange(len(X), device=X.device)
         for _ in range(_NEWTON_STEPS):
             lengths = self._lengths(X)
             need, slopes, broken = self._linearised(X, lengths, present, relaxed)
-            need, slopes, broken = need[:, rows], slopes[..., rows, :], broken[:, rows] & applies
+            need = need[:, rows]
+            slopes = slopes[..., rows, :]
+            broken = broken[:, rows] & applies
             count = len(left := broken.any(-1).nonzero()[:, 0])
             if not count:
                 break
@@ -117,7 +123,9 @@ class Projection:
             inside = torch.where(moved == X, X, moved.clamp(low, high))
             if torch.equal(inside, X) and torch.equal(moved, X):
                 break
-            X, free, force = inside, free * (inside == moved), force + pull
+            X = inside
+            free = free * (inside == moved)
+            force = force + pull
             if len(X) - count > 256:  # leave behind those that are done
                 result[places] = X
                 state = X, free, force, places, applies, present, low, high
@@ -140,9 +148,11 @@ class Projection:
         if not len(rows := rows.nonzero()[:, 0]):
             return low, high
         slopes = rules.A[rows] * movable
-        column, slope = slopes.abs().argmax(-1).expand(len(X), -1), slopes.sum(-1)
+        column = slopes.abs().argmax(-1).expand(len(X), -1)
+        slope = slopes.sum(-1)
         inward = 0.0 if relaxed else self._inward * rules.margin(X)
-        slack, equal = (rules.sums(X, present) - inward)[:, rows], rules.equal[rows]
+        slack = (rules.sums(X, present) - inward)[:, rows]
+        equal = rules.equal[rows]
         edge = X.gather(-1, column) - slack / slope
         binds = applies[:, rows] & (present.gather(-1, column) > 0)
         floors = edge.where(binds & (equal | (slope > 0)), -torch.inf)
@@ -156,9 +166,12 @@ class Projection:
     ) -> tuple[Tensor, ...]:
         """What each row has to gain, its slopes, and whether it is broken."""
         rules, k = self.constraints, self.constraints.linear
-        needs, slopes, broken = [], rules.A, []
+        needs = []
+        slopes = rules.A
+        broken = []
         if k:
-            need, margin = -rules.sums(X, present), rules.margin(X)
+            need = -rules.sums(X, present)
+            margin = rules.margin(X)
             if not relaxed:
                 need.addcmul_(margin, self._inward)
             needs.append(need)
@@ -184,7 +197,9 @@ class Projection:
 
     def _walk(self, X: Tensor, target: Tensor) -> Tensor:
         """Step one grid column at a time: whichever mends most, and strays least from `target`."""
-        rules, X, count = self.constraints, X.clone(), 2 * len(self.grids)
+        rules = self.constraints
+        X = X.clone()
+        count = 2 * len(self.grids)
         unit = X.new_ones(len(rules.names))
         unit[: rules.linear] = rules.term_ranges(self.cube.ends).diff(dim=0)[0].sum(-1)
         unit = unit.where(unit > 0, 1.0)

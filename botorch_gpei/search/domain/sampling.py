@@ -28,7 +28,9 @@ class FeasibleSample:
 
     def __init__(self, project: Projection, known: Tensor | None) -> None:
         """`known` has the codes of all allowed points or an even share of them, if at hand."""
-        self.project, cube, rules = project, project.cube, project.constraints
+        self.project = project
+        cube = project.cube
+        rules = project.constraints
         self.cube, self.rules = cube, rules
         generator = torch.Generator(cube.bounds.device).manual_seed(0)
         columns = cube.sources.new_tensor(deciding(cube, rules))
@@ -56,7 +58,8 @@ class FeasibleSample:
         keys = self._branch(self.cube.decode(U))
         first = torch.searchsorted(self._keys, keys)
         count = torch.searchsorted(self._keys, keys, right=True) - first
-        first, count = first * (count > 0), torch.where(count > 0, count, len(self.U))
+        first = first * (count > 0)
+        count = torch.where(count > 0, count, len(self.U))
         shares = U.new_empty(3, len(U)).uniform_(generator=generator)
         one, other = self.U[first + (shares[:2] * count).long()]
         moved = torch.lerp(one, other, _JITTER * shares[2, :, None])
@@ -79,7 +82,9 @@ class FeasibleSample:
 
     def _first(self, generator: torch.Generator) -> Tensor:
         """Some allowed points, by the cheapest means that finds any."""
-        cube, rules, project = self.cube, self.rules, self.project
+        cube = self.cube
+        rules = self.rules
+        project = self.project
         X = self._random(_SIZE, generator)
         outside = ~rules.met(X).all(-1)
         if project.counts:  # nearly every point has a branch of its own, which projection finds
@@ -91,7 +96,8 @@ class FeasibleSample:
         branches = self._branches(X)
         edge = cube.decode(project(X)[0])
         for polytope, members in branches:
-            rows, columns = (members & outside).nonzero(), polytope.columns
+            rows = (members & outside).nonzero()
+            columns = polytope.columns
             if len(rows) and (values := polytope.sample(len(rows))) is not None:
                 # A short chain stays near the centre: draw it towards random points of the edge.
                 shares = X.new_empty(len(rows), 1).uniform_(0.2, 0.9, generator=generator)
@@ -141,7 +147,8 @@ class FeasibleSample:
         rounds = min(_ROUNDS[0] + _ROUNDS[1] * len(rules.columns), _ROUNDS[2])
         few = len(U) < _SIZE // 8
         U = U[torch.arange(_SIZE, device=U.device) % len(U)]
-        X, logs = cube.decode(U), sorted(cube.logs.intersection(rules.columns))
+        X = cube.decode(U)
+        logs = sorted(cube.logs.intersection(rules.columns))
         moving = rules.reads.any(0)
         for turn in range(rounds):
             shares = X.new_empty(4, _SIZE).uniform_(generator=generator)
@@ -186,7 +193,8 @@ class FeasibleSample:
             for row in rows.nonzero()[:, 0].tolist():
                 rows[row] = False
                 rows[row] = Polytope(cube, rules, rows, X[0]).solve() is not False
-            names, certain = [rules.names[row] for row in rows.nonzero()[:, 0].tolist()], True
+            names = [rules.names[row] for row in rows.nonzero()[:, 0].tolist()]
+            certain = True
         else:
             names = rules.names
         return NoAllowedPoint(list(dict.fromkeys(names)), certain, cube.fixed)

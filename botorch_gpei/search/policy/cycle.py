@@ -39,7 +39,9 @@ class CyclingPolicy:
         budget: int | None,
         reference: Tensor | None,
     ) -> None:
-        self.algorithm, self.seed, self.reference = algorithm, seed, reference
+        self.algorithm = algorithm
+        self.seed = seed
+        self.reference = reference
         self.design = sobol_points(domain, seed, 0, design_size(domain, budget))
         self._memory: dict[str, Any] = {}
 
@@ -117,7 +119,8 @@ def _in_one_pass(step: Step, seeds: Tensor) -> Tensor:
     """Points from the regions of a batch, with spare ones to stand in for repeats."""
     if (choices := step.request.choices) is not None:
         return many_in(step, regions.everywhere(step), len(choices), seeds)
-    parts, wanted = [], step.count
+    parts = []
+    wanted = step.count
     for find, share in regions.BATCH:
         if (region := find(step)) is not None:
             spare = step.count // 8 + 4 if share == 1 else 0

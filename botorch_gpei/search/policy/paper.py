@@ -39,11 +39,15 @@ class PaperPolicy:
         return point
 
     def _maximise(self, outcomes: Outcomes, request: Request) -> Tensor | None:
-        surrogate, domain = outcomes.surrogates[0], request.domain
-        model, pending, generator = surrogate.model, request.believed, request.generator
+        surrogate = outcomes.surrogates[0]
+        domain = request.domain
+        model = surrogate.model
+        pending = request.believed
+        generator = request.generator
         assert model is not None
         if self._builds != surrogate.builds:  # the cells have new numbers
-            self._memo, self._builds = Memo(), surrogate.builds
+            self._memo = Memo()
+            self._builds = surrogate.builds
         score = self._score(model, outcomes, request)
         if (U := request.choices) is None:
             snap = request.snap_in(surrogate.transform)
@@ -57,16 +61,20 @@ class PaperPolicy:
         return U[index][0] if value > -math.inf else None
 
     def _score(self, model: UnitModel, outcomes: Outcomes, request: Request) -> CellScore:
-        algorithm, domain, points = self.algorithm, request.domain, outcomes.points
+        algorithm = self.algorithm
+        domain = request.domain
+        points = outcomes.points
         if algorithm.omega is None:
             bounds = algorithm.rkhs_bound, algorithm.noise_bound
             return bound_score(1.0, beta(model.information_gain, *bounds, algorithm.delta))
         omega = algorithm.scheduled_omega(model, model.num_observations)
-        best, incumbent = model.best_means(), algorithm.incumbent
+        best = model.best_means()
+        incumbent = algorithm.incumbent
         if domain.box is not None or not outcomes.all_allowed:
             # Only what the domain allows may set the bar.
             U = points.U[points.eligible] if points.eligible.any() else points.U
             if outcomes.all_allowed:
                 U = outcomes.spread_sample(model.incumbent()[0][None])
-            best, incumbent = model.means(domain.snap(U)).amax(0, True).expand_as(best), "global"
+            best = model.means(domain.snap(U)).amax(0, True).expand_as(best)
+            incumbent = "global"
         return improvement_score(model, 1.0, best, omega, incumbent, request.believed)

@@ -65,7 +65,8 @@ def above_noise(step: Step) -> Region:
     Under noise, EI at the incumbent fades only slowly. Were every step content with that, a fit
     that is confident and wrong would never be put to the test.
     """
-    region, request = everywhere(step), step.request
+    region = everywhere(step)
+    request = step.request
     if region.box is not None:
         return region
     surrogate = step.outcomes.modelled[0]
@@ -87,7 +88,8 @@ def end_of_front(step: Step) -> Region | None:
     found = step.outcomes.contenders(0.0, 1, step.request.domain)
     if not len(front := found.front()):
         return None
-    k, which = found.objectives, step.outcomes.modelled.index(step.objective)
+    k = found.objectives
+    which = step.outcomes.modelled.index(step.objective)
     values = found.mean[:k, front]
     corner = values.amin(-1, keepdim=True) - _FAR_BELOW
     corner[which], best = values[which].max(0, keepdim=True)
@@ -128,7 +130,8 @@ def trust_region(step: Step) -> Region | None:
 
 def _trust_box(outcome: OutcomeModel, anchor: Tensor, free: int, times: int) -> Tensor:
     """A poor result inside the box shrinks it, and one that is lost in the noise does not."""
-    model, centre = outcome.model, outcome.transform(anchor)
+    model = outcome.model
+    centre = outcome.transform(anchor)
     cell = model.locate(centre)
     V, means = (part[0] for part in model.own_points(cell))
     lengthscale = model.lengthscale(cell)[0]
@@ -149,7 +152,8 @@ def axes(step: Step) -> Region | None:
     if request.choices is not None or domain.box is not None:
         return None
     model, transform, _ = step.models[0]
-    anchors, count = step.incumbents.U, max(_AXIS_CANDIDATES, 4 * step.count)
+    anchors = step.incumbents.U
+    count = max(_AXIS_CANDIDATES, 4 * step.count)
     U = transform.invert(request.uniform(count, domain.dim))
     axis = torch.randint(domain.free, (count, 1), generator=request.generator, device=U.device)
     if model.num_cells > _ONE_AXIS_ABOVE and step.count == 1:
@@ -177,7 +181,8 @@ def spike(step: Step) -> Region | None:
     assert model is not None
     incumbent = surrogate.incumbent(surrogate.warp)
     rows = recent_and_spaced(len(results), RECENT, incumbent.point.device)
-    U, d = results.U[rows], len(incumbent.point)
+    U = results.U[rows]
+    d = len(incumbent.point)
     y = surrogate.warp.linear().apply(results.filled[rows])
     scale = model.lengthscale(model.incumbent()[1])[0].clamp_max(1.0)
     radius = _BASIN_RADIUS * (scale.pow(-2).sum() / 6).sqrt()

@@ -149,7 +149,8 @@ class Step:
 
     def best_in(self, region: Region) -> Proposal | None:
         """None if the region has no allowed point that is worth an evaluation."""
-        request, acquisition = self.request, self.acquisition(region)
+        request = self.request
+        acquisition = self.acquisition(region)
         transform = region.models[0].transform
         if (U := region.candidates) is None:
             crowded = request.pending is not None and len(request.pending) >= _CROWD
@@ -184,7 +185,8 @@ class Step:
 
     def _reference_point(self, models: list[OutcomeModel], front: Tensor) -> Tensor:
         """The user's, or one that lies a changing way below the front's own worst values."""
-        low, high = nadir(front), front.amax(0)
+        low = nadir(front)
+        high = front.amax(0)
         share = _REFERENCE_MARGINS[self.request.step % len(_REFERENCE_MARGINS)]
         worst = low - share * (high - low).where(high > low, 1.0)
         if self.reference is None:

@@ -62,7 +62,8 @@ class OutcomeEstimates:
 
     def refine(self, U: Tensor, mean: Tensor, sem: Tensor) -> tuple[Tensor, Tensor]:
         """Global estimates at observed points, with the local model's wherever that reaches."""
-        (near, deviation), inside = self._local_moments(U), self.local.covers(U)
+        near, deviation = self._local_moments(U)
+        inside = self.local.covers(U)
         near, near_sem = self.warp.restore(near, WIDENING * deviation)
         return torch.where(inside, near, mean), torch.where(inside, near_sem, sem)
 
@@ -72,9 +73,11 @@ class OutcomeEstimates:
         The global and the local model are averaged by their precisions, wherever the local one
         reaches. Where they disagree, the error grows by the disagreement.
         """
-        local, (mean, variance) = self.local, self._global_moments(U)
+        local = self.local
+        mean, variance = self._global_moments(U)
         if len(inside := local.covers(U).nonzero()[:, 0]):
-            (near, deviation), far = self._local_moments(U[inside]), mean[inside]
+            near, deviation = self._local_moments(U[inside])
+            far = mean[inside]
             # The local model is not meant for poor results, and may take them for noise.
             gap = (self._top - near.minimum(far)).clamp_min(0)
             misfit = MOST_RELATIVE_NOISE * gap
@@ -99,7 +102,8 @@ class OutcomeEstimates:
         def total(values: Tensor) -> Tensor:
             return add_at(torch.zeros_like(values), point, values)[point]
 
-        count, weight = total(torch.ones_like(residual)), total(precision)
+        count = total(torch.ones_like(residual))
+        weight = total(precision)
         average = total(precision * residual) / weight
         noise = residual.new_tensor(_NOISE_SHARES)
         # The denser the results, the less is too fine for the model.
@@ -109,12 +113,14 @@ class OutcomeEstimates:
         if repeats.exact:
             log_odds[:-1] = -torch.inf
         elif repeats.telling:
-            freedom, scatter = (1 - 1 / count).sum(), (precision * (residual - average) ** 2).sum()
+            freedom = (1 - 1 / count).sum()
+            scatter = (precision * (residual - average) ** 2).sum()
             stated = self._sample.sem > 0  # together, the stated errors are worth a few repeats
             worth = stated.sum().clamp_max(_STATED_REPEATS)
             typical = (precision * self._sample.sem.square())[stated].mean().nan_to_num()
             log_odds -= ((freedom + worth) * noise.log() + (scatter + worth * typical) / noise) / 2
-        chance, noise = log_odds.softmax(0), noise.unsqueeze(-1)
+        chance = log_odds.softmax(0)
+        noise = noise.unsqueeze(-1)
         real = (1 - noise) / (1 - noise + noise / count)
         share = chance @ real
         between = (chance @ real.square() - share.square()).clamp_min(0) * average.square()
@@ -131,7 +137,9 @@ class OutcomeEstimates:
 
     def _global_moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance in our units, by quadrature through the compression."""
-        model, warp, units = self.surrogate.model, self.surrogate.warp, self.warp
+        model = self.surrogate.model
+        warp = self.surrogate.warp
+        units = self.warp
         assert model is not None
         home = model.locate(V := self.surrogate.transform(U))
         mean, deviation = model.moments(V, home=home)

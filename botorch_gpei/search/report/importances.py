@@ -73,7 +73,8 @@ def _two_samples(domain: Domain) -> tuple[Tensor, Tensor]:
     X, other = domain.decode(domain.spread(torch.cat(shares.chunk(2, -1)))).chunk(2)
     active = domain.active(other)
     for column in domain.conditions.rules:
-        used, unused = other[active[:, column], column], (~active[:, column]).nonzero()[:, 0]
+        used = other[active[:, column], column]
+        unused = (~active[:, column]).nonzero()[:, 0]
         if len(used):
             other[unused, column] = used[torch.arange(len(unused), device=X.device) % len(used)]
     return torch.where(domain.active(X), X, other), other

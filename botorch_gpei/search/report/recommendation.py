@@ -50,11 +50,13 @@ class Report:
     def best(self) -> Estimates:
         """For one objective."""
         outcomes, points = self.outcomes, self.points
-        surrogate, rows = outcomes.surrogates[0], self._rows()
+        surrogate = outcomes.surrogates[0]
+        rows = self._rows()
         if outcomes.plain and isinstance(surrogate, FittedSurrogate):
             if surrogate.repeats.exact:
                 rows = points.Y.nan_to_num(-math.inf).argmax(0)
-                y, limits = points.Y[rows], torch.finfo(points.Y.dtype)
+                y = points.Y[rows]
+                limits = torch.finfo(points.Y.dtype)
                 return Estimates(rows, y, (limits.eps * y.abs()).clamp_min(limits.tiny))
             assert self._estimates[0] is not None
             row, mean, sem = self._estimates[0].best()
@@ -98,7 +100,8 @@ class Report:
         found = Estimates(rows, torch.where(known, self._results(rows), mean), sem * ~known)
         # Of equal points, one that was evaluated as such comes first.
         order = (~stays[:, 0]).to(rows).argsort(stable=True)
-        found, moved = found.take(order), moved[order]
+        found = found.take(order)
+        moved = moved[order]
         places = self._best_of(found) if single else self._front_of(found)
         return found.take(places), moved[places]
 
@@ -113,7 +116,8 @@ class Report:
 
         Failing that, it is the one likeliest to be; and if none is feasible, the nearest miss.
         """
-        chance, limits = self._log_feasibility(found), found.mean[:, 1:]
+        chance = self._log_feasibility(found)
+        limits = found.mean[:, 1:]
         miss = (-limits / limits.abs().amax(0)).clamp_min(0).nan_to_num().sum(-1)
         if (chance >= _SAFE).any():
             merit = found.mean[:, 0].masked_fill(chance < _SAFE, -math.inf)
@@ -191,7 +195,8 @@ class Report:
         return torch.where(torch.isclose(sums / counts, Y, 1e-12, 0), Y, sums / counts)
 
     def _at_results(self, rows: Tensor) -> Estimates:
-        U, pairs = self.points.U[rows], []
+        U = self.points.U[rows]
+        pairs = []
         for surrogate, estimates in zip(self.outcomes.surrogates, self._local, strict=True):
             moments = surrogate.moments(U)
             pairs.append(estimates.refine(U, *moments) if estimates else moments)

@@ -125,14 +125,16 @@ class FittedSurrogate(Surrogate):
         incumbent = self._in_cell(self.transform.invert(V), cell, warp)
         level = warp.linear().apply(self.warp.invert(self.model.unstandardize(result)))
         if self._local is not None:
-            (near, mean), own = self._local.incumbent(), self._local.warp
+            near, mean = self._local.incumbent()
+            own = self._local.warp
             near = near._replace(noise=incumbent.noise.minimum(near.noise * (own.unit / warp.unit)))
             mean = warp.linear().apply(own.invert(mean))
             if (mean - 2 * near.noise > level) | self._local.covers(incumbent.point):
                 incumbent, level = near, mean
         recent = linear(self.results.sample(slice(-RECENT, None)), warp)
         high, top = recent.y.max(0, keepdim=True)
-        clear, point = CLEAR_OF_NOISE * incumbent.noise, recent.U[top][0]
+        clear = CLEAR_OF_NOISE * incumbent.noise
+        point = recent.U[top][0]
         if high - level <= clear or len(recent.y) < 2:
             return incumbent, None, False
         low = recent.y[(recent.U - point).norm(dim=-1).topk(2, largest=False).indices].min()
@@ -141,7 +143,9 @@ class FittedSurrogate(Surrogate):
     def local(self, point: Tensor | None = None) -> LocalModel:
         """The model around the incumbent, or around `point`, brought up to date."""
         n = len(self.results)
-        local, built, seen = self._local, self._local_built, self._local_seen
+        local = self._local
+        built = self._local_built
+        seen = self._local_seen
         if local is not None and seen < n:
             local.update(linear(self.results.sample(slice(seen, n)), local.warp))
         due = n >= min(_GROWTH * built, built + _LOCAL_PATIENCE)
@@ -162,7 +166,8 @@ class FittedSurrogate(Surrogate):
         if self.transform.stretch is None:
             return None if self.model is None else as_botorch_model(self.model)
         if self._twin is None:
-            results, kinds = self.results, replace(self.kinds, ordered=self.kinds.ordered[:0])
+            results = self.results
+            kinds = replace(self.kinds, ordered=self.kinds.ordered[:0])
             self._twin = FittedSurrogate(self.algorithm, results.U, kinds, self.limit)
             self._twin._drifting = True  # one warning is enough
             self._twin.observe(results.U, results.y, results.sem)
@@ -214,7 +219,8 @@ class FittedSurrogate(Surrogate):
         if earlier is None or not 0.5 < warp.unit / earlier.warp.unit < 2:
             self._local_built = 0  # its clipping no longer suits the results
         self._check_drift(fit, few)
-        data, split = fit.rows(results.sample()), self.algorithm.split
+        data = fit.rows(results.sample())
+        split = self.algorithm.split
         return from_fit(fit.state, data, split, Matern52(), len(few.y))
 
     def _check_drift(self, global_fit: GlobalFit, sample: Sample) -> None:

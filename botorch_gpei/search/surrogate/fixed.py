@@ -29,10 +29,12 @@ class Surrogate:
     def __init__(self, algorithm: Algorithm, like: Tensor) -> None:
         """`like` is a tensor of points."""
         values = {name: like.new_zeros(0) for name in ("y", "sem", "filled", "filled_sem")}
-        self.algorithm, self.results = algorithm, Results(U=like[:0].clone(), **values)
+        self.algorithm = algorithm
+        self.results = Results(U=like[:0].clone(), **values)
         self.model: UnitModel | None = None
         self._gp: PartitionedGP | None = None
-        self.transform, self.builds = CubeTransform(), 0
+        self.transform = CubeTransform()
+        self.builds = 0
 
     @property
     def informative(self) -> bool:
@@ -58,7 +60,8 @@ class Surrogate:
 
     def _fill(self, start: int, screen: Callable[[Tensor], Tensor] | None) -> None:
         """Make stand-ins from `start` on: for failures, and for what `screen` turns into NaN."""
-        results, screen = self.results, screen or torch.clone
+        results = self.results
+        screen = screen or torch.clone
         results.filled[start:], results.filled_sem[start:] = screen(results.y[start:]), torch.nan
         if len(missing := results.filled[start:].isnan().nonzero()[:, 0] + start):
             results.filled[missing], results.filled_sem[missing] = impute(
@@ -72,7 +75,8 @@ class Surrogate:
         by_row = not results.sem.isnan().all()  # with any known noise, every row carries its own
         if self._gp is not None and by_row != (self._gp.noise_variance is None):
             self._gp, start = None, 0
-        U, Y = results.U[start:], results.filled[start:, None]
+        U = results.U[start:]
+        Y = results.filled[start:, None]
         Yvar = results.sem[start:, None].square().nan_to_num(algorithm.noise_variance)
         if self._gp is not None:
             self._gp.update(U, Y, Yvar if by_row else None)

@@ -63,7 +63,8 @@ class Contenders:
         cells = model.best_means().topk(min(most, model.num_cells)).indices
         V, means = model.own_points(cells)
         means, best = means.topk(min(means.shape[-1], -(-most // len(cells))))
-        V, held = V.take_along_dim(best.unsqueeze(-1), -2), means.isfinite()
+        V = V.take_along_dim(best.unsqueeze(-1), -2)
+        held = means.isfinite()
         return cls([outcome], 1, outcome.transform.invert(V[held]), means[held][None])
 
     def joined(self, U: Tensor) -> Contenders:
@@ -83,7 +84,7 @@ class Contenders:
         return (self.limits - self.mean[self.objectives :]).clamp_min(0).sum(0)
 
     @property
-    def leader(self) -> Tensor:
+    def incumbent(self) -> Tensor:
         """The first by `ranking`. With several objectives, it lies in the middle of the front."""
         return self.U[self.ranking(1)][0]
 

@@ -71,7 +71,8 @@ def fit_global(
     prior, start = sample_prior(data, kinds, 1.0, spreads, slopes, stated, exact)
     iterations = COLD_STEPS
     if earlier and n >= WARM_FROM and earlier.fit.slopes.shape[-1] == len(slopes):
-        warm, iterations = len(warps) - fresh, WARM_STEPS
+        warm = len(warps) - fresh
+        iterations = WARM_STEPS
         for new, old in zip(vars(start).values(), vars(earlier.fit).values(), strict=True):
             new[:warm] = old
     if fresh:  # a rugged function without noise can pass for a smooth one with it, and the reverse

@@ -24,9 +24,12 @@ class InputKinds:
 
     @classmethod
     def of(cls, domain: Domain) -> InputKinds:
-        unordered, ordered, real = [0.0] * domain.dim, [], []
+        unordered = [0.0] * domain.dim
+        ordered = []
+        real = []
         for i, columns in enumerate(domain.slices):
-            grid, width = domain.grids.get(i), columns.stop - columns.start
+            grid = domain.grids.get(i)
+            width = columns.stop - columns.start
             if isinstance(grid, Categories):
                 unordered[columns] = [min(width, 2) ** 0.5] * width
             elif width and (grid is None or grid.count > 2):

@@ -69,10 +69,8 @@ class LocalModel:
         self._centre = self._input_warp(incumbent.point)
         self._metric = incumbent.metric
         distance, near = self.distance(results.U).topk(min(n, _MOST_RESULTS), largest=False)
-        y, deviation = (
-            results.y[near],
-            results.filled_sem[near].nan_to_num().maximum(incumbent.noise),
-        )
+        y = results.y[near]
+        deviation = results.filled_sem[near].nan_to_num().maximum(incumbent.noise)
         level = y[: d + 2].sort().values[(min(n, d + 2) - 1) // 2]
         clear = (y - level).abs() > CLEAR_OF_NOISE * deviation
         each, more = _CLEAR_RESULTS
@@ -108,7 +106,8 @@ class LocalModel:
 
     def ranked(self) -> tuple[Tensor, Tensor, Tensor]:
         """The model's points, their standardised means (-inf pads), and the place of the best."""
-        model, cell = self.model, self.model.all_cells()
+        model = self.model
+        cell = self.model.all_cells()
         points, means = (part[0] for part in model.own_points(cell))
         handicap = self.handicap(model.own_results(cell)[0]) / model.scale
         return points, means, (means - handicap).argmax(0, keepdim=True)
@@ -159,7 +158,8 @@ class LocalModel:
             return self._input_warp, state
         farthest = (self._input_warp(U) - self._centre).norm(dim=-1).max().clamp_min(1e-9)
         size = 2 * (3 * farthest).clamp_max(len(self._centre) ** 0.5)
-        matrix, theta = local_fit.axes / size, state.theta[0].clone()
+        matrix = local_fit.axes / size
+        theta = state.theta[0].clone()
         theta[LENGTHSCALE] -= size.log()
         offset = 0.5 - self._centre @ matrix
         transform = replace(

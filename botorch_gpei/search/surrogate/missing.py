@@ -62,7 +62,8 @@ class Missing:
 def _clustering(marks: Marks) -> float:
     """How many standard errors more often than by chance nearest neighbours have the same mark."""
     rows = recent_and_spaced(len(marks), RECENT, marks.U.device)
-    U, complete = marks.U[rows], marks.complete[rows].to(marks.U)
+    U = marks.U[rows]
+    complete = marks.complete[rows].to(marks.U)
     distance = torch.cdist(U, U).fill_diagonal_(torch.inf)
     centred = complete - complete.mean()
     correlation = centred @ centred[distance.argmin(-1)] / centred.square().sum()

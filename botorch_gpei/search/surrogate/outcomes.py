@@ -38,7 +38,8 @@ class Outcomes:
     """
 
     def __init__(self, algorithm: Algorithm, domain: Domain, objectives: int, count: int) -> None:
-        like, kinds = domain.encode(domain.bounds[:0]), InputKinds.of(domain)
+        like = domain.encode(domain.bounds[:0])
+        kinds = InputKinds.of(domain)
         self.surrogates = [
             FittedSurrogate(algorithm, like, kinds, limit=i >= objectives)
             if algorithm.fitted
@@ -86,7 +87,8 @@ class Outcomes:
         return [OutcomeModel(s.model, s.transform, s.warp) for s in self.modelled if s.model]
 
     def observe(self, U: Tensor, Y: Tensor, sem: Tensor, allowed: Tensor) -> None:
-        start, missing = len(self.points), Y.isnan()
+        start = len(self.points)
+        missing = Y.isnan()
         failed = missing.all(-1)
         self.points.extend(len(U), U=U, Y=Y, eligible=allowed & ~failed)
         if self.objectives > 1:
@@ -155,12 +157,12 @@ class Outcomes:
         if domain.box is not None:
             return local[0], Contenders.at(models, 1, domain.snap(U), margin)
         contenders = Contenders.at(models, 1, U, margin)
-        self._local_incumbent = contenders.leader
+        self._local_incumbent = contenders.incumbent
         return local[0], contenders
 
     def local_centre(self, margin: float = 0.0) -> Tensor:
         """The global models' incumbent; or the local ones', if they can see both."""
-        incumbent = self.contenders(margin, 1).leader
+        incumbent = self.contenders(margin, 1).incumbent
         if self._local_incumbent is not None and self.modelled[0].sees_locally(incumbent):
             return self._local_incumbent
         return incumbent
@@ -174,7 +176,7 @@ class Outcomes:
         """A leading point, exactly as it was observed."""
         if self.plain:
             return self.points.U[self.points.Y.nan_to_num(-torch.inf).argmax(0)][0]
-        return self.contenders(0.0, 1).leader
+        return self.contenders(0.0, 1).incumbent
 
     def challenger(self) -> Tensor | None:
         """A lone result so far above the incumbent that the models do not believe it."""

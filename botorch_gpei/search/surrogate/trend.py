@@ -41,6 +41,7 @@ def _top(steps: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     gram = weighted @ terms
     gram.diagonal().add_(1e-6)
     fit = torch.linalg.solve_ex(gram, weighted @ y).result
-    slope, curvature = fit[:d], -2 * fit[d:-1]
+    slope = fit[:d]
+    curvature = -2 * fit[d:-1]
     curvature = (curvature + curvature.mean()) / 2  # each alone is uncertain
     return slope / curvature.maximum(slope.abs()).clamp_min(1e-100)
