@@ -12,7 +12,7 @@ from device_hazards import LAYERS, RAISE
 from helpers import drive, uniform, unit_box, wavy
 from torch.testing import assert_close
 
-from botorch_gpei import (
+from botorch_gpei import PartitionedGP, (
     CapacitySplit,
     HypercubeSplit,
     LogScaledExpectedImprovement,
@@ -91,7 +91,7 @@ def test_check_device_passes_the_second_device(second_device):
     assert report["answers"] == [True], report["error"]
 
 
-@pytest.mark.parametrize("fault", [None, "predictions", "a batch scores", "a seed"])
+@pytest.mark.parametrize("fault", [None, "predictions", "a batch scores", "a regression", "a seed"])
 def test_check_device_prints_timings_and_fails_a_faulty_device(fault, monkeypatch, capsys):
     class Faulty(Search):
         """Goes wrong in its first two runs, which are those on the device."""
@@ -109,13 +109,17 @@ def test_check_device_prints_timings_and_fails_a_faulty_device(fault, monkeypatc
                 return uniform(*X.shape, seed=1)
             return X * (1 - 1e-12 * (fault == "a seed" and self.runs == 1))
 
+    def model(X, Y):
+        return PartitionedGP(X, Y + (fault == "a regression" and Faulty.runs <= 2))
+
     monkeypatch.setattr(check_device, "Search", Faulty)
+    monkeypatch.setattr(check_device, "PartitionedGP", model)
     monkeypatch.setattr(check_device, "Sizes", lambda: SMALL)
     assert cli.main(["check-device", "--device", "cpu"]) == bool(fault)
     printed = capsys.readouterr().out
-    failed = re.findall(r"FAILED +(predictions|a batch scores|a seed)", printed)
+    failed = re.findall(r"FAILED +(predictions|a batch scores|a regression|a seed)", printed)
     assert failed == ([fault] if fault else [])
-    assert len(re.findall(r"\d\.\d{3} +\d+\.\d{3} +[\d.]+x", printed)) == 3
+    assert len(re.findall(r"\d\.\d{3} +\d+\.\d{3} +[\d.]+x", printed)) == 4
 
 
 @pytest.mark.parametrize("device", ["cuda:99", "abacus", "meta"])
