@@ -12,7 +12,7 @@ from device_hazards import LAYERS, RAISE
 from helpers import drive, uniform, unit_box, wavy
 from torch.testing import assert_close
 
-from botorch_gpei import PartitionedGP, (
+from botorch_gpei import (
     CapacitySplit,
     HypercubeSplit,
     LogScaledExpectedImprovement,
