@@ -9,8 +9,8 @@ from .loop.optimizer import Optimizer
 from .loop.runner.maximize import maximize, minimize
 from .loop.space.parameters import Choice, Float, Int
 from .loop.trial import Best, Prediction, Trial
+from .models import dispatch as _dispatch  # noqa: F401 (registers with BoTorch)
 from .models.cells.splits import CapacitySplit, HypercubeSplit
-from .models.interface import paths as _paths  # noqa: F401 (registers with BoTorch)
 from .models.partitioned import PartitionedGP, fit_partitioned_gp
 from .optim.cellwise import optimize_acqf_cellwise
 from .search.search import Search

@@ -114,9 +114,9 @@ def test_no_floor_touches_anothers_private_members():
     sources = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
     assert trespasses(sources) == []
     planted = {
-        Path("search/new.py"): "model._outputs\nfrom botorch_gpei.models.fit import _STEEPEST"
+        Path("search/new.py"): "model._followed\nfrom botorch_gpei.models.fit import _STEEPEST"
     }
-    assert {name for _, name in trespasses(sources | planted)} == {"_outputs", "_STEEPEST"}
+    assert {name for _, name in trespasses(sources | planted)} == {"_followed", "_STEEPEST"}
 
 
 def test_importing_the_package_imports_no_extra():

@@ -87,19 +87,9 @@ class _ScaledImprovement(MomentAcquisition):
         X_baseline = X_baseline if X_observed is None else X_observed
         given = None if best_f is None else self._sign * check_best_f(best_f, model, incumbent)
         self.register_buffer("_given_best", given, persistent=False)
-        if X_baseline is not None:
-            X_baseline = check_points("X_baseline", X_baseline, batches=not self._batched)
-        self._observations = 0
-        if X_baseline is not None or not self._batched:
-            X_baseline, self._observations = baseline(model, X_baseline, needed=given is None)
-        self.register_buffer("X_baseline", X_baseline, persistent=False)
-        self._seen: object = None
-        self._neighbourhood: Neighbourhood | None = None
-        if not self._batched:
-            best = given
-            if X_baseline is not None and best is None:
-                best = self._signed_means(X_baseline).amax(0)
-            self.register_buffer("_best", best, persistent=False)
+        for name in ("X_baseline", "_best"):
+            self.register_buffer(name, None, persistent=False)
+        self._find_incumbent(X_baseline)
         self.set_X_pending(X_pending)
         self._omega: float | None = self.omega  # a schedule that the model cannot serve raises here
 
@@ -123,11 +113,28 @@ class _ScaledImprovement(MomentAcquisition):
         return self._sign * self._in_user_units(view, best.max())
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Stock loops assign a new `best_f` to the acquisition that they have."""
-        if name != "best_f":
-            return super().__setattr__(name, value)
-        self._given_best = self._sign * check_best_f(value, self.model, self.incumbent)
-        self._best, self._seen = self._given_best, None
+        """Stock loops assign a new `best_f` or baseline to the acquisition that they have."""
+        if name == "best_f":
+            self._given_best = self._sign * check_best_f(value, self.model, self.incumbent)
+            self._find_incumbent(self.X_baseline)
+        elif name == "X_baseline":
+            self._find_incumbent(value)
+        else:
+            super().__setattr__(name, value)
+
+    def _find_incumbent(self, points: Tensor | None) -> None:
+        """The cells' incumbent is left to `_follow_model`, since they may yet change."""
+        best = self._given_best
+        if points is not None:
+            points = check_points("X_baseline", points, batches=not self._batched)
+        self._observations = 0
+        if points is not None or not self._batched:
+            points, self._observations = baseline(self.model, points, needed=best is None)
+        if best is None and points is not None and not self._batched:
+            best = self._signed_means(points).amax(0)
+        self._buffers["X_baseline"], self._buffers["_best"] = points, best
+        self._seen: object = None
+        self._neighbourhood: Neighbourhood | None = None
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Believe the posterior mean at these points; it also competes for the incumbent."""

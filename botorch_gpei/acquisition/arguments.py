@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 from botorch.models.model import Model
+from botorch.sampling.pathwise.utils import get_train_targets
 from torch import Tensor
 
-from .baseline import observed_points
+from .baseline import main_member, observed_points
 
 # From the arguments after the model, and whether the first is a `best_f`, to the names of the rest.
 Order = Callable[[Sequence[Any], bool], Sequence[str]]
@@ -82,4 +83,20 @@ def _is_best_f(value: Any, model: Model) -> bool:
     if value.ndim < 2:
         return True
     points = observed_points(model)
-    return value.numel() == 1 and points is not None and points.shape[-1] > 1
+    if value.numel() > 1 or points is None:
+        return False
+    return points.shape[-1] > 1 or _is_a_result(value, points, main_member(model))
+
+
+def _is_a_result(value: Tensor, points: Tensor, model: Model) -> bool:
+    """With one input, a 1 x 1 tensor could be a point or a result. The data may tell which."""
+    results = (
+        get_train_targets(model, transformed=False) if hasattr(model, "train_targets") else None
+    )
+    is_point = bool((points == value.to(points)).any())
+    is_result = results is not None and bool(torch.isclose(results, value.to(results)).any())
+    if is_point == is_result:
+        raise ValueError(
+            "with one input, a 1 x 1 tensor could be best_f or X_baseline; pass it by its keyword"
+        )
+    return is_result

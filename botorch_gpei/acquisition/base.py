@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from typing import Any
 
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
-from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -50,15 +50,21 @@ class MomentAcquisition(AnalyticAcquisitionFunction):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         if X_pending is not None:
             X_pending = check_points("X_pending", X_pending, batches=not self._batched)
-        self.X_pending = X_pending if X_pending is not None and X_pending.shape[-2] else None
+        empty = X_pending is None or not X_pending.shape[-2]
+        super().__setattr__("X_pending", None if empty else X_pending)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Wrappers such as `FixedFeatureAcquisitionFunction` assign the pending points."""
+        if name == "X_pending":
+            self.set_X_pending(value)
+        else:
+            super().__setattr__(name, value)
 
     @abstractmethod
     def _scored(self, view: UnitView) -> ScoredModel:
         """This acquisition for the model as it is now. Only on the batched path."""
 
     def _view(self) -> UnitView:
-        if not has_unit_view(self.model):
-            raise UnsupportedError("the model has a new transform; build the acquisition again")
         return unit_view(self.model)
 
     def _unit_pending(self, view: UnitView) -> Tensor | None:

@@ -23,9 +23,7 @@ from botorch.sampling.normal import NormalMCSampler
 from botorch.utils.objective import compute_smoothed_feasibility_indicator
 from botorch.utils.safe_math import log_fatplus, log_softplus, logmeanexp
 from botorch.utils.transforms import (
-    concatenate_pending_points,
     is_ensemble,
-    t_batch_mode_transform,
 )
 from torch import Tensor
 
@@ -83,7 +81,8 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
             objective: Turns samples of the outputs into one number.
             constraints: Functions of `... x q x m` samples that are at most 0 where feasible.
             eta: The temperature of the smoothed feasibility indicator.
-            fat: Whether the smoothed maxima and indicators have fat tails.
+            fat: Whether the smoothed maxima and indicators have fat tails. The stock log classes
+                have them by default, and the stock classes without the log never do.
             tau_max: The temperature of the log form's maximum over a batch.
             tau_relu: That of max(0, .). The default is a millionth of the objective's range over
                 the baseline; with `best_f`, it is BoTorch's.
@@ -117,6 +116,8 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
         points, self._observations = baseline(model, X_baseline, needed=best_f is None)
         self._schedule = Schedule(omega, horizon, delta)
         self.omega = self._schedule(model, self._observations)
+        if self._schedule.looks_nearby:  # each point's samples are averaged before it is weighted
+            self._q_reduction, self._sample_reduction = self._mean_over_new_points, torch.positive
         self.register_buffer("X_baseline", points, persistent=False)
         for name in ("_best", "_references", "_tau"):
             self.register_buffer(name, None, persistent=False)
@@ -140,15 +141,6 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
             name = "_best"
             value = self._sign * check_best_f(value, self.model, self.incumbent)
         super().__setattr__(name, value)
-
-    @concatenate_pending_points
-    @t_batch_mode_transform()
-    def forward(self, X: Tensor) -> Tensor:
-        """The `b` values at `b x q x d` points."""
-        if not self._schedule.looks_nearby:
-            return self._sample_reduction(self._q_reduction(self._non_reduced_forward(X)))
-        value = self._log_gains_in_turn(X).mean(-1)
-        return value if self._log else value.exp()
 
     @torch.no_grad()
     def _find_incumbent(self, points: Tensor) -> None:
@@ -246,6 +238,18 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
         )
 
     def _non_reduced_forward(self, X: Tensor) -> Tensor:
+        """A value for each point, the pending ones too. Wrappers weigh these, and reduce them."""
+        value = self._log_gains_in_turn(X) if self._schedule.looks_nearby else self._log_samples(X)
+        value = torch.nn.functional.pad(value, (0, X.shape[-2] - value.shape[-1]), value=-torch.inf)
+        return value if self._log else value.exp()
+
+    def _mean_over_new_points(self, values: Tensor) -> Tensor:
+        values = values[..., : values.shape[-1] - self._pending]
+        if self._log:
+            return values.mean(-1)
+        return values.clamp_min(torch.finfo(values.dtype).tiny).log().mean(-1).exp()
+
+    def _log_samples(self, X: Tensor) -> Tensor:
         samples, excess = self._get_samples_and_objectives(X)
         feasibility = self._log_feasibility(samples, excess)
         new = X.shape[-2] - self._pending
@@ -253,8 +257,7 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
             bar = (excess.clamp_min(0) * feasibility.exp())[..., new:].amax(-1, keepdim=True)
             excess = excess[..., :new] - bar
             feasibility = feasibility[..., :new]
-        value = self._sample_forward(excess) + feasibility
-        return value if self._log else value.exp()
+        return self._sample_forward(excess) + feasibility
 
     def _log_gains_in_turn(self, X: Tensor) -> Tensor:
         """For each new point, the log of its weighted EI over the pending and the earlier points.
@@ -283,7 +286,7 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
         return torch.stack(columns, -1)
 
     def _beside_the_incumbent(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`_draw` at all points but the last, and the deviations that the last does not explain."""
+        """`_draw` at all points but the last, and those deviations conditioned on the last."""
         middle, samples = self._draw(X)
         dim = self._q_dim
         draws = tuple(range(len(self.sample_shape)))

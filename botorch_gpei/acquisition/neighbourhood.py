@@ -11,7 +11,7 @@ from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
 from botorch_gpei.models.interface.box import sides, to_unit
-from botorch_gpei.models.interface.fantasy import appended
+from botorch_gpei.models.interface.data import appended
 from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.models.view import UnitView, kernel_unit
 

@@ -34,6 +34,11 @@ def nugget(dtype: torch.dtype) -> float:
     return 1e-11 if dtype == torch.float64 else 2e-5
 
 
+def rounding(y: Tensor) -> Tensor:
+    """By how much `... x n` results may differ through rounding alone."""
+    return 4 * torch.finfo(y.dtype).eps * y.abs().amax(-1)
+
+
 def warn_of_tf32(like: Tensor) -> None:
     """TF32 keeps three digits of each factor, and the distances between close points need more."""
     exposed = like.dtype == torch.float32 and like.device.type != "cpu"
@@ -73,6 +78,9 @@ class Training:
     scatter: Tensor  # k x n, the sum of squares of a row's replicates about their mean
     repeats: Tensor  # k x n, the degrees of freedom of that sum
 
+    def of(self, cells: Tensor) -> Training:
+        return Training(*(column[cells] for column in vars(self).values()))
+
     def noise(self, theta: Tensor, floor: float) -> Tensor:
         """Each row's noise variance, plus `floor` outputscales; 1 for padding."""
         signal, noise = theta[:, OUTPUTSCALE, None].exp(), theta[:, NOISE, None].exp()
@@ -86,9 +94,26 @@ class Training:
         return K
 
 
+def standardized(U: Tensor, Y: Tensor, var: Tensor) -> tuple[Training, Tensor, Tensor]:
+    """`k x n` outputs, with known noise variances or NaN, as cells; and their shifts and scales."""
+    shift = Y.mean(-1, keepdim=True)
+    scale = (Y - shift).square().mean(-1, keepdim=True).sqrt()
+    scale = torch.where(scale > 1e-14 * shift.abs(), scale, 1.0)
+    data = Training(
+        U=U.expand(len(Y), -1, -1),
+        y=(Y - shift) / scale,
+        real=torch.ones_like(Y),
+        share=var.isnan().to(Y),
+        known=var.nan_to_num() / scale.square(),
+        scatter=torch.zeros_like(Y),
+        repeats=torch.zeros_like(Y),
+    )
+    return data, shift[:, 0], scale[:, 0]
+
+
 @dataclass(frozen=True)
-class Factors:
-    """What a batch of cells needs to answer queries."""
+class Means:
+    """What a batch of cells needs for the posterior mean."""
 
     kernel: BaseKernel
     lengthscale: Tensor  # k x 1 x d
@@ -96,8 +121,26 @@ class Factors:
     constant: Tensor  # k x 1
     Z: Tensor  # k x n x d
     masked_outputscale: Tensor  # k x 1 x n, the outputscale, or 0 for padding
+    alpha: Tensor  # k x n x 1, K^-1 (y - the prior mean); sample paths have a column each
+
+    def mean(self, U: Tensor) -> Tensor:
+        """At `k x m x d` points: `k x m`."""
+        return self.means(U).squeeze(-1)
+
+    def means(self, U: Tensor) -> Tensor:
+        """The same for each column of `alpha`."""
+        Z = U / self.lengthscale
+        return self._means(Z, self.kernel(Z, self.Z) * self.masked_outputscale)
+
+    def _means(self, Z: Tensor, cross: Tensor) -> Tensor:
+        return cross @ self.alpha + self.kernel.prior_mean(Z, self.constant).unsqueeze(-1)
+
+
+@dataclass(frozen=True)
+class Factors(Means):
+    """What a batch of cells needs to answer any query."""
+
     L: Tensor  # k x n x n
-    alpha: Tensor  # k x n x 1, K^-1 (y - constant)
 
     @classmethod
     def stacked(cls, parts: Sequence[Factors]) -> Factors:
@@ -111,7 +154,7 @@ class Factors:
             L.diagonal(dim1=-2, dim2=-1)[..., n - more :] = 1.0
             Z, alpha = (pad(rows, (0, 0, 0, more)) for rows in (part.Z, part.alpha))
             scalars = part.lengthscale, part.outputscale, part.constant
-            columns.append((*scalars, Z, pad(part.masked_outputscale, (0, more)), L, alpha))
+            columns.append((*scalars, Z, pad(part.masked_outputscale, (0, more)), alpha, L))
         return cls(parts[0].kernel, *(torch.cat(column) for column in zip(*columns, strict=True)))
 
     def of(self, cells: Tensor) -> Factors:
@@ -123,10 +166,6 @@ class Factors:
         """For `k x m x d` points: the mean and variance (`k x m`), and V = k L^-T (`k x m x n`)."""
         Z = U / self.lengthscale
         return self._project(Z, self.kernel(Z, self.Z))
-
-    def mean(self, U: Tensor) -> Tensor:
-        cross = self.kernel(U / self.lengthscale, self.Z) * self.masked_outputscale
-        return (cross @ self.alpha).squeeze(-1) + self.constant
 
     def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and standard deviation."""
@@ -180,10 +219,8 @@ class Factors:
     def _project(self, Z: Tensor, base: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cross = base * self.masked_outputscale
         V = solve_triangular(self.L.mT, cross, upper=True, left=False)
-        prior = self.outputscale
-        if not isinstance(self.kernel, Radial):
-            prior = prior * self.kernel.diagonal(Z)
+        prior = self.kernel.prior_variance(Z, self.outputscale)
         variance = (prior - torch.linalg.vecdot(V, V)).clamp_min(
             torch.finfo(Z.dtype).eps * self.outputscale
         )
-        return (cross @ self.alpha).squeeze(-1) + self.constant, variance, V
+        return self._means(Z, cross).squeeze(-1), variance, V

@@ -5,10 +5,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 
@@ -21,6 +21,12 @@ class Radial(ABC):
     @abstractmethod
     def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel k and the slope W for which dk / da = W (b - a). Not for autograd."""
+
+    def prior_mean(self, A: Tensor, constant: Tensor) -> Tensor:
+        return constant
+
+    def prior_variance(self, A: Tensor, outputscale: Tensor) -> Tensor:
+        return outputscale
 
     def lengthscale_terms(
         self, A: Tensor, slope: Tensor, alpha: Tensor, inverse: Tensor, B: Tensor | None = None
@@ -50,6 +56,31 @@ def _squares(A: Tensor, B: Tensor, factor: float, offset: float = 0.0) -> Tensor
     return left @ (right * factor).mT
 
 
+class Matern12(Radial):
+    """exp(-r), with r = |a - b|. Its kink at 0 would magnify the rounding of `_squares`."""
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist").neg().exp()
+
+    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        r = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+        k = r.neg().exp_()
+        return k, torch.where(r > torch.finfo(r.dtype).eps ** (1 / 3), k / r, 0.0)
+
+
+class Matern32(Radial):
+    """(1 + r) exp(-r), with r = sqrt(3) |a - b|."""
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        r = _squares(A, B, 3).clamp_min_(1e-30).sqrt_()
+        return (r + 1) * r.neg().exp_()
+
+    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        r = _squares(A, B, 3).clamp_min_(0).sqrt_()
+        decay = r.neg().exp_()
+        return torch.addcmul(decay, r, decay), decay.mul_(3)
+
+
 class Matern52(Radial):
     """(1 + r + r^2 / 3) exp(-r), with r = sqrt(5) |a - b|."""
 
@@ -62,6 +93,17 @@ class Matern52(Radial):
         decay = r.neg().exp_()
         linear = torch.addcmul(decay, r, decay)
         return torch.addcmul(linear, r.square_(), decay, value=1 / 3), linear.mul_(5 / 3)
+
+
+class RBF(Radial):
+    """exp(-|a - b|^2 / 2)."""
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        return _squares(A, B, -0.5).exp_()
+
+    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        k = self(A, B)
+        return k, k.clone()
 
 
 class RationalQuadratic(Radial):
@@ -77,35 +119,21 @@ class RationalQuadratic(Radial):
         return k, inverse.mul_(k)
 
 
-class GivenKernel:
-    """Any GPyTorch kernel. Its own parameters stay as given, and it sees 0 as `origin`."""
-
-    def __init__(self, module: Kernel, origin: Tensor) -> None:
-        self.module, self.origin = module, origin
-
-    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.module(A + self.origin, B + self.origin).to_dense()
-
-    def diagonal(self, A: Tensor) -> Tensor:
-        A = A.unsqueeze(-2)
-        return self(A, A)[..., 0, 0]
-
-    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, None]:
-        return self(A, B), None
-
-    def lengthscale_terms(
-        self, A: Tensor, slope: None, alpha: Tensor, inverse: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """As `Radial.lengthscale_terms`, by central differences."""
-        step = torch.finfo(A.dtype).eps ** (1 / 3)
-        products, traces = [], []
-        for shift in step * torch.eye(A.shape[-1], dtype=A.dtype, device=A.device):
-            longer = A * (-shift).exp()
-            shorter = A * shift.exp()
-            derivative = (self(longer, longer) - self(shorter, shorter)) / (2 * step)
-            products.append(derivative @ alpha)
-            traces.append((inverse * derivative).sum((-1, -2)))
-        return torch.cat(products, -1), torch.stack(traces, -1)
+# By their smoothness, nu.
+MATERN = {0.5: Matern12(), 1.5: Matern32(), 2.5: Matern52(), math.inf: RBF()}
 
 
-BaseKernel = Radial | GivenKernel
+class GivenPrior(ABC):
+    """Any mean and covariance. All cells share them, and nothing about them is in closed form."""
+
+    @abstractmethod
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def prior_mean(self, A: Tensor, constant: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def prior_variance(self, A: Tensor, outputscale: Tensor) -> Tensor: ...
+
+
+BaseKernel = Radial | GivenPrior

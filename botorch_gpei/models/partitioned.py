@@ -1,57 +1,72 @@
-"""`PartitionedGP`: independent exact GPs on the cells of a cover, behind BoTorch's `Model`."""
+"""`PartitionedGP`: a `SingleTaskGP` that has an exact GP for each cell of a cover of its inputs."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from typing import Any, Self
 
+import botorch
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions.errors import UnsupportedError
+from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import Posterior
 from botorch.utils.types import DEFAULT
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
-from torch.nn import Parameter
 
 from botorch_gpei._utils import checks
-from botorch_gpei.models.cells.splits import CapacitySplit, Split, check_split
-from botorch_gpei.models.fit.fitting import MAX_ITERATIONS
-from botorch_gpei.models.interface.box import check_bounds
-from botorch_gpei.models.interface.cell import Cell, cells_of, fixed_noise
-from botorch_gpei.models.interface.data import TrainingData, check_data, empty_like
-from botorch_gpei.models.interface.fantasy import appended
-from botorch_gpei.models.interface.modules import NAMES, Modules
-from botorch_gpei.models.interface.persistence import Persistence
+
+from .cells.splits import CapacitySplit, Split, check_split
+from .cells.unit import UnitModel
+from .fit.fitting import MAX_ITERATIONS
+from .interface import conditioning, construction, outputs, storage
+from .interface.box import Frame, check_bounds, to_unit, untransformed
+from .interface.cell import Cell, cells_of
+from .interface.cell_models import CellModels
+from .interface.data import (
+    Growth,
+    as_columns,
+    check_data,
+    check_points,
+    real_rows,
+    transformed,
+)
+from .interface.defaults import default_kernel, default_standardize
+from .interface.noise import is_fixed
+from .interface.posterior import Imagined, WithImagined, cell_posterior, learned_noise
+from .interface.stock_fit import newton_steps, stock_fit
+
+_DEFAULT_SPLIT = CapacitySplit()  # told from an equal one that the user gives by its identity
 
 
-class PartitionedGP(Persistence):
-    """One exact GP for each cell of a cover of the inputs, all factored and queried as one batch.
+class PartitionedGP(SingleTaskGP):
+    """A `SingleTaskGP` that fits faster and, on many rows, has one exact GP for each cell.
 
-    It takes the arguments of `SingleTaskGP`. The constructor does not fit: `fit_gpytorch_mll` or
-    `fit_partitioned_gp` learns each cell's hyperparameters.
+    With a Matern or RBF kernel, `fit_gpytorch_mll` takes Newton steps, and each cell learns its
+    own hyperparameters. Any other model is fitted by BoTorch's optimiser. It stays one GP up to
+    4,096 rows, and beyond that its cells share the modules.
 
     Args:
-        train_X: `n x d` points.
-        train_Y: `n x m` observations. Several outputs are independent.
+        train_X, train_Y, likelihood, mean_module, outcome_transform, input_transform: As in
+            `SingleTaskGP`.
         train_Yvar: `n x m` noise variances. NaN means unknown.
-        likelihood: A `GaussianLikelihood`, whose constraint limits each cell's noise; or a
-            `FixedNoiseGaussianLikelihood`.
-        covar_module: Any GPyTorch kernel. The default is Matern 5/2. Each cell learns a factor for
-            each input and one for the output, within the kernel's constraints.
-        mean_module: A `ConstantMean`, which each cell learns, or a `ZeroMean`.
-        outcome_transform: As in BoTorch. The default standardises.
-        input_transform: As in BoTorch, unless it learns by autograd.
-        bounds: A `2 x d` box that all data must lie in, and that kernels see as the unit cube.
+        covar_module: Any kernel. The default is a scaled Matern 5/2.
+        bounds: A `2 x d` box that all data must lie in, and that the modules see as the unit cube.
             Without it, the box is that of a `Normalize` or of the data, and grows with them.
         split: When cells split: `CapacitySplit`, `HypercubeSplit`, or None for one cell.
         noise_variance: Fixes the noise, in units of Y squared. Not with `train_Yvar`.
         standardize: Whether the default `outcome_transform` applies. With `bounds`, it is no
             module, all noise stays in units of Y squared, and the scaling is refreshed by the
-            first fit and, until then, whenever the data have doubled.
+            first Newton fit and, until then, whenever the data have doubled.
 
     Example:
         >>> model = PartitionedGP(train_X, train_Y, input_transform=Normalize(d))
@@ -59,116 +74,109 @@ class PartitionedGP(Persistence):
         >>> model.posterior(test_X).mean
     """
 
+    train_inputs: Any = WithImagined()
+    _train_targets: Any = WithImagined()
+    _original_train_inputs: Any = WithImagined()
+    _imagined: Imagined | None = None
+    _cells: CellModels = None  # type: ignore[assignment]
+    _supports_batched_models = False  # Ax builds one model for each outcome
+
     def __init__(
         self,
         train_X: Tensor,
         train_Y: Tensor,
         train_Yvar: Tensor | None = None,
-        likelihood: Likelihood | Any = None,
+        likelihood: Likelihood | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         outcome_transform: OutcomeTransform | Any = DEFAULT,
         input_transform: InputTransform | None = None,
         *,
         bounds: Tensor | None = None,
-        split: Split = CapacitySplit(),  # noqa: B008 (frozen)
+        split: Split = _DEFAULT_SPLIT,
         noise_variance: float | None = None,
         standardize: bool = True,
     ) -> None:
-        super().__init__()
-        self._data = empty_like(train_X, train_Y)
-        self._outputs = []
-        self._fantasies = []
-        self._lent = False
-        self._imagined = ()
-        self.split = check_split(split)
-        self.standardize = standardize
+        like, m = construction.empty_like(train_X, train_Y)
+        X, Y, Yvar = check_data(train_X, train_Y, train_Yvar, like, m, "train_")
+        check_split(split)
         if noise_variance is not None:
             noise_variance = checks.positive("noise_variance", noise_variance)
-        self.noise_variance = noise_variance
-        self._slack = 4 * torch.finfo(train_X.dtype).eps
+            if likelihood is not None:
+                raise ValueError("likelihood sets the noise, so noise_variance cannot")
+        Yvar = conditioning.with_fixed_noise(Yvar, train_Yvar, noise_variance, "train_")
+        bounded = bounds is not None
         if bounds is not None:
-            check_bounds(bounds, train_X.shape[-1])
-            # A float32 box must also hold the float64 points drawn from its decimal form.
-            self._slack = max(self._slack, 4 * torch.finfo((bounds * 1.0).dtype).eps)
-            bounds = bounds.detach().to(train_X).clone()
-        self.register_buffer("_bounds", bounds, persistent=False)
-        self.register_buffer("_box", None, persistent=False)
-        if likelihood is not None and (train_Yvar is not None or noise_variance is not None):
-            raise ValueError("likelihood sets the noise, so train_Yvar and noise_variance cannot")
-        X, Y, Yvar = self._check(train_X, train_Y, train_Yvar, "train_")
-
-        self._scales_itself = outcome_transform is DEFAULT and standardize and bounds is not None
+            check_bounds(bounds, X.shape[-1])
+        scales_itself = outcome_transform is DEFAULT and standardize and bounded
         if outcome_transform is DEFAULT:
-            wanted = standardize and bounds is None
-            outcome_transform = Standardize(Y.shape[-1], min_stdv=1e-30) if wanted else None
-        self._set_transforms(input_transform, outcome_transform, X, Y)
-        if type(likelihood) is FixedNoiseGaussianLikelihood and not likelihood.second_noise_covar:
-            noise = likelihood.noise.detach().reshape(-1, len(Y)).T.expand_as(Y)
-            Yvar = self._in_units_of(Y, noise.to(Y))
-            likelihood = None
-        self._data.extend(len(X), X=X, Y=Y, Yvar=Yvar)
-        self._hyperparameters = Modules(Y.shape[-1], shared=bounds is None)
-        self._start(dict(zip(NAMES, (covar_module, likelihood, mean_module), strict=True)))
+            outcome_transform = default_standardize(Y) if standardize and not bounded else None
+        transforms = {"outcome_transform": outcome_transform, "input_transform": input_transform}
+        for name, transform in transforms.items():
+            construction.check_transform(name, transform, noise_variance)
+
+        Z = construction.learn_inputs(input_transform, X)
+        frame = Frame.of(Z, input_transform, bounds)
+        frame.check_inside(X, "train_")
+        targets, stated = transformed(construction.ready_to_learn(outcome_transform, Y), Y, Yvar, Z)
+        own_likelihood, own_kernel = likelihood is None, covar_module is None
+        likelihood = construction.chosen_likelihood(
+            likelihood, stated, bool(noise_variance), bounded
+        )
+        if covar_module is None:
+            covar_module = default_kernel(frame.kernel_sides, targets.shape[:-1])
+        else:
+            d = None if self._own_forward else Z.shape[-1]
+            covar_module = construction.checked_kernel(covar_module, d, bounded)
+        mean_module = deepcopy(mean_module) if bounded else mean_module
+        with botorch.settings.validate_input_scaling(False):  # the default kernel suits any range
+            super().__init__(
+                X, as_columns(targets, m), None, likelihood, covar_module, mean_module, None
+            )
+        for name, transform in transforms.items():
+            if transform is not None:
+                self.add_module(name, transform.train(name == "input_transform"))
+
+        self.standardize, self.noise_variance = standardize, noise_variance
+        self._growth = Growth()
+        scaling = construction.first_scaling(targets, scales_itself)
+        self._cells = CellModels(
+            frame, ... if split is _DEFAULT_SPLIT else split, scales_itself, scaling
+        )
+        self._cells.supplied = not own_kernel
+        if own_likelihood and is_fixed(likelihood) and not self._followed().fits_by_newton:
+            self.likelihood = FixedNoiseGaussianLikelihood(stated)  # BoTorch's fit needs its floor
+        if self._followed().fits_by_newton and split not in (None, _DEFAULT_SPLIT):
+            self._cores()
 
     # What the model holds.
 
     @property
-    def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(*(part.shape[:-2] for part in self._imagined))
+    def split(self) -> Split:
+        return _DEFAULT_SPLIT if self._cells.split is ... else self._cells.split
+
+    @split.setter
+    def split(self, split: Split) -> None:
+        self._cells.split = check_split(split)
+        self._cells.doubt()
 
     @property
     def bounds(self) -> Tensor:
         """The `2 x d` box: in the units of X, or of an input transform that is not affine."""
-        if self._bounds is not None:
-            return self._bounds
-        return self._box if self._plain_box is None else self._plain_box
-
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        """As in `SingleTaskGP`: transformed in eval mode, and repeated for several outputs."""
-        X = self._original_train_inputs
-        return (
-            self.input_transform.preprocess_transform(X) if self._has_transformed_inputs else X,
-        )
-
-    @property
-    def train_targets(self) -> Tensor:
-        """The `n` or `m x n` observations, after any outcome transform."""
-        Y = self._with_imagined(self._data.Y, 1)
-        if hasattr(self, "outcome_transform"):
-            Y = self.outcome_transform(Y, X=self._data.X)[0]
-        return Y.mT if self.num_outputs > 1 else Y[..., 0]
+        frame, transform = self._followed().frame, getattr(self, "input_transform", None)
+        if frame.bounds is not None:
+            return frame.bounds
+        box = (frame if self._cells.built else frame.around(real_rows(self)[0], transform)).box
+        plain = untransformed(box, transform)
+        return box if plain is None else plain
 
     @property
     def output_shift(self) -> Tensor:
-        return torch.stack([output.shift for output in self._outputs]).squeeze(0)
+        return self._followed().output_scaling(self)[:, 0].view(self._cells.recognition.batch)
 
     @property
     def output_scale(self) -> Tensor:
-        return torch.stack([output.scale for output in self._outputs]).squeeze(0)
-
-    @property
-    def covar_module(self) -> Kernel:
-        """The kernel of the cell that holds the highest mean. Values set on it go to all cells."""
-        return self._module("covar_module")
-
-    @property
-    def mean_module(self) -> Mean:
-        return self._module("mean_module")
-
-    @property
-    def likelihood(self) -> Likelihood:
-        """The noise of that cell; or, with `train_Yvar` or `bounds`, a snapshot of each row's."""
-        learned = self.noise_variance is None and self._data.Yvar.isnan().all()
-        if "likelihood" in self._hyperparameters.present or (learned and self._bounds is None):
-            return self._module("likelihood")
-        noises = []
-        for i, output in enumerate(self._outputs):
-            U, _, var, _ = output.data
-            noise = torch.where(var.isnan(), output.learned_noise_at(U), var)
-            noises.append(noise / self._noise_unit(i))
-        return fixed_noise(torch.stack(noises).squeeze(0))
+        return self._followed().output_scaling(self)[:, 1].view(self._cells.recognition.batch)
 
     @property
     def cells(self) -> list[Cell]:
@@ -176,32 +184,83 @@ class PartitionedGP(Persistence):
         self._refuse_in_a_fantasy("cells")
         if self.num_outputs > 1:
             raise UnsupportedError("each output has its own cells: use subset_output([i]).cells")
-        self._follow_modules()
-        return cells_of(self._outputs[0], self._box if self._plain_box is None else self.bounds)
-
-    def parameters(self, recurse: bool = True) -> Iterator[Parameter]:
-        """Nothing here learns by autograd; Ax finds a model's device from its first parameter."""
-        yield Parameter(self._box[:0], requires_grad=False)
-        yield from super().parameters(recurse)
+        if self.batch_shape:
+            raise UnsupportedError("each batch of the training data has its own cells")
+        (core,) = self._cores()
+        box = self._cells.frame.box
+        affine = untransformed(box, getattr(self, "input_transform", None)) is not None
+        return cells_of(core, self.bounds if affine else box)
 
     def extra_repr(self) -> str:
-        cells = sum(output.num_cells for output in self._outputs)
-        return f"observations={len(self._data)}, cells={cells}, split={self.split}"
+        return f"observations={vars(self)['_train_targets'].shape[-1]}, split={self.split}"
 
-    @property
-    def _has_transformed_inputs(self) -> bool:
-        return not self.training and hasattr(self, "input_transform")
+    # The prior and the posterior.
 
-    @property
-    def _original_train_inputs(self) -> Tensor:
-        X = self._with_imagined(self._data.X, 0)
-        m = self.num_outputs
-        return X if m == 1 else X.unsqueeze(-3).expand(*X.shape[:-2], m, -1, -1)
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The modules' prior. With `bounds`, they see the unit cube and standardised results."""
+        cells = self._cells
+        if not self.training and cells.several:
+            raise UnsupportedError(
+                "this PartitionedGP has several cells, and no one prior describes its posterior; "
+                "use model.posterior(X), model.cells[i].gp, or a model with split=None"
+            )
+        if cells.frame.kernel_box is None:
+            return super().forward(x)
+        U = to_unit(cells.frame.kernel_box, self.transform_inputs(x) if self.training else x)
+        batch = vars(self)["_train_targets"].shape[:-1]
+        shift, scale = cells.scaling.to(U).expand(batch.numel(), 2).T.reshape(2, *batch, 1)
+        covariance = self.covar_module(U) * scale.square().unsqueeze(-1)
+        return MultivariateNormal(self.mean_module(U) * scale + shift, covariance)
 
-    def _with_imagined(self, real: Tensor, place: int) -> Tensor:
-        if not self._imagined:
-            return real.clone()
-        return appended(real, self._imagined[place]).expand(*self.batch_shape, -1, -1)
+    def __call__(self, *inputs: Tensor, **options: Any) -> MultivariateNormal:
+        if self.training or settings.prior_mode.on() or vars(self)["train_inputs"] is None:
+            return super().__call__(*inputs, **options)
+        Z = check_points(self._as_rows(inputs[0]), "X", vars(self)["train_inputs"][0])
+        with self._gradients(Z, wanted=settings.detach_test_caches.off()):
+            if self._is_one_gp():
+                return super().__call__(Z, *inputs[1:], **options)
+            if inputs[1:] or options:
+                raise UnsupportedError("cells pass nothing but the points on to forward")
+            return cell_posterior(self._cells, self._imagined, Z)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """As in `SingleTaskGP`. Points in different cells are independent.
+
+        `observation_noise=True` adds each cell's noise. Outside the box the nearest cell answers.
+        """
+        X, m = self._as_rows(X), self.num_outputs
+        if m > 1 and output_indices is not None and list(output_indices) != list(range(m)):
+            chosen = outputs.check_indices(output_indices, m)
+            return outputs.posterior_of(self, chosen, X, observation_noise, posterior_transform)
+        return super().posterior(X, None, observation_noise, posterior_transform)
+
+    def _apply_noise(
+        self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
+    ) -> MultivariateNormal:
+        if observation_noise is False:
+            return mvn
+        tracked = isinstance(observation_noise, Tensor) and observation_noise.requires_grad
+        with self._gradients(mvn.mean, wanted=tracked):
+            if observation_noise is True:
+                observation_noise = self._noise_at(X.to(mvn.mean))
+            return super()._apply_noise(X, mvn, observation_noise)
+
+    def _noise_at(self, Z: Tensor) -> Tensor | bool:
+        """The noise of new results, or True to leave it to the likelihood."""
+        if self.noise_variance is not None:
+            return conditioning.fixed_noise_of(self, Z)
+        if not self._followed().recognition.learns_noise:
+            return True
+        if not self._is_one_gp():
+            return learned_noise(self._cells, Z, self.num_outputs)
+        level = self.likelihood.noise.clone()  # a view would need gradients even where none are on
+        return as_columns(level.expand(*self._cells.recognition.batch, 1), self.num_outputs)
 
     # New results.
 
@@ -210,12 +269,8 @@ class PartitionedGP(Persistence):
 
         Only the cells that hold the points, or take them into their halos, are factored again.
         """
-        self._add(*self._check(X, Y, Yvar))
-        for output in self._outputs:
-            doubled = output.num_observations >= max(1, 2 * output.scaled_at)
-            if output.standardizes and not output.fitted and doubled:
-                output.rebuild(output.rescaled_state(), output.data)
-        self._show()
+        self._refuse_in_a_fantasy("update")
+        conditioning.update(self, X, Y, Yvar)
         return self
 
     def condition_on_observations(
@@ -223,99 +278,210 @@ class PartitionedGP(Persistence):
     ) -> Self:
         """A model that also holds these results, under the same hyperparameters and scaling.
 
-        With batch dimensions, it is a batch of models that condition the joint posterior.
+        With batch dimensions, it is a batch of models, in which no cell splits.
         """
-        if kwargs:
-            raise TypeError(f"condition_on_observations does not take {', '.join(kwargs)}")
-        if self._imagined or max(getattr(part, "ndim", 0) for part in (X, Y)) > 2:
-            return self._imagine(X, Y, noise)
-        X, Y, Yvar = self._check(X, Y, noise)
-        model = deepcopy(self)
-        model._add(X, Y, Yvar if noise is None else self._in_units_of(Y, Yvar))
-        model._show()
-        return model
+        return conditioning.conditioned(self, X, Y, noise, kwargs)
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, *, transformed: bool = False, **kwargs: Any
+    ) -> Self:
+        """As in GPyTorch, for points that have yet to pass the input transform.
+
+        That is how `ModelListGP` passes them.
+        """
+        if transformed:
+            return conditioning.fantasy_of_one_gp(self, inputs, targets, kwargs)
+        return conditioning.conditioned_on_targets(self, inputs, targets, **kwargs)
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy with only these outputs."""
-        m = self.num_outputs
-        chosen = list(idcs)
-        if not chosen or not all(-m <= i < m for i in chosen):
-            raise ValueError(f"the model has {m} output(s), got indices {idcs}")
-        if chosen == list(range(m)):
+        chosen = outputs.check_indices(idcs, self.num_outputs)
+        if chosen == list(range(self.num_outputs)):
             return deepcopy(self)
         self._refuse_in_a_fantasy("subset_output")
-        self._follow_modules()
-        model = deepcopy(self)
-        data = model._data
-        model._data = TrainingData(X=data.X, Y=data.Y[:, chosen], Yvar=data.Yvar[:, chosen])
-        model._outputs = [deepcopy(self._outputs[i]) for i in chosen]
-        model._hyperparameters = model._hyperparameters.subset(chosen)
-        if hasattr(model, "outcome_transform"):
-            model._modules["outcome_transform"] = model.outcome_transform.subset_output(chosen)
-        model._show()
-        return model
+        return outputs.subset(self, chosen)
 
-    def _check(
-        self, X: Tensor, Y: Tensor, Yvar: Tensor | None, prefix: str = ""
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        if Yvar is not None and self.noise_variance is not None:
-            raise ValueError(f"noise_variance fixes the noise, so {prefix}Yvar must be None")
-        room = None if self._bounds is None else self._padded(self._bounds)
-        return check_data(X, Y, Yvar, self._data, room, prefix)
+    # The fit.
 
-    def _in_units_of(self, Y: Tensor, noise: Tensor) -> Tensor:
-        """Noise variances in the outcome transform's units, as variances of `Y`."""
-        if (transform := getattr(self, "outcome_transform", None)) is None:
-            return noise
-        return transform.untransform(transform(Y)[0], noise)[1]
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        """Serve `fit_gpytorch_mll`, by Newton steps if those can do all that it asks."""
+        self._refuse_in_a_fantasy("a fit")
+        mll.train()
+        with (
+            torch.no_grad()
+        ):  # a transform such as `Normalize` learns from the data as they are now
+            if self.train_targets.numel():
+                self.transform_inputs(self.train_inputs[0])
+        steps = newton_steps(mll, options)
+        if steps is not None and self._followed().fits_by_newton:
+            mll.eval()
+            with torch.no_grad():
+                self._followed().fit(self, 0.0, steps)
+            return mll
+        self._cells.start_again()
+        self._cells.supplied = True
+        mll = stock_fit(mll, **options)
+        self._followed().fitted_rows = self.train_targets.shape[-1]
+        return mll
 
-    def _add(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> None:
-        self._refuse_in_a_fantasy("update")
-        Z, warped, var = self._transformed(X, Y, Yvar)
-        self._follow_modules()
-        if not len(X):
-            return
-        self._take_back()
-        self._data.extend(len(X), X=X, Y=Y, Yvar=Yvar)
-        if not self._holds(self._box, Z):
-            self._restore(self._box, [output.state for output in self._outputs])
-            return
-        for output, data in zip(self._outputs, self._unit_data(Z, warped, var), strict=True):
-            output.add(*data)
+    # Keeping the cells in step.
 
-    def _imagine(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Self:
-        if Y.ndim < 2 or Y.shape[-2:] != (X.shape[-2], self.num_outputs):
-            shape = f"... x {X.shape[-2]} x {self.num_outputs}"
-            raise ValueError(f"Y must have shape {shape}, got {tuple(Y.shape)}")
-        if not Y.isfinite().all():
-            raise ValueError("Y holds NaN or infinity")
-        Z = self._for_training(X)
-        U = self._to_unit(Z)
-        noises = [self._noise(i, U, noise) for i in range(self.num_outputs)]
-        var = torch.stack(noises, -1)
-        new = X.to(U), Y.to(U), var.expand(*var.shape[:-2], U.shape[-2], -1)
-        model = self._lend()
-        model._imagined = tuple(map(appended, self._imagined, new)) or new
-        model._condition()
-        return model
+    @property
+    def _own_forward(self) -> bool:
+        return getattr(self.forward, "__func__", None) is not PartitionedGP.forward
+
+    def _followed(self) -> CellModels:
+        self._cells.follow(self)
+        return self._cells
+
+    def _cores(self) -> list[UnitModel]:
+        return self._followed().cores(self)
+
+    def _is_one_gp(self) -> bool:
+        """Whether the stock code gives the posterior. If not, the cores are ready to."""
+        cells = self._followed()
+        if self._imagined or not cells.one_gp:
+            cells.cores(self)
+        return cells.one_gp and not self._imagined
+
+    def _gradients(self, values: Tensor, wanted: bool) -> Any:
+        """Newton's hyperparameters need no gradients, so those alone do not start a graph."""
+        data = vars(self)["train_inputs"][0], vars(self)["_train_targets"], values
+        wanted = wanted or self._imagined is not None or any(each.requires_grad for each in data)
+        wanted = wanted or not self._followed().recognition.closed_form
+        return torch.set_grad_enabled(torch.is_grad_enabled() and wanted)
+
+    def _as_rows(self, X: Tensor) -> Tensor:
+        """A 1-d tensor holds many points of one dimension, or one point of several."""
+        if X.ndim != 1:
+            return X
+        return X.unsqueeze(-1 if self._cells.frame.box.shape[-1] == 1 else 0)
+
+    def _refuse_in_a_fantasy(self, what: str) -> None:
+        if self._imagined:
+            raise UnsupportedError(f"a batch of fantasy models with cells does not offer {what}")
+
+    def _copy_with(self, cells: CellModels) -> Self:
+        """A copy with modules of its own. It shares the data, which nothing changes in place."""
+        state = vars(self)
+        data = *state["train_inputs"], state["_train_targets"], state.get("_original_train_inputs")
+        memo = {id(each): each for each in (*data, *self._cells.built)}
+        return deepcopy(self, memo | {id(self._cells): cells})
+
+    def _twin(self) -> Self:
+        """A copy that also shares the cells, until either model changes them."""
+        twin = self._copy_with(self._followed().lent())
+        twin._cells.recognise(twin, twin._cells.frame.box)
+        twin._cells.settle(twin)
+        return twin
+
+    @staticmethod
+    def _validate_tensor_args(*tensors: Any, **options: Any) -> None:
+        """Our own checks come first, and float32 needs no warning."""
+
+    def _clear_cache(self) -> None:
+        super()._clear_cache()
+        self._cells.doubt()
+
+    def _revert_to_original_inputs(self) -> None:
+        if not self._imagined:
+            super()._revert_to_original_inputs()
+
+    def set_train_data(self, *args: Any, **kwargs: Any) -> None:
+        self._refuse_in_a_fantasy("set_train_data")
+        super().set_train_data(*args, **kwargs)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in construction.KINDS and self._cells is not None:
+            if construction.replace_transform(self, name, value):
+                fit_partitioned_gp(self)
+        else:
+            super().__setattr__(name, value)
+
+    # Moving, saving and loading.
+
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+        """Serve `.to()`, which stock acquisitions call at every evaluation."""
+        if self._cells is None:
+            return super()._apply(fn)
+        before = self._cells.frame.box
+        after = fn(before)
+        if after.dtype not in (torch.float32, torch.float64):
+            raise TypeError("PartitionedGP needs float32 or float64")
+        moves = (after.dtype, after.device) != (before.dtype, before.device)
+        if moves:
+            self._followed()
+        imagined, self._imagined = self._imagined, None
+        super()._apply(fn)
+        if moves:
+            if self._original_train_inputs is not None:
+                self._original_train_inputs = fn(self._original_train_inputs)
+            self._cells.move(self, after)
+        self._imagined = imagined.moved(fn) if imagined and moves else imagined
+        return self
+
+    def load_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        assign: bool = False,
+        keep_transforms: bool = True,
+    ) -> Any:
+        """Load a checkpoint of ours from any release, or of a `SingleTaskGP` with such modules."""
+        if assign:
+            self.to(next(value for value in state_dict.values() if value.is_floating_point()))
+        self._keeps_transforms = keep_transforms
+        try:
+            result = torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
+        finally:
+            del self._keeps_transforms
+        if keep_transforms and hasattr(self, "input_transform"):
+            self.input_transform.eval()
+        return result
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        cells = self._followed()
+        if self._is_one_gp() and (cells.supplied or not cells.fits_by_newton):
+            return  # the modules say all
+        cells.cores(self)
+        destination.update({prefix + key: value for key, value in storage.save(cells).items()})
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Tensor],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        *others: Any,
+    ) -> None:
+        self._refuse_in_a_fantasy("load_state_dict")
+        own = storage.entries(state_dict, prefix)
+        stored = dict(own)
+        absent = storage.load(self, stored, getattr(self, "_keeps_transforms", True))
+        missing += [prefix + key for key in absent]
+        for key in own:
+            del state_dict[prefix + key]
+        state_dict.update({prefix + key: value for key, value in stored.items()})
+        super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing, *others)
 
 
-@torch.no_grad()
 def fit_partitioned_gp(
     model: PartitionedGP, *, growth: float = 0.0, max_iterations: int = MAX_ITERATIONS
 ) -> PartitionedGP:
-    """Fit every cell's hyperparameters by MAP, in place, and return the model.
+    """Fit the model's hyperparameters by MAP, in place, and return the model.
 
-    The first fit learns one GP on a sample of the data, redraws a `CapacitySplit` cover with its
-    lengthscales, and centres each cell's prior on it. Later fits start from the current values.
-    With a given `covar_module`, each cell learns a factor for each of its inputs and one for its
-    output. A `noise_variance` stays fixed.
+    The first Newton fit learns one GP on a sample of the data, redraws a `CapacitySplit` cover
+    with its lengthscales, and centres each cell's prior on it. Later fits start from the current
+    values. A model that Newton steps cannot fit goes to BoTorch's optimiser, as a whole.
 
     Args:
         model: The model to fit.
         growth: If positive, refit only the cells whose observations have grown by this share
             since their last fit. Called with 0.1 after every update, it costs little.
-        max_iterations: The most Newton steps for a cell.
+        max_iterations: The most Newton steps for a cell. Any number but the default also limits
+            the iterations of BoTorch's optimiser.
     """
     if not isinstance(model, PartitionedGP):
         raise TypeError(
@@ -323,5 +489,15 @@ def fit_partitioned_gp(
             "fit other models with botorch.fit.fit_gpytorch_mll"
         )
     growth = checks.non_negative("growth", growth)
-    model._fit(growth, checks.whole("max_iterations", max_iterations))
+    max_iterations = checks.whole("max_iterations", max_iterations)
+    model._refuse_in_a_fantasy("a fit")
+    cells = model._followed()
+    if cells.fits_by_newton:
+        with torch.no_grad():
+            cells.fit(model, growth, max_iterations)
+    elif model.train_targets.shape[-1] >= max(1, (1 + growth) * cells.fitted_rows):
+        options = {} if max_iterations == MAX_ITERATIONS else {"maxiter": max_iterations}
+        mll = ExactMarginalLogLikelihood(model.likelihood, model)
+        with torch.enable_grad():
+            model.custom_fit(mll, optimizer_kwargs={"options": options} if options else None)
     return model

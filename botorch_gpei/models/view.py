@@ -6,12 +6,18 @@ from copy import deepcopy
 from dataclasses import dataclass
 
 import torch
+from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
+from gpytorch import settings
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.models.interface.box import from_unit, sides, to_unit
-from botorch_gpei.models.interface.data import TrainingData, check_points
+from botorch_gpei.models.interface.box import from_unit, sides, to_unit, untransformed
+from botorch_gpei.models.interface.data import check_points, only_scales
+from botorch_gpei.models.interface.defaults import default_kernel
+from botorch_gpei.models.interface.noise import learns_one_level
+from botorch_gpei.models.kernels import Radial
 
 from .partitioned import PartitionedGP
 
@@ -38,29 +44,66 @@ class UnitView:
 
 def has_unit_view(model: Model) -> bool:
     """Whether it is a `PartitionedGP` of one output, whose transforms only shift and scale."""
-    if not isinstance(model, PartitionedGP) or model.num_outputs > 1 or model._imagined:
+    return isinstance(model, PartitionedGP) and model._followed().remembered(_is_plain, model)
+
+
+def _is_plain(model: PartitionedGP) -> bool:
+    """Whether the core of its only GP says all that its `posterior` says."""
+    modules = model.covar_module, model.mean_module, model.likelihood
+    if model._aug_batch_shape or any(getattr(each, "batch_shape", None) for each in modules):
         return False
-    return model._plain_box is not None and model._warp is None
+    if model._imagined or type(model).posterior is not PartitionedGP.posterior:
+        return False
+    warp = getattr(model, "outcome_transform", None)
+    if (
+        not (warp is None or only_scales(warp))
+        or settings.observation_nan_policy.value() != "ignore"
+    ):
+        return False
+    likelihood = model.likelihood
+    by_row = learns_one_level(likelihood) or type(likelihood) is FixedNoiseGaussianLikelihood
+    transform = getattr(model, "input_transform", None)
+    return by_row and untransformed(model._cells.frame.box, transform) is not None
+
+
+def _view(model: PartitionedGP) -> UnitView:
+    return UnitView(model._cores()[0], model.bounds, model._cells.frame.room)
 
 
 def unit_view(model: Model) -> UnitView:
-    assert has_unit_view(model)
-    model._follow_modules()
-    room = None if model._bounds is None else model._padded(model._bounds)
-    return UnitView(model._outputs[0], model.bounds, room)
+    if not has_unit_view(model):
+        raise UnsupportedError("the model has a new transform; build the acquisition again")
+    return model._cells.remembered(_view, model)
 
 
-def kernel_unit(model: PartitionedGP) -> Tensor:
+def kernel_unit(model: PartitionedGP) -> Tensor | float:
     """For each transformed input, the length that the model's `covar_module` calls 1."""
-    return sides(model._box) / sides(model._kernel_box(model._box))
+    box = model._cells.frame.kernel_box
+    return 1.0 if box is None else sides(box)
 
 
-def as_botorch_model(core: UnitModel) -> PartitionedGP:
-    """A `PartitionedGP` on the unit cube, with a copy of `core`."""
+def as_botorch_model(core: UnitModel, noise_variance: float | None = None) -> PartitionedGP:
+    """A `PartitionedGP` on the unit cube, with a copy of `core`.
+
+    It has the fixed `noise_variance` if every row has.
+    """
     core = deepcopy(core)
-    U, y, var, _ = core.data
+    U, y, var, factor = (column.clone() for column in core.data)
+    assert isinstance(core.kernel, Radial)
     cube = torch.stack([U.new_zeros(U.shape[-1]), U.new_ones(U.shape[-1])])
-    model = PartitionedGP(U[:0], y[:0, None], bounds=cube, split=core.split)
-    model._data = TrainingData(X=U.clone(), Y=y[:, None].clone(), Yvar=var[:, None].clone())
-    model._outputs = [core]
+    kernel = default_kernel(cube[1], torch.Size(), core.kernel)
+    model = PartitionedGP(
+        U[:0],
+        y[:0, None],
+        covar_module=kernel,
+        bounds=cube,
+        split=core.split,
+        standardize=core.standardizes,
+    )
+    model.set_train_data(U, y, strict=False)
+    model.likelihood.stated, model.likelihood.factor = var, factor
+    if noise_variance is not None and (var == noise_variance).all():
+        model.noise_variance = noise_variance
+    model._cells.built = [core]
+    model._cells.show(model)
     return model

@@ -7,13 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
-
 from botorch_gpei._utils import checks
 from botorch_gpei.acquisition.omega import Omega, Schedule
 from botorch_gpei.models.cells.splits import CapacitySplit, HypercubeSplit, Split, check_split
 from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.kernels import MATERN
 
 
 @dataclass(frozen=True)
@@ -41,12 +39,6 @@ class Algorithm:
     def scheduled_omega(self, model: UnitModel, results: int) -> float:
         assert self.omega is not None
         return Schedule(self.omega, self.horizon, self.delta)(model, results)
-
-    def kernel(self) -> Kernel:
-        with torch.device("cpu"):  # the model moves it
-            kernel = (RBFKernel() if self.nu == math.inf else MaternKernel(self.nu)).double()
-        kernel.lengthscale = torch.tensor(self.lengthscale, dtype=torch.float64, device="cpu")
-        return kernel
 
 
 ALGORITHMS = {
@@ -78,7 +70,7 @@ def configure(name: str, budget: int | None, settings: Mapping[str, Any]) -> Alg
         checks.non_negative(key, getattr(chosen, key))
     for key in ("lengthscale", "noise_variance"):
         checks.positive(key, getattr(chosen, key))
-    if chosen.nu not in (0.5, 1.5, 2.5, math.inf):
+    if chosen.nu not in tuple(MATERN):
         raise ValueError(f"nu must be 0.5, 1.5, 2.5 or math.inf, got {chosen.nu!r}")
     if isinstance(row.split, HypercubeSplit) and "split" not in settings:
         nu = chosen.nu if math.isfinite(chosen.nu) else row.split.nu

@@ -5,10 +5,8 @@ from copy import deepcopy
 
 import pytest
 import torch
-from botorch.exceptions.errors import UnsupportedError
-from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Bilog, Log, Normalize, Standardize, Warp
+from botorch.models.transforms import Bilog, Log, Normalize, Standardize
 from botorch.models.transforms.input import (
     AppendFeatures,
     ChainedInputTransform,
@@ -23,10 +21,9 @@ from gpytorch.likelihoods import (
     GaussianLikelihood,
     StudentTLikelihood,
 )
-from gpytorch.means import ConstantMean, LinearMean, ZeroMean
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.priors import LogNormalPrior
-from helpers import inside, stock_twins, uniform, unit_box, wavy
+from helpers import fitted, inside, stock_twins, uniform, unit_box, wavy
 from torch.testing import assert_close
 
 from botorch_gpei import (
@@ -51,11 +48,6 @@ INPUTS = {
     "chain": lambda: ChainedInputTransform(log=Log10([0]), scale=Normalize(2)),
     "one to many": lambda: ChainedInputTransform(a=InputPerturbation(SHIFTS), b=Normalize(2)),
 }
-
-
-def fitted(model, **options):
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), **options)
-    return model
 
 
 def assert_same_posterior(ours, stock, points=T, **options):
@@ -106,8 +98,7 @@ def test_with_many_cells_the_kernel_is_that_of_the_incumbents_cell(kernel, bound
     model = fitted(PartitionedGP(points, results, **options))
     best = points[model.posterior(points).mean.argmax()]
     gp = next(cell.gp for cell in model.cells if inside(cell, best, model.bounds))
-    inner = gp.covar_module.base_kernel
-    on_the_cube = getattr(inner, "base_kernel", inner).lengthscale * gp.stretch
+    on_the_cube = gp.covar_module.base_kernel.lengthscale
     shown = model.covar_module.base_kernel.lengthscale
     assert_close(shown, on_the_cube * (model.bounds[1] - model.bounds[0]))
     assert shown[0, 0] < shown[0, 1]
@@ -173,8 +164,8 @@ def test_a_transform_that_is_assigned_later_takes_effect():
     model.input_transform, model.outcome_transform = Log10([0]), Log()
     again = fitted(PartitionedGP(X, Y, outcome_transform=Log(), input_transform=Log10([0])))
     assert_same_posterior(model, again)
-    with pytest.raises(UnsupportedError, match="input_transform"):
-        model.input_transform = Warp(2, [0])
+    with pytest.raises(TypeError, match="input_transform"):
+        model.input_transform = Log()
     assert_same_posterior(model, again)
 
 
@@ -230,7 +221,7 @@ def test_the_state_of_a_model_with_bounds_loads_into_one_without():
     assert_same_posterior(free, bounded)
 
 
-def test_the_options_of_the_stock_fit_are_honoured_or_named():
+def test_the_options_of_the_stock_fit_are_honoured():
     short = fitted(
         PartitionedGP(X, Y), max_attempts=3, optimizer_kwargs={"options": {"maxiter": 1}}
     )
@@ -238,24 +229,23 @@ def test_the_options_of_the_stock_fit_are_honoured_or_named():
     assert not torch.allclose(
         short.posterior(T).mean, fitted(PartitionedGP(X, Y)).posterior(T).mean
     )
-    for name, value in {"optimizer": fit_gpytorch_mll_torch, "closure": print}.items():
-        with pytest.raises(UnsupportedError, match=f"{name}.*SingleTaskGP"):
-            fitted(PartitionedGP(X, Y), **{name: value})
-    with pytest.raises(UnsupportedError, match=r"no gradients.*fit_gpytorch_mll"):
-        short.train()(X)
+    for options in (
+        {"optimizer": fit_gpytorch_mll_torch, "optimizer_kwargs": {"step_limit": 4}},
+        {"optimizer_kwargs": {"options": {"gtol": 0.05}}},
+        {"optimizer_kwargs": {"bounds": {"model.mean_module.raw_constant": (0.5, 0.6)}}},
+    ):
+        assert_same_posterior(*(fitted(model, **options) for model in stock_twins(X, Y)))
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"input_transform": Warp(2, [0])}, "input_transform.*autograd.*SingleTaskGP"),
-        ({"mean_module": LinearMean(2)}, "mean_module"),
-        ({"likelihood": StudentTLikelihood()}, "likelihood"),
+        ({"likelihood": StudentTLikelihood()}, "Gaussian likelihoods"),
         ({"likelihood": GaussianLikelihood(), "train_Yvar": Y}, "likelihood.*train_Yvar"),
-        ({"train_X": X.expand(3, -1, -1)}, "batched training data.*SingleTaskGP"),
+        ({"train_X": X.expand(3, -1, -1)}, r"train_Y .* batch shape \(3,\)"),
         ({"train_Y": -Y, "outcome_transform": Log()}, "outcome_transform.*NaN"),
     ],
 )
 def test_what_cannot_be_honoured_is_named(options, message):
-    with pytest.raises((UnsupportedError, ValueError), match=message):
+    with pytest.raises((RuntimeError, ValueError, UserWarning), match=message):
         PartitionedGP(**{"train_X": X, "train_Y": Y} | options)

@@ -1,37 +1,38 @@
+import math
+
 import pytest
 import torch
-from gpytorch.kernels import RBFKernel
-from helpers import matern, small_model, stock_model, uniform, unit_box, wavy
+from gpytorch.kernels import MaternKernel, RBFKernel
+from helpers import small_model, stock_model, uniform, unit_box, wavy
 from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit, PartitionedGP, fit_partitioned_gp
 from botorch_gpei.models.fit.likelihood import evidence
+from botorch_gpei.models.view import unit_view
 
 
-def rbf(A, B, lengthscale):
-    return (-((A[:, None] - B[None]) / lengthscale).square().sum(-1) / 2).exp()
-
-
-@pytest.mark.parametrize("given", [False, True])
-def test_the_likelihood_and_its_gradient_match_autograd_on_unpooled_data(given):
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, math.inf])
+def test_the_likelihood_and_its_gradient_match_autograd_on_unpooled_data(nu):
     X, Y = wavy(24, 2)
     X[16:] = X[:4].repeat(2, 1)
     Yvar = torch.full_like(Y, torch.nan)
     Yvar[10:14] = 0.05
-    module = RBFKernel().double() if given else None
+    module = (RBFKernel() if nu == math.inf else MaternKernel(nu)).double()
+    module.lengthscale = 1.0
     model = PartitionedGP(X, Y, Yvar, bounds=unit_box(2), covar_module=module, standardize=False)
-    data, zero = model._outputs[0].cache.training(torch.tensor([0])), torch.zeros(1).double()
+    core = unit_view(model).core
+    data, zero = core.cache.training(torch.tensor([0])), torch.zeros(1).double()
 
     def dense(theta, mean):
         lengthscale, (signal, noise) = theta[:2].exp(), theta[2:4].exp()
-        K = rbf(X, X, lengthscale * module.lengthscale[0]) if given else matern(X, X, lengthscale)
+        K = module(X / lengthscale).to_dense()
         K = signal * K + torch.where(Yvar[:, 0].isnan(), noise, Yvar[:, 0]).diag()
         return -torch.distributions.MultivariateNormal(mean.expand(24), K).log_prob(Y[:, 0])
 
     offsets = []
     for seed in (0, 1):
         theta = (uniform(5, seed=seed) - 1.5).requires_grad_()
-        found = evidence(model._outputs[0].cache.kernel, data, theta.detach()[None], zero, zero)
+        found = evidence(core.kernel, data, theta.detach()[None], zero, zero)
         mean = found.mean.clone().requires_grad_()
         loss = dense(theta, mean)
         by_theta, by_mean = torch.autograd.grad(loss, [theta, mean])

@@ -209,7 +209,7 @@ def test_a_state_dict_has_fixed_keys_and_loads_into_other_data():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": torch.tensor(2)}, "upgrade"),
+        ({"format_version": torch.tensor(3)}, "upgrade"),
         ({"bounds": unit_box(2) * 2}, "bounds"),
         ({"mean": torch.zeros(1)}, "'mean'"),
     ],

@@ -4,16 +4,11 @@ import pytest
 import torch
 from helpers import uniform
 
+from botorch_gpei.models.algebra import standardized
 from botorch_gpei.models.cube_transform import CubeTransform
-from botorch_gpei.models.fit import sample_fit as module
+from botorch_gpei.models.fit.coordinates import InputWarps, SmallRotations
+from botorch_gpei.models.fit.hyperparameters import Hyperparameters
 from botorch_gpei.models.fit.priors import Prior
-from botorch_gpei.models.fit.sample_fit import (
-    Fit,
-    InputWarps,
-    SmallRotations,
-    fit_hyperparameters,
-    standardized,
-)
 from botorch_gpei.models.kernels import Matern52, RationalQuadratic
 
 
@@ -25,18 +20,17 @@ from botorch_gpei.models.kernels import Matern52, RationalQuadratic
         SmallRotations(torch.tensor([0, 1]), torch.tensor([2, 2]), uniform(1, 2)),
     ],
 )
-def test_the_gradient_is_that_of_the_loss(kernel, coordinates, monkeypatch):
+def test_the_gradient_is_that_of_the_loss(kernel, coordinates):
     var = torch.where(uniform(1, 25, seed=3) < 0.2, 0.05, torch.nan).double()
     data = standardized(uniform(25, 3), uniform(1, 25, seed=1), var)[0]
-    start = Fit(uniform(1, 6, seed=4) - 1.5, 2 * uniform(1, 2, seed=5) - 1, -uniform(1, 3))
-    point = start.joined()
-    functions = []
-    monkeypatch.setattr(module, "minimise", lambda f, *_: (functions.append(f), (point, None))[1])
-    prior = Prior(point, None, None, None)
-    fit_hyperparameters(
-        kernel, data, coordinates, uniform(25, 2, seed=6), prior, start, 0, data.y.abs()
-    )
-    (evaluate,), steps = functions, 1e-6 * torch.eye(11).double()[:10]
+    point = uniform(1, 11, seed=4) - 1.5
+    point[:, 3:5], point[:, 5:8] = 2 * uniform(1, 2, seed=5) - 1, -uniform(1, 3)
+    given = data, Prior(point, None, None, None), uniform(25, 2, seed=6), data.y.abs()
+
+    def evaluate(values):
+        return Hyperparameters(kernel, values, 3, coordinates).evidence(*given)
+
+    steps = 1e-6 * torch.eye(11).double()[:10]
     slopes = [(evaluate(point + s).loss - evaluate(point - s).loss) / 2e-6 for s in steps]
     torch.testing.assert_close(evaluate(point).gradient[0], torch.cat(slopes), atol=1e-5, rtol=1e-5)
 

@@ -17,9 +17,11 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 from device_hazards import hazard
 from gpytorch.constraints import Interval
-from gpytorch.kernels import RBFKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
 from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ZeroMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.priors import GammaPrior
 from helpers import drive, uniform, unit_box, wavy
 
 from botorch_gpei import (
@@ -39,6 +41,7 @@ from botorch_gpei import (
     qScaledExpectedImprovement,
 )
 from botorch_gpei.cli import check_device
+from botorch_gpei.models.interface import blocks, stock_fit
 
 MIXED = {"discrete_dims": {2: [0.0, 0.25, 0.5, 1.0]}, "cat_dims": {3: [0.0, 0.5, 1.0]}}
 
@@ -80,6 +83,33 @@ def drop_in(device):
     values = LogScaledExpectedImprovement(first, 0.5, omega="auto")(points)
     found += [values.detach(), *torch.autograd.grad(values.sum(), points)]
     return [*found, qScaledExpectedImprovement(first, omega="auto")(T)]
+
+
+def any_modules(device, split):
+    """A kernel that we do not recognise, fitted on blocks, as one GP or with cells."""
+    X, Y, T = (t.to(device) for t in (*wavy(40, 2), uniform(3, 2, 2, seed=4)))
+    modules = {"covar_module": LinearKernel() + MaternKernel(1.5), "mean_module": ZeroMean()}
+    gp = PartitionedGP(X, Y, input_transform=Normalize(2), split=split, **modules)
+    with mock.patch.object(stock_fit, "_FEW_ROWS", 0), mock.patch.object(blocks, "_SMALL", 10):
+        fit_partitioned_gp(gp, max_iterations=3)
+    gp.update(2 * X[:3], Y[:3]).load_state_dict(gp.state_dict())
+    torch.manual_seed(0)
+    fantasy = gp.fantasize(T, SobolQMCNormalSampler(torch.Size([2])))
+    points = T[:, :1].clone().requires_grad_()
+    values = LogScaledExpectedImprovement(gp, omega="auto")(points)
+    found = [gp.posterior(T, observation_noise=True).variance, fantasy.posterior(T).mean, values]
+    return [*(each.detach() for each in found), *torch.autograd.grad(values.sum(), points)]
+
+
+def closed_forms(device):
+    """Each kernel of the Newton fit, under a user's priors, as one GP."""
+    X, Y = (t.to(device) for t in wavy(16, 2))
+    found = []
+    for kind in (partial(MaternKernel, 0.5), partial(MaternKernel, 1.5), RBFKernel):
+        kernel = kind(lengthscale_prior=GammaPrior(3.0, 6.0))
+        gp = fit_partitioned_gp(PartitionedGP(X, Y, covar_module=kernel))
+        found.append(gp.condition_on_observations(X[:2] / 2, Y[:2]).posterior(X[:5] / 3).mean)
+    return found
 
 
 def started(device, n, outcomes=1, dtype=torch.float64, **options):
@@ -172,6 +202,9 @@ def recipes(device):
 
 
 CASES = {
+    "any modules": partial(any_modules, split=None),
+    "any modules in cells": partial(any_modules, split=CapacitySplit(16, 4)),
+    "closed forms": closed_forms,
     "model": partial(model, split=CapacitySplit(8, 4)),
     "model with a given kernel": partial(model, split=HypercubeSplit(), kernel=RBFKernel),
     "drop-in": drop_in,

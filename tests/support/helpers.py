@@ -6,10 +6,12 @@ from copy import deepcopy
 from pathlib import Path
 
 import torch
+from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean
+from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_gpei import CapacitySplit, Optimizer, PartitionedGP
 
@@ -51,6 +53,11 @@ def stock_twins(X, Y, **options):
         modules["likelihood"] = GaussianLikelihood().double()
         modules["likelihood"].noise = 0.05
     return [kind(X, Y, **deepcopy(modules | options)) for kind in (PartitionedGP, SingleTaskGP)]
+
+
+def fitted(model, **options):
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), **options)
+    return model
 
 
 def matern(A, B, lengthscale=0.2):

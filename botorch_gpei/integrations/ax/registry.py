@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,6 +22,8 @@ from ax.storage import botorch_modular_registry as registry
 from ax.storage.json_store.decoder import generation_node_from_json
 from ax.storage.json_store.encoders import generation_node_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import Model
 from botorch.utils.types import DEFAULT
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
@@ -35,7 +38,7 @@ from botorch_gpei.acquisition.monte_carlo import (
 from botorch_gpei.acquisition.ucb import PartitionedUpperConfidenceBound
 from botorch_gpei.loop.setup import resolve_device
 from botorch_gpei.models.cells.splits import split_from_json
-from botorch_gpei.models.partitioned import PartitionedGP, fit_partitioned_gp
+from botorch_gpei.models.partitioned import PartitionedGP
 
 from .adapter import SearchAdapter
 from .fallback import SEVERAL_OBJECTIVES, ScaledImprovementAcquisition
@@ -43,23 +46,6 @@ from .goal import objectives_of
 from .space import Space
 
 _KEY = "GPEISearch"
-_KERNEL = 'pass a kernel as model_options={"covar_module": kernel}'
-_FIT = "it has its own likelihood and fit"
-_INPUTS = "it scales the inputs to its bounds itself"
-_OUTCOMES = "it standardises the outcomes itself"
-# The fields of a ModelConfig that PartitionedGP has no use for, and what to do about each.
-_REFUSED = {
-    "covar_module_class": _KERNEL,
-    "covar_module_options": _KERNEL,
-    "input_transform_classes": _INPUTS,
-    "input_transform_options": _INPUTS,
-    "outcome_transform_classes": _OUTCOMES,
-    "outcome_transform_options": _OUTCOMES,
-    "likelihood_class": _FIT,
-    "likelihood_options": _FIT,
-    "mll_class": _FIT,
-    "mll_options": _FIT,
-}
 
 
 class GPEIGenerators(GeneratorRegistryBase):
@@ -119,20 +105,26 @@ def _model_inputs(
     search_space_digest: SearchSpaceDigest,
     surrogate: Any,
 ) -> dict[str, Any]:
-    for name, advice in _REFUSED.items():
-        value = getattr(model_config, name)
-        if value and value not in (DEFAULT, ExactMarginalLogLikelihood):
-            raise UnsupportedError(f"PartitionedGP does not take ModelConfig's {name}: {advice}")
-    bounds = dataset.X.new_tensor(search_space_digest.bounds).T
+    """A config that names no module or transform gets a model of the search space's box."""
     options = dict(model_config.model_options)
     if isinstance(options.get("split"), dict):
         options["split"] = split_from_json(options["split"])
+    config = replace(model_config, model_options={})
+    modules = config.covar_module_class, config.likelihood_class, config.outcome_transform_classes
+    if any(modules) or config.input_transform_classes not in (None, [], DEFAULT):
+        as_stock = submodel_input_constructor.dispatch(Model)
+        return (
+            as_stock(botorch_model_class, config, dataset, search_space_digest, surrogate) | options
+        )
+    bounds = dataset.X.new_tensor(search_space_digest.bounds).T
     return PartitionedGP.construct_inputs(dataset) | options | {"bounds": bounds}
 
 
 @fit_botorch_model.register(PartitionedGP)
 def _fit(model: PartitionedGP, mll_class: Any = None, mll_options: Any = None) -> None:
-    fit_partitioned_gp(model)
+    """Saved strategies have no `mll_class`."""
+    as_stock = fit_botorch_model.dispatch(GPyTorchModel)
+    as_stock(model, mll_class or ExactMarginalLogLikelihood, mll_options)
 
 
 GENERATOR_KEY_TO_GENERATOR_SETUP[_KEY] = GENERATOR_KEY_TO_GENERATOR_SETUP[

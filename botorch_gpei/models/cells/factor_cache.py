@@ -15,6 +15,7 @@ from botorch_gpei.models.algebra import (
     MEAN,
     OUTPUTSCALE,
     Factors,
+    Means,
     Training,
     cholesky_with_jitter,
 )
@@ -121,30 +122,36 @@ class FactorCache:
         for part in chunks(chosen, 4 * width * width) if len(chosen) else ():
             self._factor(part, kept)
 
-    def factors(self, chosen: Tensor, pending: Tensor | None = None) -> Factors:
-        """The chosen cells' factors. Each is conditioned on the `pending` points near it."""
+    def means(self, chosen: Tensor) -> Means:
+        """What the chosen cells' means need, which is no Cholesky factor."""
+        return self._means(chosen, *self._members(chosen))
+
+    def _means(self, chosen: Tensor, members: Tensor, real: Tensor) -> Means:
         theta = self.partition.cells.theta[chosen]
-        members, real = self._members(chosen)
-        n = members.shape[-1]
         scales = theta[:, :MEAN].exp()
         lengthscale = scales[:, None, :-2]
         outputscale = scales[:, -2, None]
-        shared = len(self.cells) > self.room
-        L = self.slots.L[:, :n, :n].index_select(0, chosen % self.room if shared else chosen)
-        if shared and len(lost := (self.slots.cell[chosen % self.room] != chosen).nonzero()[:, 0]):
-            fresh = self._cholesky(chosen[lost])[1]
-            L[lost] = torch.nn.functional.pad(fresh, (0, n - fresh.shape[-1]) * 2)
-        L.diagonal(dim1=-2, dim2=-1).masked_fill_(~real, 1.0)
-        factors = Factors(
+        return Means(
             kernel=self.kernel,
             lengthscale=lengthscale,
             outputscale=outputscale,
             constant=theta[:, MEAN, None],
             Z=self.points(members) / lengthscale,
             masked_outputscale=(real * outputscale).unsqueeze(-2),
-            L=L,
-            alpha=self.cells.alpha[chosen, :n, None],
+            alpha=self.cells.alpha[chosen, : members.shape[-1], None],
         )
+
+    def factors(self, chosen: Tensor, pending: Tensor | None = None) -> Factors:
+        """The chosen cells' factors. Each is conditioned on the `pending` points near it."""
+        members, real = self._members(chosen)
+        n = members.shape[-1]
+        shared = len(self.cells) > self.room
+        L = self.slots.L[:, :n, :n].index_select(0, chosen % self.room if shared else chosen)
+        if shared and len(lost := (self.slots.cell[chosen % self.room] != chosen).nonzero()[:, 0]):
+            fresh = self._cholesky(chosen[lost])[1]
+            L[lost] = torch.nn.functional.pad(fresh, (0, n - fresh.shape[-1]) * 2)
+        L.diagonal(dim1=-2, dim2=-1).masked_fill_(~real, 1.0)
+        factors = Factors(**vars(self._means(chosen, members, real)), L=L)
         if pending is None:
             return factors
         if len(self.cells) == 1:
@@ -153,7 +160,7 @@ class FactorCache:
         near = self.partition.reaches(chosen, pending, self.partition.locate(pending))
         if not (most := int(near.sum(-1).max())):
             return factors
-        near, order = near.to(theta).sort(descending=True, stable=True)
+        near, order = near.to(pending).sort(descending=True, stable=True)
         return factors.condition_on_pending(pending[order[:, :most]], near[:, :most])
 
     def own_means(self, chosen: Tensor, sign: float) -> tuple[Tensor, Tensor]:
@@ -219,7 +226,9 @@ class FactorCache:
                 stacklevel=2,
             )
         noise = noise + jitter.unsqueeze(-1)
-        residual = ((data.y - theta[:, MEAN, None]) * data.real).unsqueeze(-1)
+        Z = data.U / theta[:, None, LENGTHSCALE].exp()
+        prior = self.kernel.prior_mean(Z, theta[:, MEAN, None])
+        residual = ((data.y - prior) * data.real).unsqueeze(-1)
         white = solve_triangular(L, residual, upper=False)
         alpha = solve_triangular(L.mT, white, upper=True).squeeze(-1)
         means = data.y - noise * alpha

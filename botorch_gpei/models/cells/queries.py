@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
-from gpytorch.distributions import MultivariateNormal
+from linear_operator import LinearOperator
 from linear_operator.operators import KernelLinearOperator
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, OUTPUTSCALE
+from botorch_gpei.models.algebra import LENGTHSCALE, OUTPUTSCALE
 from botorch_gpei.models.kernels import BaseKernel
 from botorch_gpei.models.tensor_table import chunks
 
@@ -84,42 +84,29 @@ def by_cell(
 
 def means(cache: FactorCache, U: Tensor, home: Tensor) -> Tensor:
     """The standardised mean alone, which needs no Cholesky factor."""
-    cells, rows = cache.partition.cells, cache.partition.data.rows
-    if len(cells) == 1 and 0 < len(U) <= _LARGEST_TILE:
-        return cache.factors(home[:1]).mean(U[None])[0]
-    answers = []
-    for part in chunks(torch.arange(len(U), device=U.device), cache.width * U.shape[-1]):
-        theta = cells.theta[home[part]]
-        mean = cells.theta[home[part], MEAN]
-        if len(rows):  # alpha is zero in the padding
-            lengthscale = theta[:, None, LENGTHSCALE].exp()
-            Z = rows.U[cells.members[home[part]]] / lengthscale
-            cross = cache.kernel(U[part, None] / lengthscale, Z)[:, 0]
-            mean = (
-                mean + (cross * cache.cells.alpha[home[part]]).sum(-1) * theta[:, OUTPUTSCALE].exp()
-            )
-        answers.append(mean)
-    return torch.cat(answers)
+    if not len(U):
+        return U.new_zeros(0)
+    return by_cell(cache, U, home, cache.width, lambda cells, at: (cache.means(cells).mean(at),))[0]
 
 
 def joint_features(cache: FactorCache, U: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean at `... x q x d` points in the results' units, and features for `covariance`."""
+    """The standardised mean at `... x q x d` points, and their features for `covariance`."""
     flat = U.reshape(-1, U.shape[-1])
     home = cache.partition.locate(flat)
     mean, _, V = project(cache, flat, home, joint=True)
     theta = cache.partition.cells.theta[home]
-    scale = cache.scale.to(U)
-    amplitude = (theta[:, OUTPUTSCALE, None] / 2).exp() * scale
-    columns = [home.unsqueeze(-1).to(U), amplitude, flat / theta[:, LENGTHSCALE].exp(), V * scale]
-    features = torch.cat(columns, -1)
-    mean = mean * scale + cache.shift.to(U)
+    amplitude = (theta[:, OUTPUTSCALE, None] / 2).exp()
+    Z = flat / theta[:, LENGTHSCALE].exp()
+    features = torch.cat([home.unsqueeze(-1).to(U), amplitude, Z, V], -1)
     return mean.view(U.shape[:-1]), features.view(*U.shape[:-1], features.shape[-1])
 
 
-def lazy_normal(mean: Tensor, features: Tensor, kernel: BaseKernel, d: int) -> MultivariateNormal:
-    """The distribution at points of `d` dimensions, whose covariance is computed on demand."""
+def lazy_covariance(features: Tensor, scale: Tensor, kernel: BaseKernel, d: int) -> LinearOperator:
+    """Among points of `d` dimensions, for outputs times `scale`. It is computed on demand."""
+    home, amplitude, Z, V = features.split([1, 1, d, features.shape[-1] - d - 2], -1)
+    features = torch.cat([home, amplitude * scale, Z, V * scale], -1)
     function = partial(covariance, kernel=kernel, d=d)
-    return MultivariateNormal(mean, KernelLinearOperator(features, features, covar_func=function))
+    return KernelLinearOperator(features, features, covar_func=function)
 
 
 def covariance(first: Tensor, second: Tensor, kernel: BaseKernel, d: int) -> Tensor:

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, Factors, nugget
-from botorch_gpei.models.kernels import BaseKernel
+from botorch_gpei.models.kernels import BaseKernel, Radial
 
 from .factor_cache import FactorCache
 from .observations import Observations
@@ -30,7 +27,8 @@ class UnitModel:
     Args:
         state: The cover and the hyperparameters. Cells split further if `split` demands it.
         standardize: Whether the output scaling follows the data until the first fit.
-        noise_variance: Fixes the noise, in the units of the results.
+        floored: Whether fitted cells add a nugget to every row's noise, as their fit does.
+        factor: False leaves the factors to a fit, or to `factor_the_rest`.
     """
 
     def __init__(
@@ -40,32 +38,37 @@ class UnitModel:
         split: Split,
         kernel: BaseKernel,
         standardize: bool = False,
-        noise_variance: float | None = None,
+        floored: bool = True,
+        factor: bool = True,
     ) -> None:
         self.split, self.kernel = split, kernel
-        self.standardizes, self.noise_variance = standardize, noise_variance
-        self.rebuild(state, data)
+        self.standardizes, self.floored = standardize, floored
+        self.rebuild(state, data, factor)
 
     def rebuild(self, state: State, data: Data, factor: bool = True) -> None:
         """Start again from this cover and these data. A cell without a `factor` has version 0."""
         U = data[0]
-        if self.noise_variance is not None:
-            state = replace(state, theta=state.theta.clone())
-            state.theta[:, NOISE] = math.log(self.noise_variance) - 2 * state.scale.log()
         partition = Partition(Observations(U), self.split, state)
         if len(U):
             partition.add(*data)
-        floor = nugget(U.dtype) if state.fitted else 0.0
+        floor = nugget(U.dtype) if state.fitted and self.floored else 0.0
         shift, scale = state.shift.to(U.device), state.scale.to(U.device)
         cache = FactorCache(partition, self.kernel, shift, scale, floor)
         cache.refactor(partition.everything()[: None if factor else 0])
         self.cache = cache
         self.fitted = state.fitted
-        self.scaled_at = len(U)
+        self._built_at = len(U)
+
+    def factor_the_rest(self) -> None:
+        if len(left := (self.versions == 0).nonzero()[:, 0]):
+            self.cache.refactor(left)
 
     def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> None:
         """Take in checked results, keeping the hyperparameters."""
         self.cache.add(U, y, var, factor)
+        doubled = self.num_observations >= max(1, 2 * self._built_at)
+        if self.standardizes and not self.fitted and doubled:
+            self.rebuild(self.rescaled_state(), self.data)
 
     def rescaled_state(self) -> State:
         """The state, with the output scaling that suits the data if the model standardises."""
@@ -139,7 +142,12 @@ class UnitModel:
 
     @property
     def prior_mean(self) -> Tensor:
-        return self.cache.partition.cells.theta[:, MEAN]
+        """At the middle of each cell."""
+        theta = self.cache.partition.cells.theta
+        if isinstance(self.kernel, Radial):
+            return theta[:, MEAN]
+        middles = (self.lower + self.upper) / 2 / theta[:, LENGTHSCALE].exp()
+        return self.kernel.prior_mean(middles, theta[:, MEAN])
 
     @property
     def information_gain(self) -> Tensor:
@@ -155,17 +163,10 @@ class UnitModel:
         """The cells' learned noise deviations."""
         return (self.cache.partition.cells.theta[cells, NOISE] / 2).exp()
 
-    def learned_noise_at(self, U: Tensor) -> Tensor:
-        """The noise variance of the home of each of `... x d` points, in the results' units."""
-        home = self.locate(U.reshape(-1, U.shape[-1])).view(U.shape[:-1])
-        return self.cache.partition.cells.theta[home, NOISE].exp() * self.scale.square().to(U)
-
     def noise_at(self, U: Tensor) -> Tensor:
-        """The noise variance of new results: the mean stated one, if every result states one."""
-        var = self.data[2]
-        if len(var) and not var.isnan().any():
-            return var.mean().expand(U.shape[:-1])
-        return self.learned_noise_at(U)
+        """The learned noise variance in the cell of each of `... x d` points."""
+        home = self.locate(U.reshape(-1, U.shape[-1])).view(U.shape[:-1])
+        return self.cache.partition.cells.theta[home, NOISE].exp()
 
     def unstandardize(self, mean: Tensor) -> Tensor:
         return mean * self.cache.scale + self.cache.shift

@@ -1,34 +1,29 @@
-"""Learning each cell's mean, lengthscales, outputscale and noise, all cells in one batch."""
+"""Which cells of a model are fitted, from where, and under which prior."""
 
 from __future__ import annotations
 
+import math
 import sys
-import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import torch
-from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
-from botorch_gpei.models.algebra import MEAN, NOISE, Training, nugget
+from botorch_gpei.models.algebra import MEAN, NOISE, OUTPUTSCALE, nugget, rounding
 from botorch_gpei.models.cells.partition import Cells
 from botorch_gpei.models.cells.splits import CapacitySplit, Split
 from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.cells.unit import Data, UnitModel
-from botorch_gpei.models.kernels import BaseKernel
+from botorch_gpei.models.kernels import Radial
 from botorch_gpei.models.tensor_table import chunks, spaced
 
-from .likelihood import Evidence, evidence
-from .priors import Prior, Restrictions, child_prior, root_prior
+from .hyperparameters import Hyperparameters
+from .priors import Restrictions, Spreads, child_prior, first_prior
 
 MAX_ITERATIONS = 30  # Newton steps; a fit seldom takes half as many
+LENGTHSCALE_SHARE = 0.25  # the expected lengthscale, over the diagonal of the cube
 _SAMPLE = 256  # observations in the fit that a first cover is drawn from
-_LARGEST_STEP = 1.5  # in a log hyperparameter
-_TOLERANCE = 0.05  # in log posterior; far below what the data can tell apart
-_LAST_GAIN = 1.0  # among many cells, a step that promises less is the last, and goes unchecked
+_LAST_GAIN = 1.0  # among many cells, a step that promises less is the last
 _NEIGHBOURS, _GUIDES = 5, 2048  # fitted cells that give a start, and among how many they are sought
 
 
@@ -38,12 +33,11 @@ def fit(model: UnitModel, growth: float, max_iterations: int, rules: Restriction
     if not model.num_observations:
         return
     try:
-        if not model.fitted:
+        if not model.state.fitted:
             _start(model, max_iterations, rules)
         fit_grown(model, growth, max_iterations, rules=rules)
     finally:
-        if len(left := (model.versions == 0).nonzero()[:, 0]):
-            model.cache.refactor(left)
+        model.factor_the_rest()
 
 
 def fit_grown(
@@ -67,7 +61,7 @@ def fit_grown(
     fit_cells(model, chosen, max_iterations, anchored, rules)
 
 
-def from_fit(state: State, data: Data, split: Split, kernel: BaseKernel, seen: int) -> UnitModel:
+def from_fit(state: State, data: Data, split: Split, kernel: Radial, seen: int) -> UnitModel:
     """A model of `data`, from a one-cell fit that saw `seen` of them."""
     model = UnitModel(state, data, split, kernel)
     if model.num_cells == 1:
@@ -84,11 +78,13 @@ def fit_cells(
 ) -> None:
     """If `anchored`, even a single cell has its prior centred on the fit that it was made from.
 
-    Such cells start close to their optimum, and are fitted together to the end.
+    Such cells start close to their optimum, and every step of theirs is checked.
     """
     cache, cells = model.cache, model.cache.partition.cells
     if not len(chosen):
         return
+    assert isinstance(model.kernel, Radial)
+    d = cells.lower.shape[-1]
     root = len(cells) == 1 and not anchored
     many = len(chosen) > 1 and not anchored
     if many:  # so that the cells of a batch need little padding
@@ -96,19 +92,23 @@ def fit_cells(
     done = 0
     for part in chunks(chosen, 4 * cache.width**2):
         data = cache.training(part)
-        theta = cells.theta[part]
-        prior = root_prior(data) if root else child_prior(cells.anchor[part])
+        if root:
+            lengthscale = math.log(LENGTHSCALE_SHARE * math.sqrt(d))
+            resolution = rounding(model.data[1]) / model.scale
+            prior = first_prior(data, lengthscale, Spreads(), resolution=resolution)
+        else:
+            prior = child_prior(cells.anchor[part])
         if rules is not None:
             prior = rules.on(prior, root)
-        start = prior.centre.clone() if root and cells.fitted_at[0] == 0 else theta
+        start = prior.centre if root and cells.fitted_at[0] == 0 else cells.theta[part]
         if many and done:
             start = _from_neighbours(cells, part, chosen[spaced(done, _GUIDES, chosen.device)])
         done += len(part)
-        if model.noise_variance is not None:
-            for values in (prior.centre, prior.lowest, prior.highest):
-                values[:, theta.shape[-1] + NOISE] = theta[:, NOISE]
-        evaluate = partial(_evidence_of, cache.kernel, data, prior)
-        theta = minimise(evaluate, start, prior, max_iterations, many)[0]
+        gps = Hyperparameters(model.kernel, start, d)
+        theta = gps.fitted(data, prior, max_iterations, last_gain=_LAST_GAIN * many)[0].theta
+        if not cache.floor:  # the fit counts on a nugget, so that becomes part of the noise
+            least = theta[:, OUTPUTSCALE] + math.log(nugget(theta.dtype))
+            theta[:, NOISE] = theta[:, NOISE].logaddexp(least).minimum(prior.highest[:, -1])
         cells.theta[part] = theta if rules is None else rules.tied(theta)
     cells.fitted_at[chosen] = cells.observations[chosen]
     cache.refactor(chosen)
@@ -124,13 +124,6 @@ def _from_neighbours(cells: Cells, part: Tensor, fitted: Tensor) -> Tensor:
     return theta
 
 
-def _evidence_of(
-    kernel: BaseKernel, data: Training, prior: Prior, theta: Tensor, cells: Any = slice(None)
-) -> Evidence:
-    some = Training(*(column[cells] for column in vars(data).values()))
-    return evidence(kernel, some, theta, prior.centre[cells, MEAN], prior.mean_precision[cells])
-
-
 def _start(model: UnitModel, max_iterations: int, rules: Restrictions) -> None:
     """Refresh the output scaling and, if there are several cells, fit a parent for them all.
 
@@ -142,71 +135,9 @@ def _start(model: UnitModel, max_iterations: int, rules: Restrictions) -> None:
         sample = spaced(model.num_observations, _SAMPLE, model.lower.device)
         root = State.whole(state.theta[0], state.shift, state.scale)
         few = tuple(column[sample] for column in data)
-        parent = UnitModel(root, few, None, model.kernel, noise_variance=model.noise_variance)
+        parent = UnitModel(root, few, None, model.kernel, factor=False)
         fit_cells(parent, parent.all_cells(), max_iterations, rules=rules)
         theta = parent.state.theta.expand_as(state.theta)
         redraw = isinstance(model.split, CapacitySplit)
         state = parent.state if redraw else replace(state, theta=theta, anchor=theta)
     model.rebuild(state, data, factor=False)
-
-
-def minimise(
-    evaluate: Callable[..., Evidence],
-    theta: Tensor,
-    prior: Prior,
-    max_iterations: int,
-    many: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """The MAP thetas, and minus their log posteriors, by damped Newton steps.
-
-    A cell whose step fails keeps its place and tries a shorter one. Among `many`, each cell leaves
-    the batch once it has settled, and `evaluate` also gets the places of those that are left.
-    """
-    trial = theta.clone()
-    trial[:, :MEAN].clamp_(prior.lowest, prior.highest)
-    best = trial.clone()
-    least = torch.full_like(theta[:, 0], torch.inf)
-    step = torch.zeros_like(prior.lowest)
-    step[:, -1] = 8.0  # if even the start does not factor, more noise will
-    left = torch.arange(len(theta), device=theta.device)
-    answer, losses = best.clone(), least.clone()
-    for _ in range(max_iterations + 1):
-        found = evaluate(trial, left) if many else evaluate(trial)
-        trial[:, MEAN] = found.mean
-        loss, gradient, newton = _newton_step(found, trial, prior)
-        better = (loss < least).unsqueeze(-1)
-        best = torch.where(better, trial, best)
-        least = torch.minimum(loss, least)
-        step = torch.where(better, newton, step / 3)
-        promise = torch.where(better[:, 0], -(gradient * step).sum(-1), step.abs().amax(-1))
-        trial = best.clone()
-        trial[:, :MEAN].add_(step).clamp_(prior.lowest, prior.highest)
-        going = ~(promise < _TOLERANCE)
-        if many:
-            last = better[:, 0] & (promise < _LAST_GAIN)
-            answer[left], losses[left] = torch.where(last[:, None], trial, best), least
-            going = (going & ~last).nonzero()[:, 0]
-            left, trial, best, least, step = (t[going] for t in (left, trial, best, least, step))
-            prior = prior.of(going)
-        if not (len(left) if many else going.any()):
-            break
-    if many:
-        best, least = answer, losses
-    if failed := int(least.isinf().sum()):
-        message = f"the fit failed in {failed} cell(s), which keep their hyperparameters"
-        warnings.warn(message, OptimizationWarning, stacklevel=2)
-    return best, least
-
-
-def _newton_step(found: Evidence, theta: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
-    """Minus the log posterior, its gradient within the limits, and the step that they suggest."""
-    offset = (theta - prior.centre)[:, :MEAN]
-    pull = offset @ prior.precision
-    loss = found.loss + (pull * offset).sum(-1) / 2
-    gradient = found.gradient + pull
-    blocked = torch.where(gradient > 0, prior.lowest, prior.highest) == theta[:, :MEAN]
-    damping = gradient.abs() / _LARGEST_STEP + blocked / nugget(theta.dtype)
-    gradient = gradient.masked_fill(blocked, 0.0)
-    hessian = found.curvature + prior.precision + damping.diag_embed()
-    step = -torch.linalg.solve_ex(hessian, gradient).result.nan_to_num(0.0, 0.0, 0.0)
-    return loss, gradient, step.clamp(-2 * _LARGEST_STEP, 2 * _LARGEST_STEP)

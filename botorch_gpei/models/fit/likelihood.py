@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpei.models.algebra import LENGTHSCALE, NOISE, OUTPUTSCALE, Training, nugget
-from botorch_gpei.models.kernels import BaseKernel, Radial
+from botorch_gpei.models.kernels import Radial
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Evidence:
 
 
 def evidence(
-    kernel: BaseKernel,
+    kernel: Radial,
     data: Training,
     theta: Tensor,
     mean_centre: Tensor,
@@ -62,9 +62,8 @@ def evidence(
     loss = loss / 2 + diagonal.log().sum(-1)
 
     if moves is None:
-        products, traces = kernel.lengthscale_terms(Z, slope, alpha, inverse)  # type: ignore[arg-type]
+        products, traces = kernel.lengthscale_terms(Z, slope, alpha, inverse)
     else:
-        assert isinstance(kernel, Radial) and slope is not None
         columns, rates = moves
         A, B = (
             torch.cat([Z, more], -1)

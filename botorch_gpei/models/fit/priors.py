@@ -1,35 +1,126 @@
-"""Normal priors on the log hyperparameters of a batch of cells."""
+"""Priors on the log hyperparameters of a batch of GPs. A spread is the deviation of a log."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
-from gpytorch.priors import Prior as GivenPrior
 from torch import Tensor
 
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, OUTPUTSCALE, Training
 
-_TIED = 0.01  # the deviation of logs that count as equal
+LOG_NOISE_SHARE = math.log(0.02)  # of the variance, before any fit
+_TIED = 0.01  # the spread of lengthscales that count as equal
+_SPAN = 5.0  # spreads, at which the parameters of a warp or a noise model are cut off
+
+
+@dataclass(frozen=True)
+class Spreads:
+    """The lengthscales deviate by three amounts, so that few data can still learn a common scale.
+
+    One amount is `shared` by all, one belongs to `each` parameter, and one is `within` it. A
+    category has several columns, and so costs about as much to learn as a number.
+    """
+
+    shared: float = 0.8
+    each: float = 0.7
+    within: float = 0.0
+    signal: float = 2.5
+    noise: float = 3.5  # wide, since exact functions are common
+
+
+_CHILD = Spreads(shared=0.5, each=0.4, signal=1.0, noise=1.0)
 
 
 @dataclass(frozen=True)
 class Prior:
-    centre: Tensor  # k x (d + 3), a theta
-    precision: Tensor  # (d + 2) x (d + 2), for theta without the mean
-    lowest: Tensor  # k x (d + 2), hard limits that keep the algebra finite
+    """Normal in the `p` logs, which are the `Hyperparameters.values` but the mean."""
+
+    centre: Tensor  # k x (p + 1)
+    precision: Tensor  # p x p
+    lowest: Tensor  # k x p, hard limits that keep the algebra finite
     highest: Tensor
     fixed_mean: bool = False
+    gamma: tuple[Tensor, Tensor] | None = None  # powers and rates of further Gamma densities
 
-    def of(self, cells: Tensor) -> Prior:
-        return replace(
-            self, centre=self.centre[cells], lowest=self.lowest[cells], highest=self.highest[cells]
-        )
+    def of(self, places: Tensor) -> Prior:
+        lowest, highest = self.lowest[places], self.highest[places]
+        return replace(self, centre=self.centre[places], lowest=lowest, highest=highest)
 
     @property
     def mean_precision(self) -> Tensor:
         return (-self.centre[:, OUTPUTSCALE]).exp() * (1e18 if self.fixed_mean else 0.25)
+
+    def terms(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Minus the log density of the logs up to a constant, its gradient and its Hessian."""
+        offset = (values - self.centre)[:, :MEAN]
+        pull = offset @ self.precision
+        penalty = (pull * offset).sum(-1) / 2
+        if self.gamma is None:
+            return penalty, pull, self.precision
+        power, rate = self.gamma
+        scaled = rate * values[:, :MEAN].exp()
+        penalty = penalty + (scaled - power * values[:, :MEAN]).sum(-1)
+        return penalty, pull + scaled - power, self.precision + scaled.diag_embed()
+
+
+def first_prior(
+    data: Training,
+    lengthscale: Tensor | float,
+    spreads: Spreads,
+    noise: Tensor | float = LOG_NOISE_SHARE,
+    owners: Tensor | None = None,
+    further: Sequence[tuple[float, float]] = (),
+    resolution: Tensor | float = 0.0,
+) -> Prior:
+    """For GPs that have no parent. The outputscale and the mean are those of the data.
+
+    Args:
+        lengthscale: The expected log lengthscales.
+        noise: The log of the expected share of the noise in the variance.
+        owners: The parameter of each column, if some parameter has several.
+        further: The mean and spread of each parameter of the warp and of the noise model.
+        resolution: Results that differ by no more than this count as equal.
+    """
+    d = data.U.shape[-1]
+    count = data.real.sum(-1).clamp_min(1)
+    average = data.y.sum(-1) / count
+    squares = (data.y - average.unsqueeze(-1)).square() + data.scatter * data.share
+    variance = (squares * data.real).sum(-1) / count
+    log_variance = torch.where(variance.sqrt() > resolution, variance, 1.0).log()
+    means = [0.0] * d + [mean for mean, _ in further] + [0.0] * 3
+    centre = data.y.new_tensor(means).repeat(len(count), 1)
+    centre[:, :d], centre[:, MEAN] = lengthscale, average
+    centre[:, OUTPUTSCALE], centre[:, NOISE] = log_variance, log_variance + noise
+    return _normal(centre, spreads, owners, [spread for _, spread in further])
+
+
+def child_prior(anchor: Tensor) -> Prior:
+    """For cells that a split made: centred on their parents' values."""
+    return _normal(anchor, _CHILD, None, [])
+
+
+def _normal(centre: Tensor, spreads: Spreads, owners: Tensor | None, further: list[float]) -> Prior:
+    d = centre.shape[-1] - len(further) - 3
+    owners = torch.arange(d, device=centre.device) if owners is None else owners
+    covariance = spreads.shared**2 + spreads.each**2 * (owners == owners[:, None]).to(centre)
+    covariance.diagonal().add_(spreads.within**2)
+    rest = centre.new_tensor([*further, spreads.signal, spreads.noise])
+    precision = torch.block_diag(torch.linalg.inv_ex(covariance).inverse, rest.pow(-2).diag_embed())
+    return Prior(centre, precision, *_limits(centre, d, further))
+
+
+def _limits(centre: Tensor, d: int, further: Sequence[float] = ()) -> tuple[Tensor, Tensor]:
+    """The lowest and the highest logs around `centre`."""
+    wide = 60.0 if centre.dtype == torch.float64 else 20.0
+    span = centre.new_tensor([5.0] * d + [_SPAN * each for each in further] + [wide / 3, wide / 2])
+    lowest, highest = centre[:, :MEAN] - span, centre[:, :MEAN] + span
+    lowest[:, :d].clamp_(min=-14.0)
+    highest[:, :d].clamp_(max=7.0)
+    lowest[:, -2:].clamp_(min=-wide)
+    return lowest, highest
 
 
 @dataclass
@@ -38,43 +129,45 @@ class Restrictions:
 
     lowest: Tensor
     highest: Tensor
-    centre: Tensor  # of the user's priors, or NaN; a child cell's prior is centred on its parent
-    spread: Tensor  # their deviations, or NaN
+    centre: Tensor  # of the user's priors, or NaN
+    precision: Tensor  # of the log-normal ones; the others are Gamma densities
+    power: Tensor
+    rate: Tensor
     tie: Tensor | None = None  # the log lengthscales are these, plus one number for all
     mean: Tensor | None = None  # fixes the constant mean
 
     @classmethod
     def none(cls, like: Tensor) -> Restrictions:
         """For points like `like`."""
-        values = (-torch.inf, torch.inf, torch.nan, torch.nan)
+        values = (-torch.inf, torch.inf, torch.nan, 0.0, 0.0, 0.0)
         return cls(*(like.new_full((like.shape[-1] + 2,), value) for value in values))
 
     def on(self, prior: Prior, root: bool) -> Prior:
-        """`prior` under these restrictions. The user's priors replace only that of the `root`."""
+        """`prior` under these restrictions.
+
+        The user's priors replace that of the `root`. A child stays centred on its parent, which
+        has already heeded them, and it strays from there no more freely than they allow.
+        """
         centre = prior.centre.clone()
-        precision = prior.precision
+        logs, precision = centre[:, :MEAN], prior.precision
+        d = logs.shape[-1] - 2
         if root:
-            centre[:, :MEAN] = torch.where(self.centre.isnan(), centre[:, :MEAN], self.centre)
-            ours = self.spread.isnan()
-            theirs = self.spread.pow(-2).nan_to_num().diag_embed()
-            precision = precision * (ours & ours.unsqueeze(-1)) + theirs
+            ours = self.centre.isnan()
+            # A vague Gamma density has a large mean, which would be a poor start.
+            logs[:] = torch.where(self.precision > 0, self.centre, logs.fmin(self.centre))
+            precision = precision * (ours & ours.unsqueeze(-1)) + self.precision.diag_embed()
+        else:
+            theirs = self.precision + self.power
+            precision = precision + (theirs - precision.diagonal()).clamp_min(0).diag_embed()
         if self.tie is not None:
-            d = len(self.tie)
             centre = self.tied(centre)
             apart = torch.eye(d, dtype=centre.dtype, device=centre.device) - 1 / d
             precision = precision + torch.nn.functional.pad(apart / _TIED**2, (0, 2, 0, 2))
         if self.mean is not None:
             centre[:, MEAN] = self.mean
-        lowest, highest = (end.clamp(self.lowest, self.highest) for end in limits(centre[:, :MEAN]))
-        fixed_mean = self.mean is not None
-        return replace(
-            prior,
-            centre=centre,
-            precision=precision,
-            lowest=lowest,
-            highest=highest,
-            fixed_mean=fixed_mean,
-        )
+        lowest, highest = (end.clamp(self.lowest, self.highest) for end in _limits(centre, d))
+        gamma = (self.power, self.rate) if root else None
+        return Prior(centre, precision, lowest, highest, self.mean is not None, gamma)
 
     def tied(self, theta: Tensor) -> Tensor:
         """`k` thetas, with their lengthscales made exactly equal if they are tied."""
@@ -82,57 +175,3 @@ class Restrictions:
             return theta
         common = (theta[:, LENGTHSCALE] - self.tie).mean(-1, keepdim=True)
         return torch.cat([self.tie + common, theta[:, OUTPUTSCALE:]], -1)
-
-
-def log_normal_like(prior: GivenPrior, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and deviation of the normal in log x that resembles a prior's density at x."""
-    logs = torch.linspace(-20, 10, 601, dtype=like.dtype, device=like.device).unsqueeze(-1)
-    allowed = prior.support.check(logs.exp()).view(len(logs), -1).all(-1)
-    logs = logs[allowed]
-    weights = prior.log_prob(logs.exp()).reshape(len(logs), -1).softmax(0)
-    mean = (weights * logs).sum(0)
-    return mean, (weights * (logs - mean).square()).sum(0).sqrt().clamp_min(_TIED)
-
-
-def _prior(centre: Tensor, shared: float, each: float, signal: float, noise: float) -> Prior:
-    """The arguments are standard deviations of logs.
-
-    The lengthscales deviate from the centre by a `shared` amount plus one for `each`, so that few
-    data can still learn a common scale.
-    """
-    d = centre.shape[-1] - 3
-    precision = centre.new_tensor([each] * d + [signal, noise]).pow(-2).diag_embed()
-    precision[:d, :d] -= shared**2 / each**2 / (each**2 + d * shared**2)
-    return Prior(centre, precision, *limits(centre[:, :MEAN]))
-
-
-def limits(centre: Tensor) -> tuple[Tensor, Tensor]:
-    """The lowest and highest values around a theta without its mean."""
-    d = centre.shape[-1] - 2
-    wide = 60.0 if centre.dtype == torch.float64 else 20.0
-    span = centre.new_tensor([5.0] * d + [wide / 3, wide / 2])
-    lowest, highest = centre - span, centre + span
-    lowest[:, :d].clamp_(min=-14.0)
-    highest[:, :d].clamp_(max=7.0)
-    lowest[:, d:].clamp_(min=-wide)
-    return lowest, highest
-
-
-def root_prior(data: Training) -> Prior:
-    """For a cell with no parent: scaled to its data, with lengthscales that grow as sqrt(d)."""
-    d = data.U.shape[-1]
-    count = data.real.sum(-1).clamp_min(1)
-    average = data.y.sum(-1) / count
-    spread = ((data.y - average.unsqueeze(-1)).square() + data.scatter * data.share) * data.real
-    spread = spread.sum(-1) / count
-    log_spread = torch.where(spread > 0, spread, 1.0).log()
-    centre = data.y.new_zeros(len(count), d + 3)
-    centre[:, LENGTHSCALE] = math.log(0.25 * math.sqrt(d))
-    centre[:, OUTPUTSCALE], centre[:, MEAN] = log_spread, average
-    centre[:, NOISE] = log_spread + math.log(0.02)
-    return _prior(centre, shared=0.8, each=0.7, signal=2.5, noise=3.5)
-
-
-def child_prior(anchor: Tensor) -> Prior:
-    """For a cell that a split made: centred on its parent's values."""
-    return _prior(anchor, shared=0.5, each=0.4, signal=1.0, noise=1.0)

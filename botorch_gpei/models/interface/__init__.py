@@ -1,1 +1,1 @@
-"""What makes the cells a BoTorch model: transforms, modules, fantasies and paths."""
+"""The parts from which `PartitionedGP` makes a `SingleTaskGP` with cells."""

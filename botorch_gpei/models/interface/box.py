@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import torch
 from botorch.models.transforms.input import (
     AffineInputTransform,
@@ -12,6 +14,8 @@ from botorch.models.transforms.input import (
 from torch import Tensor
 
 from botorch_gpei.models.algebra import warn_of_tf32
+
+from .data import refuse_rows
 
 
 def check_bounds(bounds: Tensor, d: int) -> None:
@@ -41,14 +45,14 @@ def from_unit(box: Tensor, U: Tensor) -> Tensor:
 
 
 def hull(*points: Tensor) -> Tensor:
-    """The smallest box that holds all of these `n x d` points."""
-    return torch.stack(torch.cat(points).aminmax(dim=0))
+    """The smallest box that holds all of these `... x n x d` points."""
+    return torch.stack(torch.cat([each.detach().flatten(0, -2) for each in points]).aminmax(dim=0))
 
 
 def first_box(Z: Tensor, transform: InputTransform | None) -> Tensor:
     """The box of a `Normalize`, or of the transformed training points `Z`. It holds them all."""
     unit = torch.stack([Z.new_zeros(Z.shape[-1]), Z.new_ones(Z.shape[-1])])
-    box = hull(Z) if len(Z) else unit
+    box = hull(Z) if Z.numel() else unit
     last = next(reversed(_training_steps(transform)), None)
     if isinstance(last, Normalize) and not last.reverse:
         columns = getattr(last, "indices", slice(None))
@@ -58,13 +62,78 @@ def first_box(Z: Tensor, transform: InputTransform | None) -> Tensor:
     return box + (unit - 0.5) * room
 
 
+@dataclass(frozen=True)
+class Frame:
+    """Where a model's cells lie, among its transformed inputs.
+
+    Attributes:
+        box: What the cells cover.
+        bounds: The user's, in the units of X; or None.
+        kernel_box: With `bounds`, what the modules see as the unit cube.
+        slack: By which rounding may overshoot a bound, as a share of its size.
+    """
+
+    box: Tensor
+    bounds: Tensor | None
+    kernel_box: Tensor | None
+    slack: float
+
+    @classmethod
+    def of(cls, Z: Tensor, transform: InputTransform | None, bounds: Tensor | None) -> Frame:
+        """For the transformed training points `Z`."""
+        slack = 4 * torch.finfo(Z.dtype).eps
+        box = first_box(Z, transform)
+        if bounds is None:
+            return cls(box, None, None, slack)
+        # A float32 box must also hold the float64 points drawn from its decimal form.
+        slack = max(slack, 4 * torch.finfo((bounds * 1.0).dtype).eps)
+        bounds = bounds.detach().to(Z, copy=True)
+        if transform is None:
+            box = bounds
+        elif (corners := transform.preprocess_transform(bounds).detach()).isfinite().all():
+            box = hull(corners, Z)
+        return cls(box, bounds, box, slack)
+
+    @property
+    def room(self) -> Tensor | None:
+        """The box in which points X must lie, rounding included; None if any will do."""
+        return None if self.bounds is None else self._padded(self.bounds)
+
+    @property
+    def kernel_sides(self) -> Tensor:
+        """The sides of the box, as the modules measure them."""
+        return sides(self.box) / (1.0 if self.kernel_box is None else sides(self.kernel_box))
+
+    def check_inside(self, X: Tensor, prefix: str = "") -> None:
+        if (room := self.room) is not None:
+            refuse_rows(f"{prefix}X lies outside bounds", X.clamp(room[0], room[1]) != X)
+
+    def around(self, Z: Tensor, transform: InputTransform | None) -> Frame:
+        """The frame for a first cover of these points."""
+        return self if self.bounds is not None else replace(self, box=first_box(Z, transform))
+
+    def holding(self, Z: Tensor) -> Frame:
+        inside = (Z.clamp(*self._padded(self.box)) == Z).all()
+        return self if inside else replace(self, box=hull(self.box, Z))
+
+    def to(self, like: Tensor) -> Frame:
+        boxes = (None if box is None else box.to(like) for box in (self.bounds, self.kernel_box))
+        slack = max(self.slack, 4 * torch.finfo(like.dtype).eps)
+        return Frame(self.box.to(like), next(boxes), next(boxes), slack)
+
+    def _padded(self, box: Tensor) -> Tensor:
+        margin = self.slack * box.abs().amax(0)
+        return torch.stack([box[0] - margin, box[1] + margin])
+
+
 def untransformed(box: Tensor, transform: InputTransform | None) -> Tensor | None:
     """The box in the units of X; None unless the transform only shifts and scales the columns."""
     for step in reversed(_steps(transform)):
         always = step.transform_on_train and step.transform_on_eval and step.transform_on_fantasize
-        if not (always and isinstance(step, AffineInputTransform) and (step.coefficient > 0).all()):
+        affine = isinstance(step, AffineInputTransform) and not step.batch_shape
+        if not (always and affine and (step.coefficient > 0).all()):
             return None
-        box = step.untransform(box)
+        box = step.untransform(box).detach()
     return box
 
 

@@ -2,59 +2,50 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
 from functools import cached_property
+from typing import Any
 
 import torch
-from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import MaternKernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.kernels import ScaleKernel
 from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
+from linear_operator import to_linear_operator
 from torch import Tensor
 
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, OUTPUTSCALE
 from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.models.kernels import BaseKernel, GivenKernel
+from botorch_gpei.models.kernels import BaseKernel
 
 from .box import from_unit
-from .modules import in_logs
-
-
-def fixed_noise(noise: Tensor) -> FixedNoiseGaussianLikelihood:
-    """A likelihood with just these variances, which GPyTorch would raise to a floor."""
-    with settings.min_fixed_noise(float_value=0.0, double_value=0.0):
-        return FixedNoiseGaussianLikelihood(noise)
+from .defaults import module_for
+from .forward_prior import ForwardPrior
+from .noise import fixed_noise
 
 
 class CellGP(ExactGP):
     """One cell's GP, on the unit cube and in standardised outputs."""
 
-    def __init__(
-        self, U: Tensor, y: Tensor, noise: Tensor, theta: Tensor, kernel: BaseKernel
-    ) -> None:
+    def __init__(self, U: Tensor, y: Tensor, noise: Tensor, theta: Tensor, kernel: Any) -> None:
         super().__init__(U, y, fixed_noise(noise))
-        lengthscale = theta[LENGTHSCALE].exp()
-        d = U.shape[-1]
-        if isinstance(kernel, GivenKernel):
-            base = deepcopy(kernel.module)
-            stretch, origin = lengthscale, kernel.origin
+        self._theta, self._kernel = theta, kernel
+        if isinstance(kernel, ForwardPrior):
+            self.covar_module = kernel.model.covar_module
+            self.mean_module = kernel.model.mean_module
         else:
-            base = MaternKernel(2.5, ard_num_dims=d, lengthscale_constraint=in_logs()).to(U)
-            base.lengthscale = lengthscale
-            stretch, origin = U.new_ones(d), U.new_zeros(d)
-        self.register_buffer("stretch", stretch)
-        self.register_buffer("origin", origin, persistent=False)
-        self.mean_module = ConstantMean().to(U)
-        self.mean_module.constant = theta[MEAN]
-        self.covar_module = ScaleKernel(base, outputscale_constraint=in_logs()).to(U)
-        self.covar_module.outputscale = theta[OUTPUTSCALE].exp()
+            self.covar_module = ScaleKernel(module_for(kernel, ard_num_dims=U.shape[-1])).to(U)
+            self.covar_module.base_kernel.lengthscale = theta[LENGTHSCALE].exp()
+            self.covar_module.outputscale = theta[OUTPUTSCALE].exp()
+            self.mean_module = ConstantMean().to(U)
+            self.mean_module.constant = theta[MEAN]
         self.eval()
 
     def forward(self, U: Tensor) -> MultivariateNormal:
-        covariance = self.covar_module(U / self.stretch + self.origin)
-        return MultivariateNormal(self.mean_module(U), covariance)
+        if not isinstance(self._kernel, ForwardPrior):
+            return MultivariateNormal(self.mean_module(U), self.covar_module(U))
+        Z = U / self._theta[LENGTHSCALE].exp()
+        covariance = to_linear_operator(self._kernel(Z, Z) * self._theta[OUTPUTSCALE].exp())
+        return MultivariateNormal(self._kernel.prior_mean(Z, self._theta[MEAN]), covariance)
 
 
 class Cell:

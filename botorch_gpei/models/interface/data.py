@@ -1,75 +1,61 @@
-"""The observations of a `PartitionedGP` as the user gave them, and their checks."""
+"""A model's training data: their checks, their layout, and how rows are added to them."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
-from botorch.exceptions.errors import UnsupportedError
+from botorch import settings
+from botorch.models.transforms.outcome import Standardize
 from torch import Tensor
 
+from botorch_gpei.models.cells.unit import Data
 from botorch_gpei.models.tensor_table import Table
 
-
-class TrainingData(Table):
-    X: Tensor  # n x d
-    Y: Tensor  # n x m
-    Yvar: Tensor  # n x m, NaN where unknown
-
-
-class BatchedDataError(UnsupportedError, ValueError):
-    """Training data have a batch dimension."""
-
-
-def empty_like(train_X: Tensor, train_Y: Tensor) -> TrainingData:
-    """A table for data of this shape, dtype and device."""
-    if not isinstance(train_X, Tensor) or train_X.dtype not in (torch.float32, torch.float64):
-        raise TypeError("train_X must be a float32 or float64 tensor")
-    if train_X.ndim > 2:
-        raise BatchedDataError(
-            f"train_X must have shape n x d, got {tuple(train_X.shape)}: a PartitionedGP takes no "
-            "batched training data, since each batch would need its own cells. Fit one model for "
-            "each batch, or use SingleTaskGP"
-        )
-    if train_X.ndim != 2 or not train_X.shape[-1]:
-        raise ValueError(f"train_X must have shape n x d, got {tuple(train_X.shape)}")
-    has_columns = isinstance(train_Y, Tensor) and train_Y.ndim == 2 and train_Y.shape[-1]
-    Y = train_X.new_zeros(0, train_Y.shape[-1] if has_columns else 1)
-    return TrainingData(X=train_X.detach()[:0].clone(), Y=Y, Yvar=Y.clone())
+from .noise import RowLikelihood, added_noise, is_fixed, state_noise, stated_noise
 
 
 def check_data(
-    X: Tensor, Y: Tensor, Yvar: Tensor | None, like: TrainingData, room: Tensor | None, prefix: str
+    X: Tensor, Y: Tensor, Yvar: Tensor | None, like: Tensor, outputs: int, prefix: str = ""
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """New rows for the table `like`. `room` is the box that the points must lie in, if any."""
+    """Copies of new rows for points like `like`, with NaN for an unknown variance."""
     given = {"X": X, "Y": Y} | ({} if Yvar is None else {"Yvar": Yvar})
+    batch = like.shape[:-2]
     for name, tensor in given.items():
         if not isinstance(tensor, Tensor):
             raise TypeError(f"{prefix}{name} must be a tensor, got {type(tensor).__name__}")
-        width = getattr(like, name).shape[-1]
-        if tensor.ndim != 2 or tensor.shape != (len(X), width):
+        width = like.shape[-1] if name == "X" else outputs
+        if name == "Yvar" and tensor.shape == Y.shape[-2:]:  # all batches may share it
+            tensor = tensor.expand_as(Y)
+        if tensor.ndim < 2 or tensor.shape != (*batch, X.shape[-2], width):
+            batches = f"the batch shape {tuple(batch)}" if batch else "no batch dimension"
             raise ValueError(
                 f"{prefix}{name} must have shape n x {width}, with one row an observation "
-                f"and no batch dimension, got {tuple(tensor.shape)}"
+                f"and {batches}, got {tuple(tensor.shape)}"
             )
-        if tensor.device != like.X.device:
-            raise ValueError(f"{prefix}{name} is on {tensor.device}, the model on {like.X.device}")
-    X, Y = X.detach().to(like.X), Y.detach().to(like.X)
-    Yvar = torch.full_like(Y, torch.nan) if Yvar is None else Yvar.detach().to(like.X)
-    faults = {
-        "X holds NaN or infinity": ~X.isfinite().all(-1),
-        "Y holds NaN or infinity": ~Y.isfinite().all(-1),
-        "Yvar is negative or infinite": ((Yvar < 0) | Yvar.isinf()).any(-1),
-    }
-    if room is not None:
-        faults["X lies outside bounds"] = (X.clamp(room[0], room[1]) != X).any(-1)
-    found = torch.stack(list(faults.values())).nonzero()
-    if len(found):
-        fault, row = found[0].tolist()
-        raise ValueError(f"{prefix}{list(faults)[fault]}, in row {row}")
+        if tensor.device != like.device:
+            raise ValueError(f"{prefix}{name} is on {tensor.device}, the model on {like.device}")
+    Yvar = torch.full_like(Y, torch.nan, dtype=like.dtype) if Yvar is None else Yvar.expand_as(Y)
+    X, Y, Yvar = ((t if is_tracked(t) else t.detach()).to(like, copy=True) for t in (X, Y, Yvar))
+    masked = Y.isnan() & settings.validate_input_scaling.off()  # for GPyTorch's policy on NaN
+    refuse_rows(f"{prefix}X holds NaN or infinity", ~X.isfinite())
+    refuse_rows(f"{prefix}Y holds NaN or infinity", ~(Y.isfinite() | masked))
+    refuse_rows(f"{prefix}Yvar is negative or infinite", (Yvar < 0) | Yvar.isinf())
     return X, Y, Yvar
 
 
+def refuse_rows(fault: str, found: Tensor) -> None:
+    if found.any():
+        raise ValueError(f"{fault}, in row {int(found.nonzero()[0, -2])}")
+
+
+def is_tracked(data: Tensor) -> bool:
+    """Whether gradients in these data are wanted, and are not just left over from their making."""
+    return data.requires_grad and (data.is_leaf or settings.propagate_grads.on())
+
+
 def check_points(X: Tensor, name: str, like: Tensor) -> Tensor:
-    """`... x q x d` points at which to predict, in the dtype of the `n x d` points `like`."""
+    """`... x q x d` points at which to predict, in the dtype of the points `like`."""
     d = like.shape[-1]
     if X.ndim < 2 or X.shape[-1] != d:
         raise ValueError(f"{name} must have shape ... x q x {d}, got {tuple(X.shape)}")
@@ -78,3 +64,115 @@ def check_points(X: Tensor, name: str, like: Tensor) -> Tensor:
     if not X.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinity")
     return X.to(like)
+
+
+def as_targets(Y: Tensor) -> Tensor:
+    """`... x n x m` values, laid out as `train_targets`: several outputs are a batch dimension."""
+    return Y.mT if Y.shape[-1] > 1 else Y.squeeze(-1)
+
+
+def as_columns(targets: Tensor, outputs: int) -> Tensor:
+    return targets.mT if outputs > 1 else targets.unsqueeze(-1)
+
+
+def as_inputs(X: Tensor, outputs: int) -> Tensor:
+    """`... x n x d` points, laid out as `train_inputs`: once for each of several outputs."""
+    return X if outputs == 1 else X.unsqueeze(-3).expand(*X.shape[:-2], outputs, -1, -1)
+
+
+def as_points(inputs: Tensor, outputs: int) -> Tensor:
+    return inputs if outputs == 1 else inputs[..., 0, :, :]
+
+
+def appended(old: Tensor, new: Tensor) -> Tensor:
+    """The rows of two `... x n x d` tensors, in their common batch shape."""
+    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
+    return torch.cat([old.expand(*batch, -1, -1), new.expand(*batch, -1, -1)], -2)
+
+
+def only_scales(transform: Any) -> bool:
+    """Whether an outcome transform is one that the cells' own output scaling can stand in for."""
+    return type(transform) is Standardize
+
+
+def transformed(transform: Any, Y: Tensor, Yvar: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """Results and their variances after an outcome transform, laid out as `train_targets`."""
+    if transform is not None and Y.numel():
+        known = Y.isfinite()
+        Y, stated = transform(Y, None if Yvar.isnan().all() else Yvar, X=Z)
+        refuse_rows("outcome_transform turns a result into NaN or infinity", known & ~Y.isfinite())
+        Yvar = Yvar if stated is None else stated
+    return as_targets(Y), as_targets(Yvar)
+
+
+def real_rows(model: Any) -> tuple[Tensor, Tensor]:
+    """The transformed inputs and targets, in either mode, and without a fantasy's own rows."""
+    inputs = vars(model)["train_inputs"][0]
+    if hasattr(model, "input_transform") and not model._has_transformed_inputs:
+        with torch.no_grad():
+            inputs = model.input_transform.preprocess_transform(inputs)
+    return inputs, vars(model)["_train_targets"]
+
+
+@torch.no_grad()
+def core_data(model: Any, U: Tensor, learns_noise: bool) -> list[Data]:
+    """For each GP, the model's last rows as the core takes them. `U` are their unit points."""
+    targets, likelihood = vars(model)["_train_targets"], model.likelihood
+    n, d = U.shape[-2:]
+    last = slice(targets.shape[-1] - n, None)
+    y = targets[..., last]
+    var, factor = torch.full_like(y, torch.nan), torch.ones_like(y)
+    if isinstance(likelihood, RowLikelihood):
+        var, factor = likelihood.stated[..., last], likelihood.factor[..., last]
+    elif is_fixed(likelihood) and likelihood.noise.shape[-1] == targets.shape[-1]:
+        var = likelihood.noise_covar.noise[..., last]
+    elif not learns_noise:
+        var = added_noise(lambda prior: likelihood(prior, real_rows(model)[0]), targets)[..., last]
+    if only_scales(transform := model._modules.get("outcome_transform")):
+        shift, scale = as_targets(transform.means), as_targets(transform.stdvs)
+        y, var = y * scale + shift, var * scale.square()
+    count = y.shape[:-1].numel()
+    points = U.clamp(0, 1).expand(*y.shape, d).reshape(count, n, d)
+    values = (each.to(U).expand_as(y).reshape(count, n) for each in (y, var, factor))
+    return list(zip(points, *values, strict=True))
+
+
+def results_of(model: Any) -> tuple[Tensor, Tensor]:
+    """The `n x m` results and their variances, as they were before the outcome transform."""
+    Z, targets = real_rows(model)
+    m, stated = model.num_outputs, stated_noise(model.likelihood)
+    Y = as_columns(targets, m)
+    known = stated is not None and not stated.isnan().all()
+    Yvar = as_columns(stated.expand_as(targets), m) if stated is not None and known else None
+    if hasattr(model, "outcome_transform") and Y.numel():
+        Y, Yvar = model.outcome_transform.untransform(Y, Yvar, X=as_points(Z, m))
+    return Y, torch.full_like(Y, torch.nan) if Yvar is None else Yvar
+
+
+def set_results(model: Any, transform: Any, Y: Tensor, Yvar: Tensor) -> None:
+    """The reverse of `results_of`, under this outcome transform."""
+    Z = as_points(real_rows(model)[0], model.num_outputs)
+    targets, stated = transformed(transform, Y, Yvar, Z)
+    model.set_train_data(targets=targets)
+    if stated_noise(model.likelihood) is not None:
+        state_noise(model.likelihood, stated)
+
+
+class Growth:
+    """Appends rows to a model's tensors at a constant amortised cost."""
+
+    def __init__(self) -> None:
+        self._tables: dict[str, tuple[Table, Tensor]] = {}
+
+    def __call__(self, name: str, old: Tensor, new: Tensor, dim: int) -> Tensor:
+        table: Any
+        table, last = self._tables.get(name, (None, None))
+        if last is not old:
+            table = Table(rows=old.detach().movedim(dim, 0).clone())
+        table.extend(new.shape[dim], rows=new.detach().movedim(dim, 0))
+        rows = table.rows.data.movedim(0, dim)  # `.data`, so that the next rows do not outdate it
+        self._tables[name] = table, rows
+        return rows
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Growth:
+        return Growth()

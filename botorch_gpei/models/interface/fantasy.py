@@ -12,7 +12,7 @@ from botorch_gpei.models.cells.unit import UnitModel
 
 
 class Fantasy:
-    """One output, given results `y` with the variances `noise` at the `... x p x d` points `U`.
+    """One GP, given standardised `y` with the variances `noise` at `... x p x d` points `U`.
 
     `y` may have more batch dimensions than `U` and `noise`, which then share one factor. A result
     informs its own cell only, and gradients flow to all three tensors.
@@ -52,9 +52,3 @@ def _cholesky(K: Tensor) -> Tensor:
     size = flat.diagonal(dim1=-2, dim2=-1).abs().amax(-1).clamp_min(torch.finfo(K.dtype).tiny)
     jitter = cholesky_with_jitter(flat, size)[1].view(*K.shape[:-2], 1)
     return torch.linalg.cholesky_ex(K + jitter.expand(K.shape[:-1]).diag_embed()).L
-
-
-def appended(old: Tensor, new: Tensor) -> Tensor:
-    """The rows of two `... x n x d` tensors, in their common batch shape."""
-    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
-    return torch.cat([old.expand(*batch, -1, -1), new.expand(*batch, -1, -1)], -2)

@@ -1,90 +1,89 @@
-"""Pathwise sampling: one Matheron path for each cell, for BoTorch's `draw_matheron_paths`."""
+"""Pathwise sampling with cells: one Matheron path for each."""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any, NoReturn
+from dataclasses import replace
+from typing import Any
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
-from botorch.sampling.pathwise import (
-    draw_kernel_feature_paths,
-    gaussian_update,
-    gen_kernel_features,
-)
+from botorch.sampling.pathwise import gen_kernel_features
 from botorch.sampling.pathwise.paths import SamplePath
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
-from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
-from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, OUTPUTSCALE
+from botorch_gpei.models.algebra import LENGTHSCALE, OUTPUTSCALE
 from botorch_gpei.models.cells.queries import Tiles
 from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.models.kernels import GivenKernel
-from botorch_gpei.models.partitioned import PartitionedGP
+from botorch_gpei.models.kernels import Radial
 from botorch_gpei.models.tensor_table import chunks
 
 from .box import to_unit
-from .data import check_points
+from .data import check_points, only_scales
+from .defaults import module_for
 
-_FEATURES = 1024  # as in BoTorch
-_INSTEAD = "for Thompson sampling use botorch.generation.MaxPosteriorSampling on candidates"
+FEATURES = 1024  # as in BoTorch
 
 
 class CellPaths:
-    """`count` draws of one output: in each cell a prior path, moved onto the cell's data."""
+    """`count` draws of one output: in each cell a prior path, moved onto the cell's data.
+
+    `features` maps points, divided by their cell's lengthscales, to random features of the kernel.
+    """
 
     @torch.no_grad()
-    def __init__(self, model: UnitModel, count: int, features: int) -> None:
-        self.model = model
+    def __init__(self, model: UnitModel, count: int, features: Any) -> None:
+        self.model, self._features = model, features
         cache = model.cache
         theta = model.state.theta
-        self._features = _feature_map(model, features)
-        self.weights = theta.new_empty(len(theta), features, count).normal_()
+        width = features(model.lower[:1]).shape[-1]
+        self.weights = theta.new_empty(len(theta), width, count).normal_()
         self.weights *= (theta[:, OUTPUTSCALE, None, None] / 2).exp()
         self.updates = theta.new_zeros(len(theta), cache.width, count)
-        for part in chunks(model.all_cells(), cache.width * (features + count)):
+        for part in chunks(model.all_cells(), cache.width * (width + count)):
             data, factors = cache.training(part), cache.factors(part)
             noise = data.noise(theta[part], cache.floor) + cache.cells.jitter[part, None]
-            prior = self._features(factors.Z) @ self.weights[part]
+            prior = features(factors.Z) @ self.weights[part]
             drawn = prior + noise.sqrt().unsqueeze(-1) * torch.empty_like(prior).normal_()
-            residual = ((data.y - factors.constant).unsqueeze(-1) - drawn) * data.real[..., None]
-            self.updates[part, : prior.shape[-2]] = torch.cholesky_solve(residual, factors.L)
+            solved = torch.cholesky_solve(drawn * data.real[..., None], factors.L)
+            self.updates[part, : prior.shape[-2]] = factors.alpha - solved
 
     def __call__(self, U: Tensor) -> Tensor:
         """`n x count` values at `n x d` points, in the units of the results."""
         model, theta = self.model, self.model.state.theta
-        cells = model.cache.partition.cells
         tiles = Tiles(U, model.locate(U))
         values = []
-        for cell, points in tiles.pieces((tiles.length + self.weights.shape[-1]) * _FEATURES):
-            lengthscale = theta[cell, None, LENGTHSCALE].exp()
-            Z = points / lengthscale
-            cross = model.kernel(Z, model.cache.points(cells.members[cell]) / lengthscale)
-            update = cross @ self.updates[cell] * theta[cell, OUTPUTSCALE, None, None].exp()
-            prior = self._features(Z) @ self.weights[cell]
-            values.append(theta[cell, MEAN, None, None] + prior + update)
+        for cell, points in tiles.pieces((tiles.length + self.weights.shape[-1]) * FEATURES):
+            cells = model.cache.means(cell)
+            moved = replace(cells, alpha=self.updates[cell, : cells.Z.shape[-2]]).means(points)
+            Z = points / theta[cell, None, LENGTHSCALE].exp()
+            values.append(moved + self._features(Z) @ self.weights[cell])
         return model.unstandardize(tiles.by_point(values))
 
 
 class PartitionedPaths(SamplePath):
     """Takes `... x q x d` points, whose batch broadcasts with the sample shape, as stock paths do.
 
-    Several outputs come after the sample shape.
+    Several outputs come after the sample shape. `model` is a copy that nothing changes.
     """
 
-    def __init__(self, model: PartitionedGP, sample_shape: torch.Size, features: int) -> None:
+    def __init__(self, model: Any, sample_shape: torch.Size, features: int) -> None:
         super().__init__()
-        model._refuse_in_a_fantasy("sample paths")
-        frozen = model._lend()
+        if model.batch_shape or model._imagined or model._own_forward:
+            raise UnsupportedError(
+                "cells offer no sample paths for a batch of models, a fantasy or a subclass's own "
+                "forward; use botorch.generation.MaxPosteriorSampling on candidates"
+            )
+        cores = model._cores()
         self.sample_shape = torch.Size(sample_shape)
-        self._box = frozen._box
+        self._box = model._cells.frame.box
+        count = self.sample_shape.numel()
         self._paths = [
-            CellPaths(out, self.sample_shape.numel(), features) for out in frozen._outputs
+            CellPaths(core, count, _feature_map(model, output, features))
+            for output, core in enumerate(cores)
         ]
-        self.input_transform = getattr(frozen, "input_transform", None)
-        self.warp = frozen._warp
+        self.input_transform = getattr(model, "input_transform", None)
+        warp = getattr(model, "outcome_transform", None)
+        self.warp = None if only_scales(warp) else warp
 
     def forward(self, x: Tensor) -> Tensor:
         U = to_unit(self._box, check_points(x, "X", self._box))
@@ -105,39 +104,22 @@ class PartitionedPaths(SamplePath):
         """The model is no ensemble, so there is nothing to set."""
 
 
-def _feature_map(model: UnitModel, features: int) -> Any:
-    """Random features of the base kernel, which all cells share after dividing by lengthscales."""
-    like = model.lower
-    if isinstance(model.kernel, GivenKernel):
-        module = model.kernel.module
-    else:
-        module = MaternKernel(2.5).to(like).requires_grad_(False)
-        module.lengthscale = like.new_ones(())
-    try:
-        return gen_kernel_features(module, num_inputs=like.shape[-1], num_outputs=features)
-    except NotImplementedError as error:
-        raise UnsupportedError(
-            f"BoTorch has no random features for this covar_module ({error}); {_INSTEAD}"
-        ) from None
+def _feature_map(model: Any, output: int, count: int) -> Any:
+    sides = model._cells.frame.kernel_sides
+    kernel = model._cells.recognition.kernel
+    if isinstance(kernel, Radial):
+        module = module_for(kernel).to(sides).requires_grad_(False)
+        module.lengthscale = sides.new_ones(())
+        return gen_kernel_features(module, num_inputs=len(sides), num_outputs=count)
+    module = model.covar_module[output] if model.covar_module.batch_shape else model.covar_module
+    features = gen_kernel_features(module, num_inputs=len(sides), num_outputs=count)
+    return torch.nn.Sequential(_Times(sides), features)
 
 
-@DrawMatheronPaths.register(PartitionedGP)
-def _draw_paths(
-    model: PartitionedGP, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
-) -> PartitionedPaths:
-    features = _FEATURES
-    if isinstance(prior_sampler, partial) and set(prior_sampler.keywords) == {"num_features"}:
-        prior_sampler, features = prior_sampler.func, prior_sampler.keywords["num_features"]
-    if prior_sampler is not draw_kernel_feature_paths:
-        raise UnsupportedError("of a prior_sampler, a PartitionedGP honours only num_features")
-    if update_strategy is not gaussian_update:
-        raise UnsupportedError("a PartitionedGP takes no update_strategy")
-    return PartitionedPaths(model, sample_shape, features)
+class _Times(torch.nn.Module):
+    def __init__(self, factor: Tensor) -> None:
+        super().__init__()
+        self.factor = factor
 
-
-@DrawKernelFeaturePaths.register(PartitionedGP)
-def _refuse_prior_paths(model: PartitionedGP, **options: Any) -> NoReturn:
-    raise UnsupportedError(
-        "a PartitionedGP has no single prior to draw from; use draw_matheron_paths for its "
-        "posterior, or draw from model.cells[i].gp"
-    )
+    def forward(self, Z: Tensor) -> Tensor:
+        return Z * self.factor

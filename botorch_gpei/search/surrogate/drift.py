@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from botorch_gpei.models.algebra import LENGTHSCALE, nugget
-from botorch_gpei.models.fit.sample_fit import standardized
+from botorch_gpei.models.algebra import LENGTHSCALE, nugget, standardized
 from botorch_gpei.models.kernels import Matern52
 
 from .global_fit import GlobalFit

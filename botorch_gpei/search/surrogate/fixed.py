@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.cube_transform import CubeTransform
+from botorch_gpei.models.kernels import MATERN
 from botorch_gpei.models.partitioned import PartitionedGP
-from botorch_gpei.models.view import unit_view
+from botorch_gpei.models.view import as_botorch_model
 from botorch_gpei.search.algorithms import Algorithm
 
 from .failures import impute
@@ -32,7 +35,6 @@ class Surrogate:
         self.algorithm = algorithm
         self.results = Results(U=like[:0].clone(), **values)
         self.model: UnitModel | None = None
-        self._gp: PartitionedGP | None = None
         self.transform = CubeTransform()
         self.builds = 0
 
@@ -56,7 +58,9 @@ class Surrogate:
 
     def on_the_cube(self) -> PartitionedGP | None:
         """The model, in the coordinates of the plain unit cube."""
-        return self._gp
+        if self.model is None:
+            return None
+        return as_botorch_model(self.model, self.algorithm.noise_variance)
 
     def _fill(self, start: int, screen: Callable[[Tensor], Tensor] | None) -> None:
         """Make stand-ins from `start` on: for failures, and for what `screen` turns into NaN."""
@@ -72,23 +76,16 @@ class Surrogate:
         """Bring the model up to date with the results from `start` on."""
         results, algorithm = self.results, self.algorithm
         self._fill(start, None)
-        by_row = not results.sem.isnan().all()  # with any known noise, every row carries its own
-        if self._gp is not None and by_row != (self._gp.noise_variance is None):
-            self._gp, start = None, 0
-        U = results.U[start:]
-        Y = results.filled[start:, None]
-        Yvar = results.sem[start:, None].square().nan_to_num(algorithm.noise_variance)
-        if self._gp is not None:
-            self._gp.update(U, Y, Yvar if by_row else None)
+        U, y = results.U[start:], results.filled[start:]
+        var = results.sem[start:].square().nan_to_num(algorithm.noise_variance)
+        data = U, y, var, torch.ones_like(y)
+        if self.model is not None:
+            self.model.add(*data)
             return
-        self._gp = PartitionedGP(
-            U,
-            Y,
-            Yvar if by_row else None,
-            bounds=torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])]),
-            split=algorithm.split,
-            covar_module=algorithm.kernel(),
-            noise_variance=None if by_row else algorithm.noise_variance,
-            standardize=algorithm.standardize,
-        )
-        self.model, self.builds = unit_view(self._gp).core, self.builds + 1
+        logs = [math.log(algorithm.lengthscale)] * U.shape[-1]
+        theta = U.new_tensor([*logs, 0.0, math.log(algorithm.noise_variance), 0.0])
+        state = State.whole(theta, U.new_zeros(()), U.new_ones(()), fitted=False)
+        state = state.scaled_for(y) if algorithm.standardize else state
+        kernel = MATERN[algorithm.nu]
+        self.model = UnitModel(state, data, algorithm.split, kernel, algorithm.standardize)
+        self.builds += 1

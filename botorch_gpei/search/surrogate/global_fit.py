@@ -7,16 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, NOISE
+from botorch_gpei.models.algebra import NOISE, standardized
 from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.cube_transform import CubeTransform, nonzero
-from botorch_gpei.models.fit.sample_fit import (
-    Fit,
-    InputWarps,
-    fit_hyperparameters,
-    noise_factor,
-    standardized,
-)
+from botorch_gpei.models.fit.coordinates import InputWarps
+from botorch_gpei.models.fit.hyperparameters import Hyperparameters
 from botorch_gpei.models.kernels import Matern52
 
 from .inputs import InputKinds
@@ -36,7 +31,7 @@ class GlobalFit:
     warp: OutputWarp
     transform: CubeTransform
     features: NoiseFeatures
-    fit: Fit  # of one version
+    fit: Hyperparameters  # of one version
     state: State
 
     @property
@@ -46,7 +41,7 @@ class GlobalFit:
 
     def rows(self, sample: Sample) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Results as the model takes them: points, outputs, known variances and noise factors."""
-        factor = noise_factor(self.features(sample), self.fit.slopes[0])
+        factor = self.fit.noise_factor(self.features(sample))[0]
         return self.transform(sample.U), *self.warp(sample.y, sample.filled_sem), factor
 
 
@@ -67,29 +62,26 @@ def fit_global(
     input_warps = InputWarps(kinds.ordered) if len(kinds.ordered) else None
     slopes = features.prior()
     stated = None if features.typical_sem is None else features.typical_sem / linear.unit / scale
-    spreads = [_INPUT_WARP_SPREAD] * len(kinds.ordered) if input_warps else []
-    prior, start = sample_prior(data, kinds, 1.0, spreads, slopes, stated, exact)
+    further = [(0.0, _INPUT_WARP_SPREAD)] * len(kinds.ordered) + slopes
+    prior = sample_prior(data, kinds, 1.0, further, stated, exact)
+    values = prior.centre.clone()
     iterations = COLD_STEPS
     if earlier and n >= WARM_FROM and earlier.fit.slopes.shape[-1] == len(slopes):
-        warm = len(warps) - fresh
+        values[: len(warps) - fresh] = earlier.fit.values
         iterations = WARM_STEPS
-        for new, old in zip(vars(start).values(), vars(earlier.fit).values(), strict=True):
-            new[:warm] = old
     if fresh:  # a rugged function without noise can pass for a smooth one with it, and the reverse
-        start.theta[-2, NOISE] += 2.5
-        start.theta[-1, LENGTHSCALE] -= 1.5
-        start.theta[-1, NOISE] -= 4
-    columns = features(sample)
-    fit, loss = fit_hyperparameters(
-        Matern52(), data, input_warps, columns, prior, start, iterations
-    )
+        values[-2, NOISE] += 2.5
+        values[-1, :d] -= 1.5
+        values[-1, NOISE] -= 4
+    start = Hyperparameters(Matern52(), values, d, input_warps)
+    fit, loss = start.fitted(data, prior, iterations, features(sample))
     jacobians = [w.slope(sample.y).log().sum() - _WARP_EVIDENCE * w.strength for w in warps]
     best = int((loss + n * scale.log() - torch.stack(jacobians)).argmin())
     transform = CubeTransform()
     if input_warps:
         stretch = U.new_zeros(d).index_copy(
-            0, input_warps.columns, input_warps.stretch(fit.coordinates[best])
+            0, input_warps.columns, input_warps.stretch(fit.warp_parameters[best])
         )
         transform = CubeTransform(nonzero(stretch))
     state = State.whole(fit.theta[best], shift[best], scale[best])
-    return GlobalFit(warps[best], transform, features, fit[[best]], state)
+    return GlobalFit(warps[best], transform, features, fit.of([best]), state)

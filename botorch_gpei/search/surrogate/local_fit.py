@@ -8,15 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, NOISE
+from botorch_gpei.models.algebra import NOISE, OUTPUTSCALE, standardized
 from botorch_gpei.models.cells.state import State
-from botorch_gpei.models.fit.sample_fit import (
-    Fit,
-    SmallRotations,
-    fit_hyperparameters,
-    noise_factor,
-    standardized,
-)
+from botorch_gpei.models.fit.coordinates import SmallRotations
+from botorch_gpei.models.fit.hyperparameters import Hyperparameters
 from botorch_gpei.models.kernels import Radial
 
 from .inputs import InputKinds
@@ -39,7 +34,7 @@ class LocalFit:
     while the first fit is still the likelier.
     """
 
-    fit: Fit  # of one version or two
+    fit: Hyperparameters  # of one version or two
     rotations: Tensor  # the orthonormal axes of each, as columns
     rotated: bool  # whether the second was chosen
     state: State  # of the chosen one
@@ -56,9 +51,7 @@ class LocalFit:
     def noise_factor(self, features: Tensor, extra: Tensor) -> Tensor:
         """Noise variances, as multiples of the best result's, with an `extra` deviation each."""
         base = self.state.theta[0, NOISE].exp() * self.state.scale.square()
-        return (
-            noise_factor(features, self.fit.slopes[int(self.rotated), :-1]) + extra.square() / base
-        )
+        return self.fit.noise_factor(features)[int(self.rotated)] + extra.square() / base
 
 
 def fit_local(
@@ -91,32 +84,30 @@ def fit_local(
     data, shift, scale = standardized(steps @ rotations, sample.y.expand(k, -1), var)
     extent = (_EXTENT * steps.square().mean().sqrt()).clamp(1e-6, 1.0)
     stated = None if features.typical_sem is None else features.typical_sem / scale
-    prior, start = sample_prior(
-        data, kinds, extent, [_ROTATION_SPREAD] * pairs, slopes, stated, exact
-    )
+    further = [(0.0, _ROTATION_SPREAD)] * pairs + slopes
+    prior = sample_prior(data, kinds, extent, further, stated, exact)
     prior.highest[:, -3] = 2 * math.log(MOST_RELATIVE_NOISE)
+    values = prior.centre.clone()
     iterations = COLD_STEPS
-    if earlier and n >= WARM_FROM:
-        start.theta[:], start.slopes[:] = earlier.fit.theta[lineage], earlier.fit.slopes[lineage]
+    if earlier and n >= WARM_FROM:  # all but the rotation, which is now in the axes
+        old, tail = earlier.fit.values[lineage], OUTPUTSCALE - len(slopes)
+        values[:, :d], values[:, tail:] = old[:, :d], old[:, tail:]
         iterations = WARM_STEPS
     turns = None
     if pairs:
         sources, columns = real[torch.triu_indices(len(real), len(real), 1, device=real.device)]
-        size = (start.theta[:, columns] - start.theta[:, sources]).exp()
+        size = (values[:, columns] - values[:, sources]).exp()
         size[0] = 0
         turns = SmallRotations(sources, columns, size)
-    fit, loss = fit_hyperparameters(
-        kernel, data, turns, features(sample), prior, start, iterations, gap / scale[0]
-    )
+    start = Hyperparameters(kernel, values, d, turns)
+    fit, loss = start.fitted(data, prior, iterations, features(sample), gap / scale[0])
     gain = float(loss[0] - loss[-1])
     if turns is not None and gain > 0:  # turn the second fit to the principal axes of its metric
-        metric = (
-            rotations[1] @ turns.matrix(fit.coordinates, d)[1] / fit.theta[1, LENGTHSCALE].exp()
-        )
+        metric = rotations[1] @ turns.matrix(fit.warp_parameters, d)[1] / fit.values[1, :d].exp()
         axes, inverse_lengths, _ = torch.linalg.svd(metric[real[:, None], real])
-        rotations[1, real[:, None], real], fit.theta[1, real] = axes, -inverse_lengths.log()
+        rotations[1, real[:, None], real], fit.values[1, real] = axes, -inverse_lengths.log()
     elif turns is not None:
-        fit, rotations = fit[[0, 0]], rotations[[0, 0]]
+        fit, rotations = fit.of([0, 0]), rotations[[0, 0]]
     rotated = gain > pairs  # each pair of axes must gain 1 in log likelihood
     return LocalFit(
         fit, rotations, rotated, State.whole(fit.theta[int(rotated)], shift[0], scale[0])

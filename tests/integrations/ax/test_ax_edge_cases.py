@@ -8,14 +8,14 @@ import torch
 from ax.adapter.registry import Generators
 from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
-from ax.exceptions.core import UnsupportedError
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax_helpers import GRID, PLANE, bowl, loss, make, on_grid, run, without_search
-from botorch.models.transforms import Log, Warp
-from gpytorch.kernels import RBFKernel
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Bilog, Warp
+from gpytorch.kernels import LinearKernel, RBFKernel, RQKernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from helpers import DATA
 
 from botorch_gpei import LogScaledExpectedImprovement, PartitionedGP
@@ -140,25 +140,32 @@ def test_a_step_leaves_the_global_generators_as_they_were(route):
     assert gpus == ["first", "second"] and torch.equal(torch.get_rng_state(), before)
 
 
-def fitted(**options):
+def fitted(kind=PartitionedGP, **options):
     run(client := make(), loss, 5)
-    spec = SurrogateSpec(model_configs=[ModelConfig(PartitionedGP, **options)])
+    spec = SurrogateSpec(model_configs=[ModelConfig(kind, **options)])
     return Generators.BOTORCH_MODULAR(client._experiment, surrogate_spec=spec).botorch_model
 
 
 @pytest.mark.parametrize(
-    ("name", "value"),
+    ("name", "value", "module"),
     [
-        ("covar_module_class", RBFKernel),
-        ("input_transform_classes", [Warp]),
-        ("outcome_transform_classes", [Log]),
-        ("likelihood_class", GaussianLikelihood),
-        ("mll_class", LeaveOneOutPseudoLikelihood),
+        ("covar_module_class", LinearKernel, "covar_module"),
+        ("input_transform_classes", [Warp], "input_transform"),
+        ("outcome_transform_classes", [Bilog], "outcome_transform"),
+        ("likelihood_class", GaussianLikelihood, "likelihood"),
     ],
 )
-def test_a_model_config_that_would_be_ignored_is_refused(name, value):
-    with pytest.raises(UnsupportedError, match=name):
-        fitted(**{name: value})
+def test_a_model_config_is_honoured(name, value, module):
+    model = fitted(**{name: value})
+    assert type(getattr(model, module)) is (value[0] if isinstance(value, list) else value)
+
+
+@pytest.mark.parametrize("mll", [ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood])
+def test_a_model_config_gives_the_model_that_it_gives_with_the_stock_class(mll):
+    options = {"covar_module_class": RQKernel, "likelihood_class": GaussianLikelihood}
+    X = torch.tensor([[0.3, 0.4], [2.0, -1.0]], dtype=torch.float64)
+    pair = (fitted(kind, mll_class=mll, **options) for kind in (PartitionedGP, SingleTaskGP))
+    torch.testing.assert_close(*(model.posterior(X).mean for model in pair))
 
 
 def test_a_kernel_in_the_model_options_is_used():

@@ -1,0 +1,316 @@
+"""The cells of a `PartitionedGP`, which follow its data and its modules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy, deepcopy
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any, TypeVar
+
+import torch
+from gpytorch import settings
+from torch import Tensor
+
+from botorch_gpei.models.cells.splits import CapacitySplit, Split
+from botorch_gpei.models.cells.state import State
+from botorch_gpei.models.cells.unit import Data, UnitModel
+from botorch_gpei.models.fit.fitting import fit
+from botorch_gpei.models.kernels import BaseKernel
+
+from .box import Frame, to_unit
+from .data import as_targets, core_data, only_scales, real_rows
+from .forward_prior import ForwardPrior
+from .noise import RowLikelihood, stated_noise, with_a_row_each
+from .recognition import Recognition, alike
+from .watch import Watch
+
+T = TypeVar("T")
+MOST_IN_ONE_GP = 4096  # rows, unless the user gives a split or the Newton fit applies
+_SHARED_SPLIT = CapacitySplit(512, 512)  # beyond that; such cells cost no fit, so they are wide
+
+
+class CellModels:
+    """A `UnitModel` for each GP of a model, which is one output of one batch of its data.
+
+    The model's modules and data are the truth. The cores are made from them when they are first
+    needed. A fit gives each cell values of its own, and the modules then show the best cell's.
+    Every method but `follow` expects that `follow` has seen the model as it is.
+
+    Attributes:
+        split: The user's rule, or ... for the default.
+        scaling: With `bounds`, the shift and scale of each GP (`GPs x 2`, in float64).
+        supplied: Whether the modules' values come from the user or from BoTorch's optimiser. Those
+            describe one GP, so the default is then to have no cells.
+        shown: The modules' values when they were last seen.
+        several: Whether the model had several cells then.
+        one_gp: Whether `SingleTaskGP`'s own code gives the model's posterior.
+    """
+
+    def __init__(self, frame: Frame, split: Any, standardizes: bool, scaling: Tensor) -> None:
+        self.frame, self.split = frame, split
+        self.standardizes, self.scaling = standardizes, scaling
+        self.built: list[UnitModel] = []
+        self.several = self.supplied = False
+        self.fitted_rows = 0  # how many BoTorch's optimiser last saw
+        self._watch: Watch | None = None
+        self._lent = False  # whether another model shares the cores
+
+    def blank(self, split: Any) -> CellModels:
+        """The same settings, for a model that has no cells yet."""
+        cells = CellModels(self.frame, split, self.standardizes, self.scaling)
+        cells.supplied = self.supplied
+        return cells
+
+    def lent(self) -> CellModels:
+        """A copy that shares the cores. Whoever changes them first copies them."""
+        self._lent = True
+        return copy(self)
+
+    def start_again(self) -> None:
+        """Drop the cover and the cells' own values, and keep the modules'."""
+        self.built, self.fitted_rows = [], 0
+        self.doubt()
+
+    def move(self, model: Any, like: Tensor) -> None:
+        """Follow the model to the dtype and device of `like`."""
+        self.frame, self.scaling = self.frame.to(like), self.scaling.to(like.device)
+        self.recognise(model, like)
+        if self.built:
+            self.build(model, [core.state.to(like) for core in self.built])
+        model.prediction_strategy = None
+        self.settle(model)
+
+    def doubt(self) -> None:
+        """Have the next `follow` look at everything."""
+        if self._watch is not None:
+            self._watch = self._watch.expired()
+
+    def follow(self, model: Any) -> None:
+        """Take over whatever the user has changed. A value that was set goes to every cell."""
+        if self._watch is not None and self._watch.unchanged(model):
+            return
+        Z, targets = real_rows(model)
+        for module in (model.covar_module, model.mean_module, model.likelihood):
+            if any((p.dtype, p.device) != (Z.dtype, Z.device) for p in module.parameters()):
+                module.to(Z)
+        if self.frame.bounds is not None or isinstance(model.likelihood, RowLikelihood):
+            model.likelihood = with_a_row_each(model.likelihood, targets)
+        edited = self._watch is not None and not self._watch.same_parameters(model)
+        if edited:
+            model.prediction_strategy = None
+        if edited and not any(core.fitted for core in self.built):
+            self.supplied = True
+            if self.split is ... and self.frame.bounds is None:
+                self.built = []
+        before = self.built and _kind(self.recognition)
+        self.recognise(model, Z)
+        if before == _kind(self.recognition):
+            self._follow_in_cells(model, edited)
+        else:
+            self.built = []
+        self.settle(model)
+
+    def recognise(self, model: Any, Z: Tensor) -> None:
+        batch = vars(model)["_train_targets"].shape[:-1]
+        self.recognition = Recognition(model, batch, Z.shape[-1], model._own_forward)
+        batched_data = len(batch) > (model.num_outputs > 1)
+        known = self.recognition.closed_form and self.recognition.independent
+        self.fits_by_newton = known and not batched_data
+
+    def settle(self, model: Any) -> None:
+        """Note that the cells agree with the model as it is now."""
+        targets = vars(model)["_train_targets"]
+        n = targets.shape[-1]
+        split = self._split_for(n)
+        self.shown = self.recognition.read(targets)
+        if not (self.built or split is None or n <= getattr(split, "capacity", -1)):
+            self.several, self.one_gp = n > 0, False  # until the cores are built and know better
+        else:
+            self.several = any(core.num_cells > 1 for core in self.built)
+            self.one_gp = not self.several and n > 0 and self._modules_say_all(model)
+        if isinstance(likelihood := model.likelihood, RowLikelihood):
+            unit = self.scaling[:, 1].square().to(targets).expand(len(self.shown))
+            likelihood.unit = unit.reshape(*targets.shape[:-1], 1)
+            likelihood.levels = partial(_levels, self.built, targets) if self.built else None
+        self._watch = Watch(model)
+        self._answers: dict[Callable[[Any], Any], Any] = {}
+
+    def remembered(self, function: Callable[[Any], T], model: Any) -> T:
+        """What `function` says of the model, worked out once until that changes."""
+        if function not in self._answers:
+            answer = function(model)
+            self._answers[function] = answer
+        return self._answers[function]
+
+    def cores(self, model: Any, factor: bool = True) -> list[UnitModel]:
+        if not self.built:
+            self.frame = self.frame.around(
+                real_rows(model)[0], model._modules.get("input_transform")
+            )
+            thetas = self.shown - self.units
+            pairs = zip(thetas, self.output_scaling(model), strict=True)
+            self.build(model, [State.whole(t, s[0], s[1], fitted=False) for t, s in pairs], factor)
+            self.settle(model)
+        return self.built
+
+    @property
+    def units(self) -> Tensor:
+        """What to add to a `theta` to get the modules' values."""
+        logs = self.frame.kernel_sides.log() * (self.recognition.kernel is not None)
+        return torch.nn.functional.pad(logs, (0, 3))
+
+    def build(self, model: Any, states: list[State], factor: bool = True) -> None:
+        """Make the cores of these states, which cover the frame. That grows to hold the data."""
+        Z, targets = real_rows(model)
+        old, self.frame = self.frame, self.frame.holding(Z)
+        if self.frame is not old:
+            low, high = to_unit(self.frame.box, old.box)
+            states = [s.extended(low, high, self.recognition.kernel is not None) for s in states]
+        split, floored = self._split_for(targets.shape[-1]), self.floored(model)
+        parts = zip(
+            states,
+            self.output_scaling(model),
+            self._data(model, Z),
+            self._kernels(model),
+            strict=True,
+        )
+        self.built = [
+            UnitModel(state.in_units(*s), data, split, kernel, self.standardizes, floored, factor)
+            for state, s, data, kernel in parts
+        ]
+        self._lent = False
+
+    def add(self, model: Any, Z: Tensor) -> None:
+        """Take in the model's last rows, whose transformed points are `Z`."""
+        self.recognise(model, Z)
+        if not self.built:
+            model.prediction_strategy = None
+            return self.settle(model)
+        n = model.train_targets.shape[-1]
+        core = self.built[0]
+        same = (core.split, core.floored) == (self._split_for(n), self.floored(model))
+        if same and self.frame.holding(Z) is self.frame:
+            for core, data in zip(self._own_cores(), self._data(model, Z), strict=True):
+                core.add(*data)
+        else:
+            self.build(model, [core.state for core in self.built])
+        self.show(model)
+
+    def fit(self, model: Any, growth: float, max_iterations: int) -> None:
+        if self.supplied:
+            self.supplied = False
+            if self.built and self.built[0].split != self._split_for(
+                self.built[0].num_observations
+            ):
+                self.built = []
+        self.cores(model, factor=False)
+        try:
+            for gp, core in enumerate(self._own_cores()):
+                fit(core, growth, max_iterations, self.recognition.restrictions(gp, self.units))
+        finally:
+            for core in self.built:
+                core.factor_the_rest()
+            self.show(model)
+
+    def show(self, model: Any) -> None:
+        """Write into the modules the values of the cell that holds the highest mean."""
+        best = [core.state.theta[core.best_means().argmax(0, True)] for core in self.built]
+        self.recognition.write(torch.cat(best) + self.units)
+        if self.frame.bounds is not None and not only_scales(
+            model._modules.get("outcome_transform")
+        ):
+            self.scaling = torch.stack([torch.stack([c.shift, c.scale]) for c in self.built])
+        model.prediction_strategy = None
+        self.settle(model)
+
+    def floored(self, model: Any) -> bool:
+        """Whether the model has noise that GPyTorch's likelihoods could not hold."""
+        if self.frame.bounds is not None or isinstance(model.likelihood, RowLikelihood):
+            return True
+        stated = stated_noise(model.likelihood)
+        if stated is None or not self.fits_by_newton:
+            return False
+        return bool((stated < settings.min_fixed_noise.value(stated.dtype)).any())
+
+    def _modules_say_all(self, model: Any) -> bool:
+        """For one cell. Many replicates are also left to the cores, which pool them."""
+        for core, shown in zip(self.built, self.shown, strict=False):
+            pooled = core.num_observations > max(CapacitySplit().capacity, 2 * core.width)
+            if pooled or not alike(core.state.theta + self.units, shown).all():
+                return False
+        return not self.floored(model)
+
+    def _follow_in_cells(self, model: Any, edited: bool) -> None:
+        targets = vars(model)["_train_targets"]
+        now = self.recognition.read(targets)
+        changed = now != self.shown
+        if edited:  # a state of an earlier release may hold factors that no module shows
+            changed |= ~self.recognition.places(self.recognition.links, now)
+        same_data = all(map(_same, self.built, self._data(model, real_rows(model)[0])))
+        wanted = (
+            self._split_for(targets.shape[-1]),
+            self.floored(model),
+            type(self.recognition.kernel),
+        )
+        core = self.built[0]
+        same_rules = wanted == (core.split, core.floored, type(core.kernel))
+        if same_data and same_rules and not changed.any():
+            return
+        states = []
+        for core, value, anew, (shift, scale) in zip(
+            self.built, now - self.units, changed, self.output_scaling(model), strict=True
+        ):
+            theta = torch.where(anew, value, core.state.theta)
+            fitted = core.fitted and same_data
+            states.append(replace(core.state, theta=theta, shift=shift, scale=scale, fitted=fitted))
+        self.build(model, states)
+
+    def _own_cores(self) -> list[UnitModel]:
+        if self._lent:
+            self.built, self._lent = deepcopy(self.built), False
+        return self.built
+
+    def _split_for(self, n: int) -> Split:
+        if self.split is not ...:
+            return self.split
+        if self.fits_by_newton and not (self.supplied and self.frame.bounds is None):
+            return CapacitySplit()
+        return None if n <= MOST_IN_ONE_GP else _SHARED_SPLIT
+
+    def output_scaling(self, model: Any) -> Tensor:
+        """The cores hold results as they were before a `Standardize`, and scale them as it does."""
+        transform = model._modules.get("outcome_transform")
+        batch = self.recognition.batch
+        if not only_scales(transform):
+            return self.scaling.expand(batch.numel(), 2)
+        both = torch.stack([as_targets(transform.means), as_targets(transform.stdvs)], -1)
+        return both.detach().squeeze(-2).double().expand(*batch, 2).reshape(-1, 2)
+
+    def _kernels(self, model: Any) -> list[BaseKernel]:
+        batch = self.recognition.batch
+        if self.recognition.kernel is not None:
+            return [self.recognition.kernel] * batch.numel()
+        frozen = model._copy_with(self.blank(None)).eval().requires_grad_(False)
+        places = zip(
+            product(*map(range, batch)), self.scaling.expand(batch.numel(), 2), strict=True
+        )
+        return [ForwardPrior(frozen, self.frame.box, batch, *place) for place in places]
+
+    def _data(self, model: Any, Z: Tensor) -> list[Data]:
+        return core_data(model, to_unit(self.frame.box, Z), self.recognition.learns_noise)
+
+
+def _kind(recognition: Recognition) -> tuple[Any, ...]:
+    """Cells outlive any change but one of these."""
+    return recognition.batch, recognition.d, recognition.kernel is None
+
+
+def _same(core: UnitModel, data: Data) -> bool:
+    pairs = zip(core.data, data, strict=True)
+    return all(torch.equal(old.nan_to_num(-1.0), new.nan_to_num(-1.0)) for old, new in pairs)
+
+
+def _levels(cores: list[UnitModel], like: Tensor) -> Tensor:
+    return torch.stack([core.noise_at(core.data[0]) for core in cores]).view(like.shape)
