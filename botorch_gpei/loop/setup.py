@@ -16,6 +16,7 @@ from botorch_gpei.loop.space.space import Params, Space
 from botorch_gpei.loop.space.values import plain
 from botorch_gpei.models.cells.splits import split_from_json, split_to_json
 from botorch_gpei.search.algorithms import Algorithm, configure
+from botorch_gpei.search.domain.rules import Linear
 from botorch_gpei.search.problem import Problem
 
 from .outcomes import Direction, Outcomes
@@ -83,6 +84,12 @@ class Setup:
         maximize = tuple(word == "maximize" for word in self.outcomes.objectives.values())
         return replace(self.space.problem, constraints=self.constraints.rules, maximize=maximize)
 
+    @cached_property
+    def _problem_for_plans(self) -> Problem:
+        rules = self.constraints.rules
+        exact = (replace(r, weighed=False) if isinstance(r, Linear) else r for r in rules)
+        return replace(self.problem, constraints=tuple(exact))
+
     def search_options(self) -> dict[str, Any]:
         return {
             "algorithm": self.algorithm,
@@ -91,15 +98,19 @@ class Setup:
             **self.settings,
         }
 
-    def broken_by(self, points: Sequence[Params], partial: bool = False) -> list[str | None]:
+    def broken_by(
+        self, points: Sequence[Params], partial: bool = False, planned: bool = False
+    ) -> list[str | None]:
         """For each point, the name of the first constraint that it breaks, or None.
 
-        `partial` points all lack the same parameters, whose values are still open.
+        `partial` points all lack the same parameters, whose values are still open. `planned`
+        points are yet to be made, so no error of weighing excuses them.
         """
         if not points or not self.problem.constraints:
             return [None] * len(points)
         known = [self.space.columns[name] for name in points[0]] if partial else None
-        places = self.problem.broken_by([*map(self.space.encode, points)], known)
+        problem = self._problem_for_plans if planned or partial else self.problem
+        places = problem.broken_by([*map(self.space.encode, points)], known)
         names: list[Any] = [getattr(each, "name", None) for each in self.problem.constraints]
         return [None if place < 0 else names[place] for place in places.tolist()]
 

@@ -1,9 +1,10 @@
 """Constraints as people state them, against the same rule written in Python."""
 
-from itertools import product
+from itertools import combinations, product
 
 import pytest
 from helpers import QUIET, drive, make, points
+from torch.overrides import TorchFunctionMode
 
 from botorch_gpei import Choice, Float, Int, maximize
 
@@ -38,6 +39,58 @@ def test_a_finite_space_is_exactly_what_the_rule_allows(text):
     assert {repr(t.params) for t in asked} == {repr(p) for p in EVERYTHING if RULES[text](p)}
 
 
+SOLVENTS = {
+    "s0": Choice(["water", "THF", None]),
+    "s1": Choice([None, "DMF", "water", 1]),
+    "s2": Choice(["THF", "water"], when={"s0": "water"}),
+}
+
+
+@pytest.mark.parametrize(
+    ("text", "rule"),
+    [
+        ("s0 != s1", lambda a, b, c: a != b),
+        ("s1 == s0", lambda a, b, c: a == b),
+        ("s0 != s1 != s2", lambda a, b, c: a != b != c),
+        ("not (s0 == s1) or s0 == None", lambda a, b, c: a != b or a is None),
+        ("s0 == s1 or s0 == s2", lambda a, b, c: a == b or c != "THF"),
+    ],
+)
+def test_two_choices_are_compared_by_their_values(text, rule):
+    every = product(SOLVENTS["s0"].choices, SOLVENTS["s1"].choices, ["THF", "water", ""])
+    allowed = {(a, b, c) for a, b, c in every if (a == "water") == bool(c) and rule(a, b, c)}
+    asked = make(SOLVENTS, parameter_constraints=[text]).ask_batch(16)
+    assert {(t.params["s0"], t.params["s1"], t.params.get("s2", "")) for t in asked} == allowed
+
+
+def test_all_different_choices_beside_a_real():
+    slots = [f"s{i}" for i in range(8)]
+    space = dict.fromkeys(slots, Choice([*"abcdefgh"])) | {"x": Float(0, 1)}
+    rules = [f"{a} != {b}" for a, b in combinations(slots, 2)]
+    optimizer = drive(make(space, parameter_constraints=rules), lambda p: p["x"], 12)
+    orders = {"".join(p[slot] for slot in slots) for p in points(optimizer)}
+    assert len(orders) > 6 and {"".join(sorted(order)) for order in orders} == {"abcdefgh"}
+
+
+class LargestTensor(TorchFunctionMode):
+    size = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.size = max(self.size, result.numel() if hasattr(result, "numel") else 0)
+        return result
+
+
+@pytest.mark.parametrize("top", [1000, 100_000])
+def test_a_long_list_of_pairs_is_searched_whole_in_little_memory(top):
+    pairs = {(5 + 7 * i, 997 - 3 * i) for i in range(20)}
+    text = " or ".join(f"(n == {n} and m == {m})" for n, m in sorted(pairs))
+    with LargestTensor() as largest:
+        optimizer = make(dict.fromkeys("nm", Int(0, top)), parameter_constraints=[text])
+    assert 0 < largest.size < 3 * 1001**2  # the list of points; not that times the terms
+    assert {(t.params["n"], t.params["m"]) for t in optimizer.ask_batch(40)} == pairs
+
+
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("rule", ["heat <= 80", "heat ** 2 <= 6400", "heat == 80"])
 def test_a_limit_applies_only_where_the_other_side_fails(rule, seed):
@@ -55,6 +108,8 @@ def test_a_limit_applies_only_where_the_other_side_fails(rule, seed):
         ("a <= 0.2 or b <= 0.2", "only one side of an 'or'"),
         ("a != 0.5", "without a step"),
         ("c == 'z'", "'z' is not one of"),
+        ("c != d", "no choice in common"),
+        ("c < d", "not numbers"),
         ("c == x", "unknown parameter 'x'.*quotes"),
         ("c < 'x'", "needs a Choice, and == or !="),
         ("a == 'x'", "needs a Choice"),
@@ -66,8 +121,9 @@ def test_a_limit_applies_only_where_the_other_side_fails(rule, seed):
     ],
 )
 def test_a_refusal_names_its_cause(text, message):
+    space = {"a": (0, 1), "b": (0, 1), "c": Choice(["x", "y"]), "d": Choice(["u", "v"])}
     with pytest.raises(ValueError, match=message):
-        make({"a": (0, 1), "b": (0, 1), "c": Choice(["x", "y"])}, parameter_constraints=[text])
+        make(space, parameter_constraints=[text])
 
 
 def test_the_words_of_logic_are_still_good_names():

@@ -46,8 +46,40 @@ def test_a_rounded_recipe_counts_and_a_wrong_one_is_named(step):
         optimizer.add({"a": a, "b": b, "c": 100 - a - b}, 1, 0)
     optimizer.add(dict.fromkeys("abc", 33.3), 2, 0)
     with pytest.warns(UserWarning, match=r"trial 4 breaks the constraint 'a \+ b \+ c == 100'"):
-        optimizer.add({"a": 33.3, "b": 33.3, "c": 33.1}, 3, 0)
+        optimizer.add({"a": 33.3, "b": 33.3, "c": 31.1}, 3, 0)
     assert optimizer.best().number == 3
+
+
+@pytest.mark.parametrize(
+    ("rule", "counts", "breaks"),
+    [
+        ("a + b + c == 100", (29.97, 66.51, 3.56), (29.97, 66.51, 5.66)),
+        ("a + b + c == 100", (30, 65, 3), (30, 65, 2.9)),
+        ("(a + b + c) / 100 == 1", (100 / 3, 200 / 3, 1.9), (100 / 3, 200 / 3, 2.1)),
+        ("a + b == c", (30, 20.9, 50), (30, 21.1, 50)),
+        ("a == 2 * b", (40.5, 20, 1), (41, 20, 1)),
+        ("a + n == 100", (10.1, 0, 0), (10.3, 0, 0)),  # the count n = 90 has no error to share
+    ],
+)
+def test_a_weighed_recipe_may_miss_an_equality_by_two_percent(rule, counts, breaks):
+    optimizer = make(MIXTURE | {"n": Int(0, 100)}, parameter_constraints=[rule])
+    optimizer.add(dict(zip("abcn", (*counts, 90), strict=True)), 1)
+    with pytest.warns(UserWarning, match="trial 1 breaks"):
+        optimizer.add(dict(zip("abcn", (*breaks, 90), strict=True)), 2)
+    assert optimizer.best().number == 0
+
+
+def test_a_point_that_is_yet_to_be_made_has_no_error_of_weighing():
+    rules = {"parameter_constraints": ["a + b + c == 100"]}
+    near, exact = {"a": 29.97, "b": 66.51, "c": 3.56}, {"a": 30, "b": 60, "c": 10}
+    optimizer = make(MIXTURE, **rules)
+    assert [optimizer.ask([near, exact]).params for _ in range(3)] == [exact] * 3
+    with pytest.raises(ValueError, match="none of the candidates"):
+        optimizer.ask([near])
+    with pytest.raises(ValueError, match="breaks"):
+        optimizer.ask(fixed=near)
+    with pytest.raises(ValueError, match="breaks"):
+        maximize(lambda p: 0, MIXTURE, 1, first=[near], **rules)
 
 
 def test_further_metrics_are_kept_and_a_misspelling_is_not(tmp_path):

@@ -48,7 +48,32 @@ class Slack:
         return torch.where(equal, -1.0 if relation == ">" else 0.0, slack).nan_to_num(-1.0)
 
 
-Rule = rules.Linear | Slack
+class Sameness:
+    """Two `Choice`s compared by "==" or "!=", as a function like `Slack`."""
+
+    batched = True
+
+    def __init__(self, comparison: Comparison, space: Space, unless: rules.Logic | None) -> None:
+        self.unless = unless
+        self.name = _name(comparison)
+        self.columns = [space.columns[name] for name in comparison.names]
+        self._wanted = comparison.relation == "=="
+        kinds: list[Any] = [space.parameters[name] for name in comparison.names]
+        first, second = (kind.choices for kind in kinds)
+        if not set(first) & set(second):
+            raise refusal(comparison.text, "the two parameters have no choice in common")
+        codes = {choice: code for code, choice in enumerate([*first, *second])}
+        self._codes = [[codes[choice] for choice in choices] for choices in (first, second)]
+
+    def __call__(self, X: Tensor) -> Tensor:
+        one, other = (
+            X.new_tensor(codes)[X[..., column].round().long()]
+            for column, codes in zip(self.columns, self._codes, strict=True)
+        )
+        return ((one == other) == self._wanted).to(X) - 1
+
+
+Rule = rules.Linear | Slack | Sameness
 
 
 class Constraints:
@@ -82,7 +107,9 @@ class Constraints:
 
     def _opened(self, formula: Formula) -> Formula:
         """Between numbers, "!=" means less or more."""
-        if isinstance(formula, Junction) or formula.relation != "!=" or self._matches(formula):
+        if isinstance(formula, Junction) or formula.relation != "!=":
+            return formula
+        if self._matches(formula) or self._compares_words(formula):
             return formula
         more = replace(formula, relation=">")
         return Junction(False, (more, replace(more, greater=more.lesser, lesser=more.greater)))
@@ -102,6 +129,8 @@ class Constraints:
         name = _name(comparison)
         if table := self._matches(comparison):
             return rules.Linear(table[:1], (1.0,), 1.0, False, name, (table,), unless)
+        if self._compares_words(comparison):
+            return Sameness(comparison, self.space, unless)
         self._check_names(comparison)
         equal = comparison.relation == "=="
         if (linear := comparison.linear()) is None:
@@ -112,7 +141,7 @@ class Constraints:
         rhs = self._strict_bound(linear) if comparison.relation == ">" else -linear.constant
         tables = _tables(list(linear.weights), self.space)
         weights = tuple(linear.weights.values())
-        return rules.Linear(columns, weights, rhs, equal, name, tables, unless)
+        return rules.Linear(columns, weights, rhs, equal, name, tables, unless, weighed=equal)
 
     def _matches(self, comparison: Comparison) -> tuple[int, tuple[float, ...]] | None:
         """For a Choice compared with one of its values: its column, and where that holds."""
@@ -136,6 +165,16 @@ class Constraints:
             return self.space.columns[name], tuple(float(each == wanted) for each in found)
         return None
 
+    def _compares_words(self, comparison: Comparison) -> bool:
+        """Whether it has "==" or "!=" between two `Choice`s, with a choice that is no number."""
+        kinds: list[Any] = [self.space.parameters.get(name) for name in comparison.names]
+        return (
+            comparison.relation in ("==", "!=")
+            and len(comparison.greater + comparison.lesser) == len(kinds) == 2
+            and all(isinstance(kind, Choice) for kind in kinds)
+            and not all(map(_is_numeric, kinds))
+        )
+
     def _check_names(self, comparison: Comparison) -> None:
         parameters = self.space.parameters
         for name in comparison.names:
@@ -145,8 +184,7 @@ class Constraints:
         if comparison.has_quotes:
             raise refusal(comparison.text, "a quoted choice needs a Choice, and == or !=")
         for name in comparison.names:
-            choices = getattr(parameters[name], "choices", ())
-            if not all(isinstance(choice, int | float) for choice in choices):
+            if not _is_numeric(parameters[name]):
                 raise refusal(
                     comparison.text, f"parameter {name!r} has choices that are not numbers"
                 )
@@ -172,6 +210,10 @@ class Constraints:
 
 def _name(comparison: Comparison) -> str:
     return f"the constraint {quoted(comparison.text)}"
+
+
+def _is_numeric(kind: Any) -> bool:
+    return all(isinstance(choice, int | float) for choice in getattr(kind, "choices", ()))
 
 
 def _span(kind: Any) -> float:

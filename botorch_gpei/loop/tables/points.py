@@ -50,7 +50,7 @@ def read_points(
 
 
 class Shortlist:
-    """Reads candidates, and gives the very same list back for as long as they stay the same."""
+    """Reads the allowed candidates, and gives the very same list back while they stay the same."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -68,6 +68,10 @@ class Shortlist:
             points = read_points(self.setup, given, "candidate {}", skip_empty=True, on_steps=True)
             if not points:
                 raise ValueError("candidates is empty")
+            broken = self.setup.broken_by(points, planned=True)
+            points = [point for point, name in zip(points, broken, strict=True) if not name]
+            if not points:
+                raise ValueError("none of the candidates obeys the constraints")
             self._given = _snapshot(given) if self._comparable and not is_path(given) else None
             self._points = points
         return self._points

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from functools import reduce
 from typing import Any
@@ -14,7 +15,8 @@ from .encoding import Encoding
 from .rules import Logic, Nonlinear, by_kind, named, read_linear
 
 _TOLERANCE = 1e-6  # for points that a user made, as a share of the size of a constraint's terms
-_MOST_ROUNDING = 0.02  # of those terms: what a recipe with few digits may miss an equality by
+_MOST_MISSED = 0.02  # of its amounts: what a rounded or weighed recipe may miss an equality by
+_AT_ONCE = 2**19  # comparisons, over all the points that are checked together
 
 
 class Constraints:
@@ -31,6 +33,7 @@ class Constraints:
         unguarded: Which linear rows have no `unless`.
         steady: Which of those name no column that may be inactive.
         simple: Which of those have no table either, so that `A` and `b` say it all.
+        guards: The `unless` of all rows, or None if no row has one.
     """
 
     def __init__(
@@ -55,9 +58,9 @@ class Constraints:
         optional = (self._signs > 0)[..., list(cube.conditions.rules)].any(0).any(-1)
         self._has_optional = bool(optional.any())
         guards = {row: each.unless for row, each in enumerate(rules) if each.unless}
-        self._guards = Guards(cube, dtype, guards, len(rules)) if guards else None
-        if self._guards is not None:
-            self.reads |= self._guards.reads
+        self.guards = Guards(cube, dtype, guards, len(rules)) if guards else None
+        if self.guards is not None:
+            self.reads |= self.guards.reads
             optional[list(guards)] = True
         self.unguarded = self.b.new_tensor([each.unless is None for each in self._sums]) > 0
         self.conditional = bool(optional.any())
@@ -128,7 +131,7 @@ class Constraints:
             lacks, has = ((columns @ self._signs.mT) > 0 for columns in (1 - present, present))
             has[..., self.linear :] = False  # in a function, no term can stand in for another
             waived = (lacks & ~has).any(0)
-        return waived if self._guards is None else waived | self._guards(X)
+        return waived if self.guards is None else waived | self.guards(X)
 
     def met(self, X: Tensor, clearly: bool = False) -> Tensor:
         """`n x rows`. Inequalities hold as written, in the user's dtype; or else `clearly`."""
@@ -155,7 +158,7 @@ class Constraints:
         return self.reads[:, sorted(affected)].any(-1)
 
     def nearly_met(self, X: Tensor) -> Tensor:
-        """`n x rows`, for points that were rounded on their way here."""
+        """`n x rows`, for points that were rounded or weighed on their way here."""
         slack = self.slack(X)
         k = self.linear
         slack = torch.where(self.equal, -slack.abs(), slack)
@@ -164,7 +167,8 @@ class Constraints:
         met = slack >= 0
         met[:, :k] = slack[:, :k] >= -(self.margin(X) + room @ self.A.abs().T)
         for row in (self.equal & ~met.all(0)).nonzero()[:, 0].tolist():
-            met[:, row] |= -slack[:, row] <= self._rounding_of_digits(X, row)
+            leeway = self._weighing_error if self._sums[row].weighed else self._rounding_of_digits
+            met[:, row] |= -slack[:, row] <= leeway(X, row)
         doubtful = (~met[:, k:]).any(-1).nonzero()[:, 0]
         if len(doubtful):  # a function has no known size: see what a small move does to it
             moves = (room + self.rounding * X.abs())[doubtful, None] * self._axes
@@ -180,9 +184,20 @@ class Constraints:
         real = [i for i in range(cube.d) if i not in cube.grids and low[i] < high[i]]
         return self.equal[: self.linear] | ~self.reads[: self.linear, real].any(-1)
 
+    def _weights_of_amounts(self, X: Tensor, row: int) -> Tensor:
+        """`n x d`: a row's weights, and zero for the terms that are exact, such as counts."""
+        return self.A[row] * (self._weighed | (X % 1 > 0)) * self.present(X) * (X != 0)
+
+    def _weighing_error(self, X: Tensor, row: int) -> Tensor:
+        """What a sum may miss by: a share of its larger side, or of the amounts' due total."""
+        terms = self._weights_of_amounts(X, row) * X
+        side = terms.clamp_min(0).sum(-1).maximum(-terms.clamp_max(0).sum(-1))
+        wanted = (terms.sum(-1) - self.sums(X)[:, row]).abs()
+        return _MOST_MISSED * side.maximum(wanted) + self.margin(X)[:, row]
+
     def _rounding_of_digits(self, X: Tensor, row: int) -> Tensor:
         """What a sum may miss by, if its terms were rounded to the last digit that any shows."""
-        weights = self.A[row].abs() * (self._weighed | (X % 1 > 0)) * self.present(X) * (X != 0)
+        weights = self._weights_of_amounts(X, row).abs()
         last_digit = torch.zeros_like(X[:, 0])
         for digits in reversed(range(7)):
             scaled = X * 10.0**digits
@@ -190,7 +205,7 @@ class Constraints:
                 self.dtype
             ).eps * scaled.abs()
             last_digit = last_digit.masked_fill((short | (weights == 0)).all(-1), 10.0**-digits)
-        most = _MOST_ROUNDING * (weights * X.abs()).sum(-1)
+        most = _MOST_MISSED * (weights * X.abs()).sum(-1)
         return (0.5001 * last_digit * weights.sum(-1)).minimum(most)
 
     def _read_terms(self, cube: Encoding) -> None:
@@ -228,15 +243,28 @@ class Guards:
     ) -> None:
         self._guards, self._rows = guards, rows
         kinds = by_kind(dict.fromkeys(leaf for logic in guards.values() for leaf in logic.leaves()))
-        self._leaves = Constraints(cube, dtype, *kinds)
+        self.leaves = Constraints(cube, dtype, *kinds)
         self._places = {leaf: i for i, leaf in enumerate(leaf for kind in kinds for leaf in kind)}
-        self.reads: Tensor = self._leaves.reads.new_zeros(rows, cube.d)
+        self.reads: Tensor = self.leaves.reads.new_zeros(rows, cube.d)
         for row, logic in guards.items():
             places = [self._places[leaf] for leaf in logic.leaves()]
-            self.reads[row] = self._leaves.reads[places].any(0)
+            self.reads[row] = self.leaves.reads[places].any(0)
 
     def __call__(self, X: Tensor) -> Tensor:
-        met = self._leaves.met(X)
+        return piecewise(self._waived, X, len(self._places))
+
+    def sides(self) -> list[Tensor]:
+        """For each side of an "or", a mask of the simple rows of `leaves` that it requires."""
+        masks = []
+        for side in dict.fromkeys(part for logic in self._guards.values() for part in logic.parts):
+            mask = torch.zeros_like(self.leaves.equal)
+            parts = side.parts if isinstance(side, Logic) and side.every else [side]
+            mask[[self._places[part] for part in parts if not isinstance(part, Logic)]] = True
+            masks.append(mask[: self.leaves.linear] & self.leaves.simple)
+        return masks
+
+    def _waived(self, X: Tensor) -> Tensor:
+        met = self.leaves.met(X)
 
         def holds(part: Any) -> Tensor:
             if not isinstance(part, Logic):
@@ -248,6 +276,20 @@ class Guards:
         for row, logic in self._guards.items():
             waived[:, row] = holds(logic)
         return waived
+
+
+def piecewise(check: Callable[[Tensor], Tensor], X: Tensor, comparisons: int) -> Tensor:
+    """`check(X)`, in little memory however many `comparisons` it makes for each point."""
+    size = max(1, _AT_ONCE // comparisons)
+    first = check(X[:size])
+    if len(X) <= size:
+        return first
+    # One buffer: small results kept between the large temporaries would fragment the heap.
+    result = first.new_empty(len(X), *first.shape[1:])
+    result[:size] = first
+    for start in range(size, len(X), size):
+        result[start : start + size] = check(X[start : start + size])
+    return result
 
 
 def _is_whole(cube: Encoding, column: int) -> bool:

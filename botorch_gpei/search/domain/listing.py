@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .constraints import Constraints
+from .constraints import Constraints, piecewise
 from .encoding import Encoding
 
 _MAX_ENTRIES = 2**23  # of a table of points that is built only to count them
@@ -37,8 +38,7 @@ def listed(
     todo = [i for i in (*parents, *sorted({*columns} - {*parents})) if levels(cube, i) > 1]
     if any(levels(cube, i) == math.inf for i in todo):  # then only conditions can make it finite
         limit = min(limit, _MAX_ENTRIES // 128)
-    k = constraints.linear
-    ranges = constraints.term_ranges(cube.ends)
+    rows = len(constraints.names)
     for place, i in enumerate(todo):
         on = cube.active(X)[:, i]
         count = levels(cube, i)
@@ -49,15 +49,26 @@ def listed(
             grown = X[on].repeat(len(values), 1)
             grown[:, i] = values.repeat_interleave(int(on.sum()))
             X = torch.cat([grown, X[~on]])
-        if k and place >= len(parents) - 1:
-            later = torch.zeros_like(X[0])
-            later[todo[place + 1 :]] = 1
-            present = constraints.present(X)
-            least, most = constraints.sums(X, present * (1 - later)) + (present * later) @ ranges.mT
-            margin = constraints.margin(cube.ends.abs().amax(0, keepdim=True))
-            lost = (most < -margin) | (constraints.equal[:k] & (least > margin))
-            X = X[~(lost & constraints.unguarded & ~constraints.waived(X)[:, :k]).any(-1)]
-    return X[constraints.met(cube.decode(cube.encode(X))).all(-1)] if constraints else X
+        if constraints.unguarded.any() and place >= len(parents) - 1:
+            X = X[piecewise(partial(_hopeful, cube, constraints, todo[place + 1 :]), X, rows)]
+    return X[piecewise(partial(_allowed, cube, constraints), X, rows)] if constraints else X
+
+
+def _allowed(cube: Encoding, constraints: Constraints, X: Tensor) -> Tensor:
+    return constraints.met(cube.decode(cube.encode(X))).all(-1)
+
+
+def _hopeful(cube: Encoding, constraints: Constraints, later: list[int], X: Tensor) -> Tensor:
+    """For each point, whether some values of the `later` columns could meet each linear row."""
+    k = constraints.linear
+    free = torch.zeros_like(cube.ends[0])
+    free[later] = 1
+    present = constraints.present(X)
+    ranges = constraints.term_ranges(cube.ends)
+    least, most = constraints.sums(X, present * (1 - free)) + (present * free) @ ranges.mT
+    margin = constraints.margin(cube.ends.abs().amax(0, keepdim=True))
+    lost = (most < -margin) | (constraints.equal[:k] & (least > margin))
+    return ~(lost & constraints.unguarded & ~constraints.waived(X)[:, :k]).any(-1)
 
 
 def count(cube: Encoding, table: Tensor | None, columns: Collection[int]) -> float:

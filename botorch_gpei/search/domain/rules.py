@@ -37,6 +37,7 @@ class Linear:
         name: What errors call it.
         tables: Columns that hold a place in a list, each with the numbers that those stand for.
         unless: Where this holds, the constraint does not apply.
+        weighed: Whether this is an equality between amounts, which a result may miss a little.
     """
 
     columns: tuple[int, ...]
@@ -46,6 +47,7 @@ class Linear:
     name: str = ""
     tables: tuple[tuple[int, tuple[float, ...]], ...] = ()
     unless: Logic | None = None
+    weighed: bool = False
 
 
 class Nonlinear:

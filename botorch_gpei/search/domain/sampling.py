@@ -103,7 +103,7 @@ class FeasibleSample:
                 shares = X.new_empty(len(rows), 1).uniform_(0.2, 0.9, generator=generator)
                 X[rows, columns] = torch.lerp(values, edge[rows, columns], shares)
         U, allowed = project(X)
-        found = [U[allowed]]
+        found = [self._on_rare_sides(X), U[allowed]]
         for polytope, members in branches:
             if not allowed[members].any() and isinstance(solved := polytope.solve(), Tensor):
                 x = X[members][:1]
@@ -120,6 +120,24 @@ class FeasibleSample:
                     U, allowed = project(descend(cube, rules, x)[None])
                     found.append(U[allowed])
         return torch.cat(found)
+
+    def _on_rare_sides(self, X: Tensor) -> Tensor:
+        """Allowed points on those sides of an "or" that none of the random points `X` is on."""
+        cube, guards = self.cube, self.rules.guards
+        moved = []
+        if guards is not None:
+            met = guards.leaves.met(X)[:, : guards.leaves.linear]
+            rare = [rows for rows in guards.sides() if not met[:, rows].all(-1).any()]
+            for place, rows in enumerate(rare[: _SIZE - 1]):
+                polytope = Polytope(cube, guards.leaves, rows, X[0])
+                if isinstance(solved := polytope.solve(), Tensor):
+                    share = X[place + 1 :: len(rare) + 1].clone()
+                    share[:, polytope.columns] = solved
+                    moved.append(cube.decode(cube.round(cube.encode(share))))
+        if not moved:
+            return X.new_empty(0, cube.dim)
+        U, allowed = self.project(torch.cat(moved))
+        return U[allowed]
 
     def _branches(self, X: Tensor) -> list[tuple[Polytope, Tensor]]:
         """Groups of points for which the linear rows are the same, each with its polytope."""
