@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from botorch_gpei._utils import checks
 from botorch_gpei._utils.extras import require
 from botorch_gpei._utils.text import printable
+from botorch_gpei.loop.advice import for_a_shell
 from botorch_gpei.loop.history.run_file import StorageError
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.runner.maximize import maximize, minimize
@@ -91,6 +92,7 @@ def _parser() -> _Parser:
     return parser
 
 
+@for_a_shell()
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:

@@ -10,23 +10,27 @@ from typing import Any
 
 from botorch_gpei._utils import checks
 from botorch_gpei._utils.text import printable
-from botorch_gpei.loop.inspection import ask_for_sheet
+from botorch_gpei.loop.commands import ask_and_write
+from botorch_gpei.loop.history.review import what_is_replaced
 from botorch_gpei.loop.optimizer import Optimizer
 
 
 def add_commands(commands: Any) -> None:
+    repeated: dict[str, Any] = {"action": "append", "default": []}
     asking = commands.add_parser("ask", help="start trials, and write all pending ones to a sheet")
     asking.add_argument("file", type=Path, metavar="RUN_FILE")
     asking.add_argument("-n", type=int, default=1, help="new trials (default: 1); 0 only writes")
     asking.add_argument("--out", type=Path, required=True, metavar="SHEET", help=".csv or .xlsx")
+    add = asking.add_argument
+    add("--fixed", type=_pair, metavar="NAME=VALUE", help="a value for all new trials", **repeated)
+    add("--overwrite", action="store_true", help="replace SHEET even if something in it is lost")
 
     telling = commands.add_parser("tell", help="finish trials from a sheet that was filled in")
     telling.add_argument("file", type=Path, metavar="RUN_FILE")
     telling.add_argument("table", type=Path, metavar="SHEET")
     add = telling.add_argument
-    repeated: dict[str, Any] = {"action": "append", "default": []}
-    add("--amend", action="store_true", help="let the sheet correct finished trials")
-    add("--columns", type=_column, metavar="NAME=HEADER", help="a renamed column", **repeated)
+    add("--amend", action="store_true", help="let the sheet correct what was told before")
+    add("--columns", type=_pair, metavar="NAME=HEADER", help="a renamed column", **repeated)
     add(
         "--meanings",
         type=_meaning,
@@ -41,12 +45,16 @@ def add_commands(commands: Any) -> None:
 
 def ask(options: argparse.Namespace) -> Iterator[str]:
     count = checks.whole("-n", options.n, 0)
-    pending = ask_for_sheet(Optimizer.load(options.file), count, options.out)
+    optimizer = Optimizer.load(options.file)
+    pending = ask_and_write(optimizer, count, options.out, dict(options.fixed), options.overwrite)
     yield printable(f"Wrote {len(pending)} pending trials, {count} of them new, to {options.out}")
 
 
 def tell(options: argparse.Namespace) -> Iterator[str]:
+    if options.skip is not None:
+        checks.whole("--skip", options.skip, 0)
     optimizer = Optimizer.load(options.file)
+    before = optimizer.trials
     told = optimizer.tell_table(
         options.table,
         amend=options.amend,
@@ -56,24 +64,30 @@ def tell(options: argparse.Namespace) -> Iterator[str]:
         decimal=options.decimal,
         sheet=options.sheet,
     )
-    states = Counter(trial.state for trial in told)
+    states = Counter("edited" if trial.state == "pending" else trial.state for trial in told)
     counts = ", ".join(f"{count} {state}" for state, count in states.items()) or "nothing new"
     pending = sum(trial.state == "pending" for trial in optimizer.trials)
     yield f"Recorded {counts}; {pending} still pending"
+    for trial in told if options.amend else ():
+        if replaced := what_is_replaced(before[trial.number], trial):
+            yield printable(f"Replaced in {replaced}")
 
 
-def _column(text: str) -> tuple[str, str]:
-    name, sign, header = text.partition("=")
+def _pair(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
     if not sign:
-        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=HEADER")
-    return name, header
+        raise argparse.ArgumentTypeError(f"{text!r} needs a name, then '=' and what it stands for")
+    return name, value
 
 
 def _meaning(text: str) -> tuple[str, float | str | None]:
     cell, sign, value = text.rpartition("=")
     if not sign:
         raise argparse.ArgumentTypeError(f"{text!r} is not CELL=VALUE")
+    if value in ("", "None", "failed"):
+        return cell, value if value == "failed" else None
     try:
         return cell, float(value)
     except ValueError:
-        return cell, None if value in ("", "None") else value
+        cause = f"{value!r} is not a number such as 0.05, 'failed' or nothing"
+        raise argparse.ArgumentTypeError(cause) from None

@@ -15,7 +15,7 @@ import torch
 
 from botorch_gpei._utils import checks
 from botorch_gpei.loop.history import review
-from botorch_gpei.loop.history.resuming import read_run, resuming
+from botorch_gpei.loop.history.resuming import read_run, restarting, resuming
 from botorch_gpei.loop.history.run_file import RunFile, StorageError
 from botorch_gpei.loop.history.trials import TrialHistory
 from botorch_gpei.loop.space.parameters import Parameter
@@ -55,8 +55,8 @@ class Optimizer:
             shortens the initial design of "auto". Asking for more is allowed.
         seed: Fixes the run.
         device: Where the model lives. None means CUDA where there is one.
-        storage: A SQLite file that keeps the run. If it holds one, that run is resumed, even
-            with other ranges, choices or constraints.
+        storage: A SQLite file that keeps the run, and is made at once. If it holds trials, that
+            run is resumed, even with other ranges, choices or constraints.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:
@@ -84,18 +84,23 @@ class Optimizer:
         constraints = parameter_constraints, outcome_constraints
         setup = Setup(Space(space), direction, algorithm, budget, chosen, settings, *constraints)
         file = None
-        trials = []
+        trials = list[Trial]()
         changes = list[str]()
+        is_new = False
         if storage is not None:
             setup.to_json()
             file = RunFile(storage)
-            if stored := read_run(file):
-                setup, changes = resuming(setup, stored[0], seed is not None)
-                trials = stored[1]
+            stored, trials = read_run(file) or (None, [])
+            if stored and trials:
+                setup, changes = resuming(setup, stored, seed is not None)
+            else:
+                setup = restarting(setup, stored, seed is not None) if stored else setup
+                is_new = not stored or setup.to_json() != stored.to_json()
         self._start(TrialHistory(setup, file, trials), device)
         if changes:
             notes = "; ".join(changes + review.about_points(setup, trials))
             warnings.warn(f"the stored run's space has changed: {notes}", stacklevel=2)
+        if changes or is_new:
             self._history.record()
 
     @classmethod
@@ -189,7 +194,7 @@ class Optimizer:
     ) -> list[Trial]:
         """Record a CSV or xlsx file, a DataFrame or a list of dicts: all the rows or none.
 
-        Rows outside the space are kept too.
+        Rows outside the space are kept too. A row with no result is kept as discarded.
 
         Args:
             value, sem: The objective's columns, or outcomes mapped to theirs. By default a named
@@ -204,9 +209,15 @@ class Optimizer:
         self._check_room(sum(trial.state == "pending" for trial in trials))
         return self._reviewed(trials, notes + review.about_doubles(self._history, trials))
 
-    def write_table(self, path: PathLike) -> list[Trial]:
-        """Write the pending trials to a CSV or xlsx file, to be filled in for `tell_table`."""
-        return write_sheet(self._history, path)
+    def write_table(self, path: PathLike, *, overwrite: bool = False) -> list[Trial]:
+        """Write the pending trials to a CSV or xlsx file, to be filled in for `tell_table`.
+
+        An existing file is replaced only if it is a sheet of this run, and the run holds all that
+        was typed into it. Otherwise `FileExistsError` says what would be lost, unless `overwrite`.
+        """
+        if not isinstance(overwrite, bool):
+            raise TypeError(f"overwrite must be True or False, got {overwrite!r}")
+        return write_sheet(self._history, path, overwrite)
 
     def tell_table(
         self,
@@ -219,8 +230,9 @@ class Optimizer:
     ) -> list[Trial]:
         """Finish trials by their `number`, all the rows or none, and return those that changed.
 
-        A row with no result stays pending, and an edited parameter is what was really done. A row
-        that contradicts a finished trial is refused, unless `amend`. See `add_table` for the rest.
+        An edited parameter is what was really done. It is recorded even in a row with no result,
+        whose trial stays pending. A row that contradicts what was told before is refused, unless
+        `amend`. See `add_table` for the rest.
         """
         return self._reviewed(
             *read_sheet(self._history, rows, value, sem, _reading(reading), amend)

@@ -76,7 +76,6 @@ class Diary(RuleBasedStateMachine):
 
     @rule(load=st.booleans())
     def reopen(self, load):
-        load = load and self.told
         self.optimizer = Optimizer.load(self.path) if load else make(SPACE, storage=self.path)
 
     @precondition(lambda self: any(entry[1] == "complete" for entry in self.told))
@@ -110,7 +109,6 @@ def test_any_text_round_trips(texts):
 
 def test_opening_writes_nothing_and_no_lock_is_held(path):
     optimizer = make(storage=path)
-    assert not path.exists()
     trial = drive(optimizer, toy, 5).ask()
     before = path.read_bytes(), path.stat().st_mtime_ns
     assert Optimizer.load(path).best() == make(storage=path).best()
@@ -118,6 +116,14 @@ def test_opening_writes_nothing_and_no_lock_is_held(path):
     assert os.listdir(path.parent) == [path.name]
     sql(path, "BEGIN EXCLUSIVE")
     assert make(storage=path).tell(trial, 1.0).state == "complete"
+
+
+def test_a_run_is_stored_at_once_and_may_be_restated_until_it_has_trials(path):
+    make(storage=path, seed=None)
+    before = path.read_bytes()
+    assert make(storage=path, seed=None).trials == [] and path.read_bytes() == before
+    make(SPACE, storage=path, direction="minimize")
+    assert Optimizer.load(path).ask() == make(SPACE, direction="minimize").ask()
 
 
 def test_load_restores_the_algorithm_its_settings_and_the_seed(path):

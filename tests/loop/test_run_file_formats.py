@@ -112,8 +112,8 @@ def test_what_a_write_replaces_stays_on_file(tmp_path):
     file = RunFile(tmp_path / "run.db")
     header, _ = file.read()
     file.write(header | {"budget": 7}, [replace(trial, value=41.2, outcomes=None)])
-    assert query(file.path, "SELECT revision, number, value FROM replaced_trials") == [(3, 0, 412)]
-    assert query(file.path, "SELECT * FROM replaced_headers") == [(3, json.dumps(header))]
+    assert query(file.path, "SELECT revision, number, value FROM replaced_trials") == [(4, 0, 412)]
+    assert query(file.path, "SELECT * FROM replaced_headers") == [(4, json.dumps(header))]
     assert Optimizer.load(file.path).trials[0].value == 41.2
 
 

@@ -1,6 +1,5 @@
 """The round trip through a spreadsheet, and files as people save them."""
 
-import csv
 import io
 import multiprocessing
 import os
@@ -12,54 +11,14 @@ import openpyxl
 import pandas as pd
 import pytest
 from helpers import make, states
+from sheet_helpers import LAB, endings, fill, plate, rows_of, save
 
-from botorch_gpei import Choice, Float, Int, Optimizer, maximize
+from botorch_gpei import Choice, Optimizer, maximize
 from botorch_gpei.cli import main
 from botorch_gpei.loop.tables import files, workbooks
 
-LAB = {
-    "température": Float(20, 90, step=0.5),
-    "rpm": Int(100, 2000),
-    "base": Choice(["NaH", "K₂CO₃"]),
-}
 TRICKY = ["=1+1", "'=1+1", "+a", "-", "@SUM(A1)", " =x", "\t=x", "a,b;=c", 'say "x"', "two\nlines"]
 TRICKY += ["\x07", "_x0041_", "007", "7", 7, "", None, "None", "NA", True, "True", "水", -1.5]
-endings = pytest.mark.parametrize("ending", ["csv", "xlsx"])
-
-
-def rows_of(path):
-    if path.suffix == ".xlsx":
-        return [list(row) for row in openpyxl.load_workbook(path).active.values]
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.reader(file))
-
-
-def save(path, rows):
-    if path.suffix == ".xlsx":
-        book = openpyxl.Workbook()
-        for row in rows:
-            book.active.append(row)
-        book.save(path)
-    else:
-        with path.open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file).writerows(rows)
-    return path
-
-
-def fill(path, **columns):
-    """Puts values, from the first row on, under these headers."""
-    header, *rows = rows_of(path)
-    for name, values in columns.items():
-        for row, value in zip(rows, values, strict=False):
-            row[header.index(name)] = value
-    return save(path, [header, *rows])
-
-
-def plate(path, count=4, **options):
-    optimizer = make(LAB, **options)
-    optimizer.ask_batch(count)
-    optimizer.write_table(path)
-    return optimizer
 
 
 @endings

@@ -109,7 +109,7 @@ def test_a_doubtful_cell_is_named_and_no_row_is_added(change, message, carry, tm
     optimizer = make(storage=tmp_path / "run.db")
     with pytest.raises(ValueError, match=message):
         optimizer.add_table(carry([ROW | {"value": "0,5"}, ROW | {"value": 1} | change]))
-    assert optimizer.trials == [] and not (tmp_path / "run.db").exists()
+    assert optimizer.trials == Optimizer.load(tmp_path / "run.db").trials == []
 
 
 def test_names_that_differ_only_in_case_must_be_exact():
@@ -129,9 +129,9 @@ def test_what_a_table_lacks_is_said():
         make().add_table([ROW | {"value": 1}], sem="error")
     with pytest.raises(ValueError, match="sep="):
         make().add_table(csv("temp;runs;solvent;value\n25;3;water;1"))
-    with pytest.warns(UserWarning, match="count as failed: 1, from row 1"):
+    with pytest.warns(UserWarning, match="kept as discarded: 1, from row 1"):
         trials = make().add_table([ROW | {"value": 1}, ROW | {"value": "n/a"}])
-    assert [trial.state for trial in trials] == ["complete", "failed"]
+    assert [trial.state for trial in trials] == ["complete", "discarded"]
     with pytest.warns(UserWarning, match="no column 'z'"):
         (trial,) = make(**NAMED).add_table([ROW | {"EUR": 1, "y": 2}], value={"cost": "eur"})
     assert trial.outcomes == {"cost": 1, "y": 2}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from botorch_gpei.loop.advice import advice
 from botorch_gpei.loop.setup import Setup
 from botorch_gpei.loop.space.parameters import Choice, Parameter
 from botorch_gpei.loop.space.space import Space
@@ -35,7 +36,8 @@ def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str
             raise ValueError(
                 f"the stored run has a different space: parameter {name!r} is "
                 f"{old or 'absent'} there and {new or 'absent'} here. Ranges and choices may "
-                "change; for more than that, start a new run and give it these records by add_table"
+                "change; for more than that, start a new run"
+                + advice(" and give it these records by add_table", " in another file")
             )
     differ = {
         "outcome_constraints": setup.outcomes.limits != stored.outcomes.limits,
@@ -56,6 +58,11 @@ def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str
     for key, texts in constraints.items():
         notes.append(f"{key} were {list(getattr(stored, key))!r} and are {list(texts)!r}")
     return resumed, notes
+
+
+def restarting(setup: Setup, stored: Setup, seeded: bool) -> Setup:
+    """`setup` in place of a stored run that has no trials, and so nothing to lose."""
+    return replace(setup, id=stored.id, seed=setup.seed if seeded else stored.seed)
 
 
 def _when(kind: Any, others: dict[str, Parameter]) -> dict[str, set[Any]]:

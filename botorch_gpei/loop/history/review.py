@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
+from botorch_gpei.loop.advice import advice
 from botorch_gpei.loop.setup import Setup
 from botorch_gpei.loop.trial import VALUE, Trial
 
@@ -55,7 +57,7 @@ def about_results(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
                 what = "the result" if name == VALUE else name
                 notes.append(
                     f"trial {number} has {what} {value:g}, far from all the others: "
-                    "if it is mistyped, amend() corrects it"
+                    f"if it is mistyped, {advice('amend()', 'tell --amend')} corrects it"
                 )
     return notes
 
@@ -75,6 +77,42 @@ def about_doubles(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
             f"{told[0]}: if this table was added twice, discard() the new ones"
         )
     return notes
+
+
+def about_reversals(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
+    """Of changes that undo a correction, as an older copy of a sheet would."""
+    notes = []
+    for trial in new:
+        if earlier := history.replaced.get(trial.number):
+            old = history.trials[trial.number]
+            changes = _facts(trial).items() - _facts(old).items()
+            if any(changes & _facts(each).items() for each in earlier):
+                notes.append(f"an earlier correction is undone in {what_is_replaced(old, trial)}")
+    return notes
+
+
+def what_is_replaced(old: Trial, new: Trial) -> str | None:
+    """As in "trial 3: yield 21.1 -> 211.0", or None if `new` only adds to `old`."""
+    after = _facts(new) | {("state", "state"): new.state}
+    before = _facts(old)
+    if old.state != "pending":
+        before["state", "state"] = old.state
+    changes = [
+        f"{key[1]} {value!r} -> {repr(after[key]) if key in after else 'nothing'}"
+        for key, value in before.items()
+        if key not in after or after[key] != value
+    ]
+    return f"trial {old.number}: {', '.join(changes)}" if changes else None
+
+
+def _facts(trial: Trial) -> dict[tuple[str, str], Any]:
+    """What was said of a trial, by kind and name. Its results imply "pending" and "complete"."""
+    facts: dict[tuple[str, str], Any] = {("parameter", n): v for n, v in trial.params.items()}
+    facts |= {("outcome", name): value for name, value in trial.outcomes.items()}
+    facts |= {("sem", f"sem of {name}"): sem for name, sem in trial.sems.items()}
+    if trial.state in ("failed", "discarded"):
+        facts["state", "state"] = trial.state
+    return facts
 
 
 def _mistyped(trials: Iterable[Trial], name: str, goal: str | None) -> set[tuple[int, float]]:

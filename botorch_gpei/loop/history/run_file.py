@@ -30,6 +30,8 @@ class RunFile:
     `revision` counts the writes that this object knows of. A write goes through only if the file
     is still at that revision, which is how a writer learns that another has overtaken it.
 
+    `replaced` has the earlier states of trials, oldest first, as of the last `read`.
+
     The file has a write-ahead log, so that no reader holds up a write. The last connection to
     close folds the log in and deletes it.
     """
@@ -39,6 +41,7 @@ class RunFile:
             raise ValueError(f"storage must be the path of a file, or None; got {path!r}")
         self.path = Path(path).expanduser().absolute()
         self.revision = 0
+        self.replaced: list[Trial] = []
         if not self.path.parent.is_dir():
             raise StorageError(f"{self.path}: the folder does not exist")
 
@@ -69,7 +72,7 @@ class RunFile:
     def write(self, header: dict[str, Any], trials: Sequence[Trial]) -> None:
         """Store these trials, all or none. They are on disk when this returns.
 
-        An older format is upgraded in the same transaction. A finished trial or a header that is
+        An older format is upgraded in the same transaction. A result, a point or a header that is
         replaced stays on file.
         """
         revision = self.revision + 1
@@ -88,8 +91,9 @@ class RunFile:
             for reached, statements in enumerate(schema.UPGRADES[version:], version + 1):
                 for statement in (*statements, f"PRAGMA user_version = {reached}"):
                     db.execute(statement)
-            db.executemany(schema.KEEP_TRIAL, ((revision, trial.number) for trial in trials))
-            db.executemany(schema.WRITE_TRIAL, map(schema.to_row, trials))
+            rows = [*map(schema.to_row, trials)]
+            db.executemany(schema.KEEP_TRIAL, ((revision, *row[:2]) for row in rows))
+            db.executemany(schema.WRITE_TRIAL, rows)
             db.execute(schema.KEEP_HEADER, (revision, text))
             db.execute(schema.WRITE_HEADER, (revision, text))
             db.execute("COMMIT")
@@ -106,8 +110,10 @@ class RunFile:
             if (run := self._run(db)) is None:
                 return None
             rows = db.execute(schema.READ_TRIALS[run[0]]).fetchall()
+            replaced = db.execute(schema.READ_REPLACED).fetchall() if run[0] > 1 else []
         with self._errors():
             trials = [schema.to_trial(place, row) for place, row in enumerate(rows)]
+            self.replaced = [schema.to_trial(row[0], row) for row in replaced]
         self.revision = run[2]
         return run[1], trials
 

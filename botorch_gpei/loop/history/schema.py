@@ -36,8 +36,9 @@ READ_TRIALS = {
 }
 KEEP_TRIAL = (
     f"INSERT INTO replaced_trials SELECT ?, {_COLUMNS}, outcomes FROM trials"
-    " WHERE number = ? AND state != 'pending'"
+    " WHERE number = ? AND (state != 'pending' OR params != ?)"
 )
+READ_REPLACED = f"SELECT {_COLUMNS}, outcomes FROM replaced_trials ORDER BY revision"
 WRITE_TRIAL = "INSERT OR REPLACE INTO trials VALUES (?, ?, ?, ?, ?, ?, ?)"
 KEEP_HEADER = "INSERT INTO replaced_headers SELECT ?, header FROM run WHERE header NOT IN ('', ?)"
 WRITE_HEADER = "UPDATE run SET revision = ?, header = ?"

@@ -23,6 +23,7 @@ class TrialHistory:
         outside: The numbers of the trials outside the space.
         changes: The number of a trial for each time that it was finished, amended or discarded.
         metrics: The names of the outcomes that are only recorded, as the keys of a dict.
+        replaced: The earlier states of the trials whose point or result was changed, by number.
     """
 
     def __init__(self, setup: Setup, file: RunFile | None, stored: Sequence[Trial] = ()) -> None:
@@ -34,7 +35,9 @@ class TrialHistory:
         self.outside: set[int] = set()
         self.changes: list[int] = []
         self.metrics: dict[str, None] = {}
-        self._planned: dict[int, list[Params]] = {}  # the points that edited trials once had
+        self.replaced: dict[int, list[Trial]] = {}
+        for trial in file.replaced if file else ():
+            self.replaced.setdefault(trial.number, []).append(trial)
         self._by_content: dict[int, int] = {}  # filled only when a twin is sought
         self._indexed = 0, 0  # how many of the trials, and of the changes
         for trial in stored:
@@ -69,12 +72,21 @@ class TrialHistory:
         ours = self.trials[number] if 0 <= number < len(self.trials) else None
         if isinstance(trial, Trial):
             same_run = vars(trial).get("_run", self.setup.id) == self.setup.id
-            points = [ours.params, *self._planned.get(ours.number, ())] if ours else []
+            points = self.points_of(ours.number) if ours else []
             if not same_run or trial.params not in points:
                 raise ValueError(f"trial {number} belongs to another optimiser")
         if ours is None:
             raise ValueError(f"there is no trial {number}; {len(self.trials)} have been started")
         return ours
+
+    def numbered(self, number: Any) -> Trial | None:
+        """The trial with this number, which may be a float, as in a table; or None."""
+        known = isinstance(number, float) and number.is_integer() and 0 <= number < len(self.trials)
+        return self.trials[int(number)] if known else None
+
+    def points_of(self, number: int) -> list[Params]:
+        """A trial's point, and then those that it had before."""
+        return [trial.params for trial in (self.trials[number], *self.replaced.get(number, ()))]
 
     def twin_of(self, new: Trial) -> Trial | None:
         """A trial with the same point and results, or else a pending one at that point."""
@@ -107,8 +119,9 @@ class TrialHistory:
             self.outside.discard(number)
         else:
             self.outside.add(number)
-        if number < len(self.trials) and (before := self.trials[number].params) != trial.params:
-            self._planned.setdefault(number, []).append(before)
+        for before in self.trials[number : number + 1]:
+            if before.state != "pending" or before.params != trial.params:
+                self.replaced.setdefault(number, []).append(before)
         places = self.setup.outcomes.places
         self.metrics.update((name, None) for name in trial.outcomes if name not in places)
         self.trials[number : number + 1] = [trial]

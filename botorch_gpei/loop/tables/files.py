@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,7 +13,7 @@ from botorch_gpei._utils.extras import require
 
 from .reading import MAX_BYTES, Grid
 from .text_files import read_text, write_text
-from .workbooks import read_workbook, write_workbook
+from .workbooks import other_contents, read_workbook, write_workbook
 
 PathLike = str | os.PathLike[str]
 _WRITERS = {".csv": write_text, ".xlsx": write_workbook}
@@ -28,12 +29,7 @@ def read_file(
 ) -> Grid:
     path = Path(path).expanduser()
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise ValueError(f"it is larger than the limit of {MAX_BYTES >> 20} MB")
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES)
-        if data.startswith(_OLD_OFFICE):
-            raise ValueError("it is an old or locked workbook; save it as xlsx, with no password")
+        data = _contents(path)
         if data.startswith(_ZIP):
             return read_workbook(data, names, sheet, most)
         if not data.strip():
@@ -41,6 +37,12 @@ def read_file(
         return read_text(data, names, words, most)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def beside_the_cells(path: Path) -> list[str]:
+    """What a file holds beyond the values of one table, such as a second sheet."""
+    data = _contents(path)
+    return other_contents(data, path.stem) if data.startswith(_ZIP) else []
 
 
 def writable(path: PathLike) -> Path:
@@ -56,7 +58,22 @@ def writable(path: PathLike) -> Path:
 
 
 def write_file(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """The file appears whole or not at all."""
-    with TemporaryDirectory(dir=path.parent) as folder:
+    """The file appears whole or not at all. One that it replaces passes on its permissions."""
+    target = path.resolve()  # a link stays a link
+    with TemporaryDirectory(dir=target.parent) as folder:
         _WRITERS[path.suffix.lower()](draft := Path(folder, path.name), rows)
-        draft.replace(path)
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+
+
+def _contents(path: Path) -> bytes:
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"it is larger than the limit of {MAX_BYTES >> 20} MB")
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES)
+    if data.startswith(_OLD_OFFICE):
+        raise ValueError("it is an old or locked workbook; save it as xlsx, with no password")
+    return data

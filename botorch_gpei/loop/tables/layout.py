@@ -35,6 +35,11 @@ def layout(setup: Setup, metrics: Collection[str] = ()) -> Layout:
     return Layout(values | more_values, errors | more_errors, params, run)
 
 
+def run_id(setup: Setup) -> str:
+    """What a sheet has in its column `run_id`."""
+    return f"run-{setup.id[:12]}"
+
+
 def _outcome_columns(names: Collection[str], taken: set[str]) -> tuple[dict[str, str], ...]:
     values = _columns({name: name for name in names}, "outcomes.", taken)
     wanted = {name: "sem" if name == VALUE else f"{values[name]}_sem" for name in names}

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
 
+from botorch_gpei.loop.advice import advice, mapping, option
 from botorch_gpei.loop.space.values import plain
 
 from .reading import FAILED, Reading, folded
@@ -57,16 +58,22 @@ class Notation:
     commas: bool = False
 
     @classmethod
-    def of(cls, columns: Iterable[list[Any]], separator: str | None, reading: Reading) -> Notation:
-        """Only a text file is known to have one notation throughout, so only it settles a doubt."""
-        texts: set[str] = set()
-        has_floats = False
-        for column in columns:
-            texts.update(cell for cell in column if type(cell) is str)
-            has_floats |= any(type(cell) is float and cell % 1 > 0 for cell in column)
-        commas, points = (
-            any(_decimal_mark(t) == mark for t in texts if mark in t) for mark in ",."
-        )
+    def of(
+        cls,
+        typed: Sequence[list[Any]],
+        written: Sequence[list[Any]],
+        separator: str | None,
+        reading: Reading,
+    ) -> Notation:
+        """Only a text file is known to have one notation throughout, so only it settles a doubt.
+
+        A person has `typed` some columns. The decimal points in those that we have `written` say
+        nothing about that person's habits.
+        """
+        columns = [*typed, *written]
+        has_floats = any(type(c) is float and c % 1 > 0 for column in columns for c in column)
+        commas = _shows_decimal(",", columns)
+        points = _shows_decimal(".", typed)
         if reading.decimal:
             mark: str | None = reading.decimal
         elif separator == ",":
@@ -106,10 +113,8 @@ class Notation:
             whole = text.replace(either[1], "")
             broken = text.replace(",", ".")
             if (decimal := self.is_decimal.get(either[1])) is None:
-                advice = 'say which with decimal="." or decimal=","'
-                return Fault(
-                    f"{cell!r} is ambiguous: it may be {whole} or {float(broken)}; {advice}"
-                )
+                how = f"name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}"
+                return Fault(f"{cell!r} is ambiguous: it may be {whole} or {float(broken)}; {how}")
             return float(broken if decimal else whole)
         if _NUMBER.fullmatch(text):
             return float(text)
@@ -121,9 +126,10 @@ class Notation:
             return FAILURE if text == FAILED else BLANK
         if text.endswith("%"):
             return Fault(f"{cell!r} is ambiguous: it may be a percentage or a share; drop the sign")
+        how = advice(f"meanings={{{cell!r}: ...}}", mapping("meanings", cell, "VALUE"))
         return Fault(
-            f"{cell!r} is not a number; say what it means with meanings={{{cell!r}: ...}}, which "
-            f"takes a number, None for not measured, or {FAILED!r}"
+            f"{cell!r} is not a number; say what it means with {how}, which takes a number, "
+            f"{advice('None', 'nothing')} for not measured, or {FAILED!r}"
         )
 
 
@@ -137,6 +143,11 @@ def may_be_thousands(cells: list[Any]) -> bool:
 
 def _plain_signs(text: str) -> str:
     return text if text.isascii() else text.translate(_SIGNS)
+
+
+def _shows_decimal(mark: str, columns: Sequence[list[Any]]) -> bool:
+    texts = {cell for column in columns for cell in column if type(cell) is str and mark in cell}
+    return any(_decimal_mark(text) == mark for text in texts)
 
 
 def _decimal_mark(cell: str) -> str | None:

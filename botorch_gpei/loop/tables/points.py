@@ -35,7 +35,7 @@ def read_points(
         points = list(points)
     if not isinstance(points, list) or (points and _is_row(setup, points[0])):
         table = Table(points, setup, "row {}" if is_path(points) else label)
-        points, labels = _from_table(setup, table, skip_empty)
+        points, labels = _from_table(setup, table, skip_empty, is_path(points))
         if not on_steps and all(map(setup.space.holds, points)):
             return points
     else:
@@ -110,7 +110,9 @@ def _is_row(setup: Setup, point: Any) -> bool:
     return point.keys() >= set(OWN) or {folded(str(key)) for key in point} <= {*map(folded, names)}
 
 
-def _from_table(setup: Setup, table: Table, skip_empty: bool) -> tuple[list[Params], Iterable[str]]:
+def _from_table(
+    setup: Setup, table: Table, skip_empty: bool, from_a_file: bool
+) -> tuple[list[Params], Iterable[str]]:
     """The points, which may lie outside the space, and their names."""
     table.doubts(of_results=False)
     headers = table.fitted(layout(setup)).params
@@ -120,4 +122,6 @@ def _from_table(setup: Setup, table: Table, skip_empty: bool) -> tuple[list[Para
     kinds = setup.space.parameters.values()
     if all(kind.when or kind._holds(None) for kind in kinds):  # an empty row is a point
         rows = range(len(table))
+    elif from_a_file:
+        rows = table.without_notes(rows)
     return table.points(setup.space, columns, rows), map(table.label, rows)

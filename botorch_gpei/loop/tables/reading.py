@@ -51,6 +51,7 @@ class Grid(NamedTuple):
     header: Sequence[Any]
     rows: list[Sequence[Any]]
     numbers: list[int]
+    titles: list[Any]  # the cells above the header
     separator: str | None = None  # of a text file
 
 

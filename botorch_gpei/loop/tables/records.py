@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
+from botorch_gpei.loop.advice import advice, mapping
 from botorch_gpei.loop.history.trials import TrialHistory
 from botorch_gpei.loop.outcomes import Outcomes, resembling
 from botorch_gpei.loop.space.space import Params
+from botorch_gpei.loop.space.values import ROUNDING
 from botorch_gpei.loop.trial import State, Trial
 
 from .layout import OWN, Layout, layout
@@ -43,28 +45,36 @@ class Results:
 
     Attributes:
         cells: Each header's cells, or None if the table lacks it.
-        rows: Those that are not empty.
+        rows: Those that are neither empty nor notes.
+        unread: The other columns, with their headers.
         states: What each row says of its state, if the table has such a column.
         notes: What the table's owner should be told.
     """
 
     def __init__(
-        self, table: Table, columns: Layout, outcomes: Outcomes, numbered: bool, strict: bool
+        self, table: Table, columns: Layout, outcomes: Outcomes, numbered: bool, known: Layout
     ) -> None:
+        """`known` has the run's own headers, which the caller may have replaced in `columns`."""
         self.table = table
         self.layout = columns
         self._outcomes = outcomes
         data = [*columns.params.values(), *columns.values.values()]
         numeric = [*data, *columns.errors.values()]
-        self.cells = cells = table.take(columns.headers, numeric)
+        written = columns.params.values() if numbered or table.has(columns.run) else ()
+        self.cells = cells = table.take(columns.headers, numeric + ["number"] * numbered, written)
+        self.unread = table.other_columns([*columns.headers, *known.headers]) if numbered else []
         state, self._reasons = (None if h in numeric else cells[h] for h in ("state", "reason"))
         self.states = _states(table, state)
-        self.rows = table.filled([*map(cells.get, data + ["number"] * numbered), self.states])
-        self._values = self._numbers(columns.values, strict)
-        self._errors = self._numbers(columns.errors, strict)
+        self.rows = table.without_notes(table.filled(map(cells.get, data + ["number"] * numbered)))
+        if self.states:
+            self.rows = sorted({*self.rows, *table.filled([self.states])})
+        self._values = self._numbers(columns.values)
+        self._errors = self._numbers(columns.errors)
+        self._rows_noted: dict[str, list[int]] = {}
         absent = [h for n, h in columns.values.items() if n in outcomes.places and cells[h] is None]
         if self.rows and len(absent) == len(outcomes.places) and self.states is None:
-            raise table.lacking(absent[0], "; name the column of results by value=")
+            how = advice("value=", mapping("columns", absent[0], "HEADER"))
+            raise table.lacking(absent[0], f"; name the column of results with {how}")
         self.notes = [f"the table has no column {h!r}, so that was not measured" for h in absent]
         self.notes = self.notes if self.rows else []
         self.notes += [
@@ -73,6 +83,33 @@ class Results:
             for header in data
             if table.notation.commas and may_be_thousands(cells[header] or [])
         ]
+
+    def note(self, row: int, remark: str) -> None:
+        """Keeps a remark on a row, to be made once for all the rows that have it."""
+        self._rows_noted.setdefault(remark, []).append(row)
+
+    def all_notes(self) -> list[str]:
+        notes = list(self.notes)
+        for remark, (first, *others) in self._rows_noted.items():
+            more = f" (and {len(others)} more)" if others else ""
+            notes.append(f"{self.table.label(first)}{more} {remark}")
+        return notes
+
+    def no_recipe(self, row: int) -> bool:
+        """Whether the table has columns of parameters, and this row has no value in them."""
+        columns = [*filter(None, map(self.cells.get, self.layout.params.values()))]
+        return bool(columns) and not any(self.table.is_value(column[row]) for column in columns)
+
+    def values(self, row: int) -> dict[str, float]:
+        return {name: cells[row] for name, cells in self._values if type(cells[row]) is not Fault}
+
+    def sems(self, row: int, names: Collection[str]) -> dict[str, float]:
+        sems = {n: c[row] for n, c in self._errors if n in names and type(c[row]) is not Fault}
+        for name, sem in sems.items():
+            if not 0 <= sem < math.inf:
+                header = self.layout.errors[name]
+                raise self.table.error(row, header, f"{sem} is not a standard error")
+        return sems
 
     def has_result(self, row: int) -> bool:
         places = self._outcomes.places
@@ -86,28 +123,23 @@ class Results:
         return self.states[row] if self.states else None
 
     def trial(self, row: int, number: int, point: Params) -> Trial:
-        """The trial that a row ends in. With no result, it has failed."""
-        told = {name: cells[row] for name, cells in self._values if cells[row] is not BLANK}
-        values = {name: value for name, value in told.items() if value is not FAILURE}
-        sems = {n: c[row] for n, c in self._errors if n in values and not isinstance(c[row], Fault)}
-        for name, sem in sems.items():
-            if not 0 <= sem < math.inf:
-                header = self.layout.errors[name]
-                raise self.table.error(row, header, f"{sem} is not a standard error")
-        trial = self._outcomes.measured(number, point, values, sems)
+        """The trial that a row ends in. One that has no result, and has not failed, never ran."""
+        values = self.values(row)
+        trial = self._outcomes.measured(number, point, values, self.sems(row, values))
         state = self.state(row)
-        if state == "discarded":
-            trial = replace(trial, state=state, reason=None)
-        elif state == FAILED or len(values) < len(told):
+        failed = state == FAILED or any(cells[row] is FAILURE for _, cells in self._values)
+        if state == "discarded" or not (failed or self.has_result(row)):
+            trial = replace(trial, state="discarded", reason=None)
+        elif failed:
             trial = replace(trial, state="failed", value=None, sem=None, reason="")
         if self._reasons and trial.state != "complete" and not is_blank(self._reasons[row]):
             trial = replace(trial, reason=str(self._reasons[row]))
         return trial
 
-    def _numbers(self, headers: dict[str, str], strict: bool) -> list[tuple[str, list[Any]]]:
+    def _numbers(self, headers: dict[str, str]) -> list[tuple[str, list[Any]]]:
         columns = ((name, self.cells[header]) for name, header in headers.items())
         read = [(n, self.table.notation.numbers(c)) for n, c in columns if c is not None]
-        for name, column in read if strict else ():
+        for name, column in read:
             for row in self.rows:
                 if type(cell := column[row]) is Fault and cell is not BLANK and cell is not FAILURE:
                     raise self.table.error(row, headers[name], cell.cause)
@@ -121,9 +153,8 @@ def open_results(
     sem: Headers,
     reading: Reading,
     numbered: bool = False,
-    strict: bool = True,
 ) -> Results:
-    """A `numbered` table names its trials. Unless `strict`, unreadable results are let through."""
+    """A `numbered` table names its trials."""
     setup, outcomes = history.setup, history.setup.outcomes
     chosen = _chosen("value", value, outcomes), _chosen("sem", sem, outcomes)
     known = layout(setup, history.metrics)
@@ -139,10 +170,11 @@ def open_results(
     values = {n: h for n, h in values.items() if n in outcomes.places or table.has(h)} | chosen[0]
     taken = [*columns.params.values(), *values.values()]
     if twice := [header for header in values.values() if taken.count(header) > 1]:
-        raise ValueError(f"column {twice[0]!r} cannot hold two things; name the results' by value=")
+        how = f"name the results' with {advice('value=', '--columns')}"
+        raise ValueError(f"column {twice[0]!r} cannot hold two things; {how}")
     errors = {n: h for n, h in columns.errors.items() if sem is not None and h not in taken}
     columns = columns._replace(values=values, errors=errors | chosen[1])
-    return Results(table, columns, outcomes, numbered, strict)
+    return Results(table, columns, outcomes, numbered, known)
 
 
 def new_trials(
@@ -164,14 +196,21 @@ def new_trials(
             raise table.error(row, "state", cause)
         if state == "complete" and not has_result:
             raise table.error(row, "state", "it is complete, but has no result")
-        if not state and not has_result:
-            empty.append(row)
         pending = state == "pending"
         trials.append(Trial(number, point) if pending else results.trial(row, number, point))
+        if not state and trials[-1].state == "discarded":
+            empty.append(row)
     if empty:
-        first = table.label(empty[0])
-        notes.append(f"rows with no result count as failed: {len(empty)}, from {first}")
+        notes.append(
+            f"rows with no result are kept as discarded: {len(empty)}, from "
+            f"{table.label(empty[0])}. Write {FAILED!r} for one that was run and gave none"
+        )
     return trials, notes
+
+
+def is_same_result(value: float, told: float | None) -> bool:
+    """To the digits that survive a spreadsheet."""
+    return told is not None and math.isclose(value, told, rel_tol=ROUNDING)
 
 
 def _chosen(argument: str, given: Headers, outcomes: Outcomes) -> dict[str, str]:
@@ -192,7 +231,8 @@ def _named_metrics(reading: Reading, known: Layout) -> list[str]:
     metrics = [name for name in reading.columns if name not in names]
     for name in metrics:
         if meant := resembling(name, unnamed):
-            raise ValueError(f"columns names {name!r}, which is unknown; did you mean {meant!r}?")
+            given = f"{advice('columns', '--columns')} names {name!r}"
+            raise ValueError(f"{given}, which is unknown; did you mean {meant!r}?")
     return metrics
 
 

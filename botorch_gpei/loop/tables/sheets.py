@@ -3,43 +3,34 @@
 from __future__ import annotations
 
 import math
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
+from botorch_gpei.loop.advice import advice, option
+from botorch_gpei.loop.history import review
 from botorch_gpei.loop.history.trials import TrialHistory
-from botorch_gpei.loop.space.parameters import Choice, Float, Parameter
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import Trial
 
-from .cells import LOST_IN_PANDAS
-from .files import PathLike, writable, write_file
-from .layout import layout
-from .numbers import ABSENT, BLANK, Fault, is_blank
+from . import mixups
+from .files import PathLike, write_file
+from .layout import layout, run_id
+from .numbers import BLANK, Fault, is_blank
 from .reading import Reading, folded
-from .records import Headers, Results, open_results
-
-_SHOWN = 5e-6  # relative: the rounding of a number that a spreadsheet saves as it shows it
-_FAR = 0.15  # of the ranges, on average: more than any weighing strays from its recipe
-
-
-def destination(history: TrialHistory, path: PathLike) -> Path:
-    """The path, unless a sheet cannot go there or would replace results that were never told."""
-    if (path := writable(path)).exists() and _holds_untold_results(history, path):
-        raise FileExistsError(
-            f"{path} holds results that this run does not have: tell them, or use another name"
-        )
-    return path
+from .recipes import Recipes, written
+from .records import Headers, Results, is_same_result, open_results
+from .replacing import destination
 
 
-def write_sheet(history: TrialHistory, path: PathLike) -> list[Trial]:
-    path = destination(history, path)
+def write_sheet(history: TrialHistory, path: PathLike, overwrite: bool = False) -> list[Trial]:
+    path = destination(history, path, overwrite)
     columns = layout(history.setup, history.metrics)
     pending = [trial for trial in history.trials if trial.state == "pending"]
     rows: list[list[Any]] = [["number", *columns.params.values(), *columns.values.values()]]
     for trial in pending:
         point = trial.params
-        cells = [_written(point[name]) if name in point else None for name in columns.params]
-        rows.append([trial.number, *cells, *[None] * len(columns.values), _run_id(history)])
+        cells = [written(point[name]) if name in point else None for name in columns.params]
+        rows.append([trial.number, *cells, *[None] * len(columns.values), run_id(history.setup)])
     rows[0].append(columns.run)
     write_file(path, rows)
     return pending
@@ -50,51 +41,30 @@ def read_sheet(
 ) -> tuple[list[Trial], list[str]]:
     """The trials that a sheet changes, in their new states, and what its owner should be told."""
     results = open_results(rows, history, value, sem, reading, numbered=True)
-    table, setup = results.table, history.setup
-    olds = _trials(results, history)
-    olds = {row: trial for row, trial in olds.items() if results.ends(row)}
-    points = _points(results, history, olds)
+    trials = _trials(results, history)
+    results.notes += mixups.about_headers(results, history.setup.space, trials)
+    points = _points(results, history, trials)
+    mixups.check_rows(results, history, trials, points)
     changed: dict[int, Trial] = {}
-    for (row, old), point in zip(olds.items(), points, strict=True):
-        new = results.trial(row, old.number, point)
-        if (old := changed.get(old.number, old)).state != "pending":
+    for row, point in points.items():
+        number = trials[row].number
+        old = changed.get(number, trials[row])
+        if results.ends(row):
+            new = results.trial(row, number, point)
+        elif (new := _without_a_result(results, history, row, old, point, amend)) is old:
+            continue
+        if old.state == "pending" and number not in changed:
+            fault = _reversal(history, new)
+        else:
             fault = _conflict(old, new)
-            if fault and (not amend or old.number in changed):
-                how = (
-                    "the sheet has it twice" if old.number in changed else "amend=True corrects it"
-                )
-                raise ValueError(f"{table.label(row)}: trial {old.number} {fault}; {how}")
-            if not fault and (
-                old.state != "complete" or new.outcomes.keys() <= old.outcomes.keys()
-            ):
-                continue
-            if new.state == "complete":  # outcomes may come in one after another
-                sems = {name: s for name, s in old.sems.items() if name not in new.outcomes}
-                values = old.outcomes | new.outcomes
-                new = setup.outcomes.measured(old.number, point, values, sems | new.sems)
-        changed[old.number] = new
-    return list(changed.values()), results.notes
-
-
-def _run_id(history: TrialHistory) -> str:
-    return f"run-{history.setup.id[:12]}"
-
-
-def _written(value: Any) -> Any:
-    return "None" if value is None else value
-
-
-def _holds_untold_results(history: TrialHistory, path: Path) -> bool:
-    """A file that cannot be read as a sheet does, if it has the columns of one."""
-    try:
-        return bool(read_sheet(history, path, "value", "sem", Reading(), amend=False)[0])
-    except ValueError:
-        pass
-    try:
-        results = open_results(path, history, "value", "sem", Reading(), strict=False)
-    except ValueError:
-        return False
-    return any(map(results.ends, results.rows))
+        if fault and (not amend or number in changed):
+            twice = "the sheet has it twice; for repeated readings, give their mean in one row"
+            how = twice if number in changed else f"{option('amend')} takes the sheet's instead"
+            raise ValueError(f"{results.table.label(row)}: trial {number} {fault}; {how}")
+        if (new := _merged(history, old, new, corrects=bool(fault))) != old:
+            changed[number] = new
+    news = list(changed.values())
+    return news, results.all_notes() + review.about_reversals(history, news)
 
 
 def _trials(results: Results, history: TrialHistory) -> dict[int, Trial]:
@@ -103,97 +73,108 @@ def _trials(results: Results, history: TrialHistory) -> dict[int, Trial]:
     if (cells := results.cells["number"]) is None:
         if not results.rows:
             return {}
-        raise table.lacking("number", "; add_table takes results that have no trial yet")
-    ours = _run_id(history)
+        how = "; add_table takes results that have no trial yet"
+        raise table.lacking("number", advice(how, "; it says which trial a row is"))
+    ours = run_id(history.setup)
     ids = results.cells[results.layout.run]
     trials = {}
     numbers = table.notation.numbers(cells)
     for row in results.rows:
-        if ids and not is_blank(ids[row]) and folded(str(ids[row])) != ours:
+        has_id = ids and not is_blank(ids[row])
+        if ids and has_id and folded(str(ids[row])) != ours:
             cause = f"the sheet is from another run: it says {ids[row]!r}, and this is {ours!r}"
             raise table.error(row, results.layout.run, cause)
-        if (number := numbers[row]) is BLANK:
+        if trial := history.numbered(numbers[row]):
+            trials[row] = trial
+        elif numbers[row] is BLANK:
             if results.ends(row):
-                raise table.error(row, "number", "it is empty; add_table takes a new result")
-        elif isinstance(number, Fault) or number % 1 or not 0 <= number < len(history.trials):
-            raise table.error(row, "number", f"there is no trial {cells[row]!r}")
+                how = advice("add_table takes a new result", "give it the number of its trial")
+                raise table.error(row, "number", f"it is empty; {how}")
+            results.note(row, "was passed over, since it has no number")
+        elif isinstance(numbers[row], Fault) and trials and not has_id and results.no_recipe(row):
+            results.note(row, "was passed over, since it is no trial")  # such as a row of means
         else:
-            trials[row] = history.trials[int(number)]
+            raise table.error(row, "number", f"there is no trial {cells[row]!r}")
     return trials
 
 
-def _points(results: Results, history: TrialHistory, olds: dict[int, Trial]) -> list[Params]:
-    """What was really done: the trials' own values, except where a cell was edited."""
-    table, space = results.table, history.setup.space
-    planned = {row: trial.params for row, trial in olds.items()}
-    columns: dict[str, list[Any] | None] = {}
-    edited = set()
-    for name, header in results.layout.params.items():
-        given = results.cells[header]
-        columns[name] = cells = list(given or [ABSENT] * len(table))
-        for row, plan in planned.items():
-            if name not in plan:
-                continue
-            if given is None or _is_as_written(cells[row], plan[name]):
-                cells[row] = plan[name]
-            else:
-                edited.add(row)
-    done = dict(zip(sorted(edited), table.points(space, columns, sorted(edited)), strict=True))
-    for row, point in done.items():
-        for name in point.keys() & planned[row].keys():
-            if _is_rounded(space.parameters[name], point[name], planned[row][name]):
-                point[name] = planned[row][name]
-    points = list((planned | done).values())
-    if results.cells[results.layout.run] is None:
-        _check_resemblance(space.parameters, points, list(planned.values()))
+def _points(results: Results, history: TrialHistory, trials: dict[int, Trial]) -> dict[int, Params]:
+    """What each row says was really done. A row with no result holds up no other."""
+    columns = {name: results.cells[header] for name, header in results.layout.params.items()}
+    recipes = Recipes(results.table, history.setup.space, columns)
+    points = {}
+    for row, trial in trials.items():
+        plans = history.points_of(trial.number)
+        try:
+            points[row] = recipes.point(row, plans)
+        except ValueError:
+            if results.ends(row):
+                raise
+            results.note(row, "was passed over, since its parameters cannot be read")
+            continue
+        for name in recipes.unused(row, points[row], plans):
+            results.note(row, f"has a value for {name!r}, which is inactive there and was not read")
     return points
 
 
-def _is_as_written(cell: Any, value: Any) -> bool:
-    text = str(_written(value))
-    if is_blank(cell):
-        return is_blank(text) or text in LOST_IN_PANDAS
-    return str(cell) == text
+def _without_a_result(
+    results: Results, history: TrialHistory, row: int, old: Trial, point: Params, amend: bool
+) -> Trial:
+    """`old`, with the amounts and the metrics of a row that has no result."""
+    plans = history.points_of(old.number)
+    pending = old.state == "pending"
+    if point not in plans or (point != plans[0] and pending and amend):
+        old = replace(old, params=point)
+    elif point != plans[0] and pending:
+        how = f"{option('amend')} takes the sheet's instead"
+        results.note(row, f"has amounts that were since changed, and the newer ones stay; {how}")
+    if not (metrics := {n: v for n, v in results.values(row).items() if math.isfinite(v)}):
+        return old
+    if pending:
+        results.note(row, f"has no result yet, so its {next(iter(metrics))} was not recorded")
+        return old
+    sems = old.sems | results.sems(row, metrics)
+    return replace(old, outcomes=old.outcomes | metrics, sems=sems)
 
 
-def _is_rounded(kind: Parameter, value: Any, planned: Any) -> bool:
-    if not isinstance(kind, Float):
-        return False
-    size = abs(planned) if kind.log else min(abs(planned) + 2e-4, kind.high - kind.low)
-    return abs(value - planned) <= max(_SHOWN * size, 1e-14 * abs(planned))
-
-
-def _check_resemblance(kinds: dict[str, Any], points: list[Params], plans: list[Params]) -> None:
-    """Without the run's id, only its recipes tell a sheet from another run's."""
-
-    def distance(name: str, a: Any, b: Any) -> float:
-        if a == b or isinstance(kind := kinds[name], Choice):
-            return float(a != b)
-        if kind.log and min(a, b) > 0 and kind.low < kind.high:
-            return abs(math.log(a / b)) / math.log(kind.high / kind.low)
-        return abs(a - b) / ((kind.high - kind.low) or 1.0)
-
-    far = 0
-    for point, plan in zip(points, plans, strict=True):
-        gaps = [distance(name, point[name], plan[name]) for name in point.keys() & plan.keys()]
-        far += sum(gaps) > _FAR * len(gaps) and 2 * sum(map(bool, gaps)) > len(gaps)
-    if far > max(1, len(points) / 2 - 0.5):
-        raise ValueError(
-            f"the sheet seems to be from another run: {far} of its {len(points)} results lie far "
-            "from their trials. If that is what was done, use the sheet that write_table gives"
-        )
+def _reversal(history: TrialHistory, new: Trial) -> str | None:
+    """How a row takes back an edit of a pending trial, as an older copy of the sheet would."""
+    now, *earlier = history.points_of(new.number)
+    for name, value in new.params.items():
+        if now.get(name) != value and any(name in p and p[name] == value for p in earlier):
+            return f"was changed from {name}={value!r} to {now.get(name)!r}"
+    return None
 
 
 def _conflict(old: Trial, new: Trial) -> str | None:
-    """How a row contradicts a trial that is no longer pending."""
+    """How a row contradicts what a trial was told."""
     if edited := [name for name, value in new.params.items() if old.params.get(name) != value]:
         return f"was told with {edited[0]}={old.params.get(edited[0])!r}"
     told, errors = old.outcomes, old.sems
     for name, value in new.outcomes.items():
-        if name in told and not math.isclose(value, told[name], rel_tol=1e-12):
+        if name in told and not is_same_result(value, told[name]):
             return f"was told with {name}={told[name]!r}"
     for name, sem in new.sems.items():
         if name in told and not math.isclose(sem, errors.get(name, math.nan)):
             return f"was told with another sem for {name}"
     set_aside = old.state == "discarded" and new.outcomes.keys() <= told.keys()
-    return None if set_aside or new.state == old.state else f"is {old.state}"
+    return None if set_aside or old.state in (new.state, "pending") else f"is {old.state}"
+
+
+def _merged(history: TrialHistory, old: Trial, new: Trial, corrects: bool) -> Trial:
+    """Outcomes may come in one after another, so those that a row leaves empty stay."""
+    if old.state == "pending":
+        return new
+    if not corrects:  # keep the digits that were told
+        values = new.outcomes | old.outcomes
+        sems = new.sems | old.sems
+        if old.state != "complete":
+            reason = new.reason if new.reason and not old.reason else old.reason
+            return replace(old, outcomes=values, sems=sems, reason=reason)
+    elif new.state == "complete":
+        values = old.outcomes | new.outcomes
+        changed = [n for n, v in new.outcomes.items() if not is_same_result(v, old.outcomes.get(n))]
+        sems = {name: sem for name, sem in old.sems.items() if name not in changed} | new.sems
+    else:
+        return new
+    return history.setup.outcomes.measured(old.number, new.params, values, sems)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
-from itertools import chain, zip_longest
+from itertools import chain
 from typing import Any
 
+from botorch_gpei.loop.advice import advice, mapping, option
 from botorch_gpei.loop.setup import Setup
 from botorch_gpei.loop.space.space import Params, Space
 from botorch_gpei.loop.space.values import is_frame, is_series, plain
@@ -14,10 +15,11 @@ from botorch_gpei.loop.space.values import is_frame, is_series, plain
 from . import cells
 from .files import is_path, read_file
 from .layout import Layout, layout
-from .numbers import ABSENT, Fault, Notation, is_blank
-from .reading import Grid, Reading, check_rows, folded
+from .numbers import ABSENT, FAILURE, Fault, Notation, is_blank
+from .reading import Grid, Reading, check_cells, check_rows, folded
 
 _MOST_ROWS = 1_000_000
+_UNITS_WITHIN = 3  # rows from the header
 
 
 class Table:
@@ -26,6 +28,10 @@ class Table:
     Args:
         label: The form of a row's name.
         more_headers: Those that a file may have, beside the names of the run.
+
+    Attributes:
+        separator: That of a text file, and None for any other table.
+        titles: What a file has above its header.
     """
 
     def __init__(
@@ -38,16 +44,27 @@ class Table:
     ) -> None:
         self._label = label
         self._reading = reading or Reading()
+        self._takes_keywords = reading is not None
         self.notation = Notation()
         self._frame = rows if is_frame(rows) else None
-        self._separator: str | None = None
+        self.separator: str | None = None
+        self.titles: list[Any] = []
+        self._unnamed: list[list[Any]] = []
+        self._data: list[list[Any]] = []  # the columns of parameters and results
+        kinds = setup.space.parameters.values()
+        choices = [str(choice) for kind in kinds for choice in getattr(kind, "choices", ())]
+        self._choices = set(map(folded, choices))
+        self._of_labels = {  # the point in a label such as "1.10" is no decimal mark
+            spelling
+            for (name, header), kind in zip(layout(setup).params.items(), kinds, strict=True)
+            if any(isinstance(choice, str) for choice in getattr(kind, "choices", ()))
+            for spelling in (name, header)
+        }
         self._labels: Sequence[Any]
         self._columns: list[tuple[Any, Any]]
         if is_path(rows):
             names = [*layout(setup).headers, *more_headers, *self._reading.columns.values()]
-            kinds = setup.space.parameters.values()
-            words = [str(c) for kind in kinds for c in getattr(kind, "choices", ())]
-            words += self._reading.meanings
+            words = [*choices, *self._reading.meanings]
             self._from_grid(read_file(rows, names, words, self._reading.sheet, _MOST_ROWS))
             if not any(map(self.has, names)):
                 raise self.lacking(next(iter(setup.space.parameters)))
@@ -60,6 +77,7 @@ class Table:
         if skip := self._reading.skip:
             self._labels = self._labels[skip:]
             self._columns = [(header, list(column)[skip:]) for header, column in self._columns]
+            self._unnamed = [column[skip:] for column in self._unnamed]
         self._rename()
 
     @property
@@ -80,12 +98,27 @@ class Table:
         )
         return ours._replace(values=values, params=params)
 
-    def take(self, headers: list[str], numeric: list[str]) -> dict[str, list[Any] | None]:
-        """The cells under each header. Together, the `numeric` ones show the table's notation."""
+    def take(
+        self, headers: list[str], data: list[str], written: Collection[str] = ()
+    ) -> dict[str, list[Any] | None]:
+        """The cells under each header.
+
+        The `data` among them show the table's notation. Of those, we have `written` some.
+        """
         found = {header: self._column(header, set(headers)) for header in headers}
-        columns = filter(None, map(found.get, numeric))
-        self.notation = Notation.of(columns, self._separator, self._reading)
+        columns = {header: column for header in data if (column := found[header])}
+        written = self._of_labels.union(written)
+        typed = [column for header, column in columns.items() if header not in written]
+        ours = [column for header, column in columns.items() if header in written]
+        self._data = typed + ours
+        self.notation = Notation.of(typed, ours, self.separator, self._reading)
         return found
+
+    def other_columns(self, headers: Collection[str]) -> list[tuple[str, list[Any]]]:
+        """The columns beside these, with their headers. One that has no header gets ""."""
+        known = set(map(folded, headers))
+        named = [(str(h), list(c)) for h, c in self._columns if folded(str(h)) not in known]
+        return named + [("", column) for column in self._unnamed]
 
     def _column(self, name: str, wanted: Collection[str]) -> list[Any] | None:
         """The cells under `name`, however it is spelt. `wanted` are all the names in use."""
@@ -122,6 +155,22 @@ class Table:
             empty = [row for row in empty if is_blank(column[row])]
         return sorted(set(rows).difference(empty)) if empty else rows
 
+    def without_notes(self, rows: Sequence[int]) -> Sequence[int]:
+        """A note lies below the first row of data. It has only words, and leaves a cell empty."""
+        wordy = rows
+        for column in self._data:
+            wordy = [row for row in wordy if not self.is_value(column[row])]
+        first = min(set(rows).difference(wordy), default=len(self))
+        notes = {row for row in wordy if row > first and any(is_blank(c[row]) for c in self._data)}
+        return [row for row in rows if row not in notes] if notes else rows
+
+    def is_value(self, cell: Any) -> bool:
+        """Whether a cell is a number, a choice or a failure, rather than empty or other text."""
+        if is_blank(cell):
+            return False
+        number = self.notation.number(cell)
+        return type(number) is float or number is FAILURE or folded(str(cell)) in self._choices
+
     def points(
         self,
         space: Space,
@@ -136,15 +185,16 @@ class Table:
         points: list[Params] = [{} for _ in rows]
         for name in space._order:
             kind = space.parameters[name]
-            column = columns[name] or [ABSENT] * len(self)
-            read = cells.values(kind, column, self.notation, any_choice)
-            for row, point in zip(rows, points, strict=True):
+            column = columns[name]
+            given = [column[row] for row in rows] if column else [ABSENT] * len(rows)
+            read = cells.values(kind, given, self.notation, any_choice)
+            for row, point, cell, value in zip(rows, points, given, read, strict=True):
                 if kind.when and not space._active(name, point):
                     # Under a parent's value that the space has lost, it may have been active.
                     known = all(space.takes(p, point[p]) for p in kind.when if p in point)
-                    if known or is_blank(column[row]) or type(read[row]) is Fault:
+                    if known or is_blank(cell) or type(value) is Fault:
                         continue
-                if type(value := read[row]) is Fault:
+                if type(value) is Fault:
                     raise self.error(row, name, value.cause)
                 point[name] = value
         return [*map(space._in_order, points)]
@@ -153,15 +203,19 @@ class Table:
         return self._label.format(repr(plain(self._labels[row])))
 
     def error(self, row: int, column: str, cause: str) -> ValueError:
-        if not row and not self._starts_with_a_number():
-            cause += ". If this row holds units, pass over it with skip=1"
+        if row < _UNITS_WITHIN and all(map(self._may_be_units, range(row + 1))):
+            skip = f"pass over it with {option('skip', self._reading.skip + row + 1)}"
+            cause += f". If this row holds units, {skip if self._takes_keywords else 'delete it'}"
         return ValueError(f"{self.label(row)}, column {column!r}: {cause}")
 
-    def lacking(self, name: str, advice: str = "; columns= maps names to headers") -> ValueError:
+    def lacking(self, name: str, how: str | None = None) -> ValueError:
         headers = [header for header, _ in self._columns]
+        if how is None:
+            named = f"; give its header with {mapping('columns', name, 'HEADER')}"
+            how = named if self._takes_keywords else ""
         if self._frame is not None and len(headers) == 1 and re.search("[;\t|,]", str(headers[0])):
-            advice = "; give the file's path, or give pandas.read_csv its sep="
-        return ValueError(f"the table has no column {name!r}, only {headers[:30]!r}{advice}")
+            how = "; give the file's path, or give pandas.read_csv its sep="
+        return ValueError(f"the table has no column {name!r}, only {headers[:30]!r}{how}")
 
     def doubts(self, of_results: bool = True) -> list[str]:
         """Where lines end in a spare separator, pandas shifts each cell under the header before.
@@ -186,18 +240,26 @@ class Table:
             raise ValueError(doubt)
         return [doubt]
 
-    def _starts_with_a_number(self) -> bool:
-        first = (next(iter(column)) for _, column in self._columns)
-        return any(isinstance(self.notation.number(cell), float) for cell in first)
+    def _may_be_units(self, row: int) -> bool:
+        """Whether at least half of what a row has is text. A unit such as "1" is a number."""
+        values = [self.is_value(c[row]) for c in self._data if not is_blank(c[row])]
+        return 2 * sum(values) <= len(values)
 
     def _from_grid(self, grid: Grid) -> None:
         """A header that comes again, as between plates, is no row."""
         header = list(grid.header)
         kept = [place for place, row in enumerate(grid.rows) if row != header]
         self._labels = [grid.numbers[place] for place in kept]
-        self._separator = grid.separator
-        columns = zip_longest(header, *(grid.rows[place] for place in kept), fillvalue=None)
-        self._columns = [(name, rest) for name, *rest in columns if not is_blank(name)]
+        self.separator = grid.separator
+        self.titles = [cell for cell in grid.titles if not is_blank(cell)]
+        rows = [grid.rows[place] for place in kept]
+        named = {i: name for i, name in enumerate(header) if not is_blank(name)}
+        wide = (row for row in rows if len(row) > len(named) or len(named) < len(header))
+        unnamed = {i for row in wide for i, c in enumerate(row) if c not in (None, "")} - {*named}
+        check_cells(len(rows) * (len(named) + len(unnamed)))
+        columns = {i: [r[i] if i < len(r) else None for r in rows] for i in (*named, *unnamed)}
+        self._columns = [(name, columns[i]) for i, name in named.items()]
+        self._unnamed = [columns[i] for i in sorted(unnamed)]
 
     def _from_frame(self, frame: Any) -> None:
         self._labels = index = frame.index
@@ -221,6 +283,6 @@ class Table:
         renamed = [(name, self._column(header, theirs)) for name, header in renames.items()]
         for name, column in renamed:
             if column is None:
-                raise self.lacking(renames[name], f"; columns maps {name!r} to it")
+                raise self.lacking(renames[name], f"; {advice('columns', '--columns')} names it")
         gone = set(map(folded, theirs)) | set(map(folded, renames))
         self._columns = renamed + [(h, c) for h, c in self._columns if folded(str(h)) not in gone]

@@ -35,7 +35,9 @@ _CODE_PAGES = (
     *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 932, 949, 950, 850)),
     *("gb18030", "mac_roman", "latin-1"),
 )
+_DIGITS = re.compile(r"\W*\d[\d\WeE]*\Z")  # a cell that may be a number, or a piece of one
 _SAMPLE = 2**16  # characters that tell a file's form
+_PADDING = 64  # empty cells at the end of a line, which only a spreadsheet's formatting leaves
 
 
 def read_text(data: bytes, names: Collection[str], words: Collection[str], most: int) -> Grid:
@@ -46,8 +48,11 @@ def read_text(data: bytes, names: Collection[str], words: Collection[str], most:
         separators = stated[1]
         line = 2
         text = text[stated.end() :]
+    length = len(text)
+    text = _unpadded(text, separators)
     separator = max(separators, key=lambda each: _fit(text, each, names))
-    place = find_header(_start(text, separator), names)[1]
+    start = _start(text, separator)
+    place = find_header(start, names)[1]
     if '"' not in text and text.count("\n") > most:  # refuse before the slow part
         lines = text.splitlines()[place + 1 :]
         check_rows(sum(1 for each in lines if each.strip(f" {separator}")), most)
@@ -64,8 +69,10 @@ def read_text(data: bytes, names: Collection[str], words: Collection[str], most:
                 check_rows(len(rows), most)
     except csv.Error as error:
         raise ValueError(f"line {line - 1 + reader.line_num}: {error}; check its quotes") from None
-    _check_widths(header, rows, numbers, separator)
-    return Grid([*map(unguarded, header)], rows, numbers, separator)
+    if len(text) == length:  # a spreadsheet's padded rows are even
+        _check_widths(header, rows, numbers, separator)
+    titles = [cell for row in start[:place] for cell in row]
+    return Grid([*map(unguarded, header)], rows, numbers, titles, separator)
 
 
 def write_text(path: Path, rows: Iterable[Sequence[Any]]) -> None:
@@ -104,6 +111,14 @@ def _decoded(data: bytes, words: list[str]) -> str:
     return found
 
 
+def _unpadded(text: str, separators: str) -> str:
+    for separator in separators:
+        if separator * _PADDING in text:
+            run = rf"{re.escape(separator)}{{{_PADDING},}}(\r|\n|\Z)?"
+            text = re.sub(run, lambda found: found[0] if found[1] is None else found[1], text)
+    return text
+
+
 def _reader(text: str, separator: str, strict: bool = False) -> Any:
     lines = io.StringIO(text, newline="")
     return csv.reader(lines, delimiter=separator, strict=strict)
@@ -122,9 +137,12 @@ def _fit(text: str, separator: str, names: Collection[str]) -> tuple[int, int, i
 
 
 def _check_widths(header: list[str], rows: list[Any], numbers: list[int], separator: str) -> None:
-    """Only a spare separator at the end of every row is harmless."""
-    even = len(set(map(len, rows))) == 1
-    for number, row in zip(numbers, rows, strict=True):
+    """Only a spare separator at the end of every row is harmless, and a note in words."""
+    if all(len(row) <= len(header) for row in rows):
+        return
+    data = {n: row for n, row in zip(numbers, rows, strict=True) if any(map(_DIGITS.match, row))}
+    even = len(set(map(len, data.values()))) == 1
+    for number, row in data.items():
         if len(row) > len(header) and (not even or "".join(row[len(header) :]).strip()):
             raise ValueError(
                 f"row {number} has {len(row)} cells, and the header {len(header)}; "

@@ -1,0 +1,46 @@
+"""The command `ask`, which starts trials only if their sheet can be written."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from botorch_gpei._utils import checks
+from botorch_gpei.loop.space.space import Params, Space
+from botorch_gpei.loop.tables import cells
+from botorch_gpei.loop.tables.numbers import Fault, Notation
+from botorch_gpei.loop.tables.replacing import destination
+from botorch_gpei.loop.tables.sheets import write_sheet
+
+from .optimizer import Optimizer
+from .trial import Trial
+
+
+def ask_and_write(
+    optimizer: Optimizer, count: int, path: Path, fixed: Mapping[str, str], overwrite: bool
+) -> list[Trial]:
+    """Starts `count` trials, and returns all that the sheet lists. `fixed` is as it was typed."""
+    history = optimizer._history
+    values = _read_fixed(history.setup.space, fixed)
+    before = _stamp(path.expanduser())
+    path = destination(history, path, overwrite)
+    if count:
+        optimizer.ask_batch(count, fixed=values)
+    # The file is checked again only if someone has saved it while the search was running.
+    return write_sheet(history, path, overwrite or _stamp(path) == before)
+
+
+def _read_fixed(space: Space, fixed: Mapping[str, str]) -> Params:
+    values = {}
+    for name, text in fixed.items():
+        kind = space.parameters[checks.one_of("parameter", name, space.parameters)]
+        (values[name],) = cells.values(kind, [text], Notation(), False)
+        if isinstance(values[name], Fault):
+            allowed = f"one of {list(kind.choices)!r}" if hasattr(kind, "choices") else "a value"
+            raise ValueError(f"--fixed: {text!r} is not {allowed} of {name!r}")
+    return space.accept_fixed(values)
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    status = path.stat() if path.exists() else None
+    return status and (status.st_mtime_ns, status.st_size)
