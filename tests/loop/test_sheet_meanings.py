@@ -85,13 +85,14 @@ def test_what_is_passed_over_is_named(tmp_path):
     fill(path, value=[1, None, 2], extra=[4, None, 0])
     edit(path, lambda rows: rows[2].__setitem__(3, "not run"))
     edit(path, lambda rows: rows.extend([[None, *rows[2][1:]], ["mean", *[None] * 5, 1.5]]))
+    edit(path, lambda rows: rows.append(["room temperature", 21.5]))
     with pytest.warns(UserWarning) as caught:
         assert [trial.value for trial in optimizer.tell_table(path)] == [1, 2]
     assert sorted(str(caught[0].message).split("; ")) == [
         "row 2 has a value for 'extra', which is inactive there and was not read",
         "row 3 was passed over, since its parameters cannot be read",
         "row 5 was passed over, since it has no number",
-        "row 6 was passed over, since it is no trial",
+        "row 6 (and 1 more) was passed over, since it is no trial",
     ]
 
 

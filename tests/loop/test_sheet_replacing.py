@@ -68,6 +68,7 @@ IN_A_WORKBOOK = {
     "comment": lambda book: setattr(book.active["B2"], "comment", Comment("wet", "AB")),
     "chart": add_chart,
     "formula": lambda book: book.active.cell(2, 5, "=AVERAGE(41, 43)"),
+    "page header": lambda book: setattr(book.active.oddHeader.center, "text", "Plate 7"),
     "link": lambda book: setattr(book.active["B2"], "hyperlink", "photo.png"),
 }
 

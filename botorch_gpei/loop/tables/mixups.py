@@ -69,24 +69,19 @@ def about_headers(results: Results, space: Space, trials: Mapping[int, Trial]) -
     notes = []
     for header, column in results.unread:
         what = f"column {header!r}" if header else "a column with no header"
-        rows = [row for row in trials if not is_blank(column[row])]
-        for name, kind in space.parameters.items():
+        plans = {row: trial.params for row, trial in trials.items() if not is_blank(column[row])}
+        for name in space.parameters:
+            named = _names(header, name)
             lacking = results.cells[layout.params[name]] is None
-            if not ((named := _names(header, name)) or lacking):
+            if not (named or lacking):
                 continue
-            recipes = Recipes(table, space, {name: column})
-            plans = {row: trials[row].params[name] for row in rows if name in trials[row].params}
-            edits = [row for row, plan in plans.items() if not recipes.shows(row, name, plan)]
-            values = {row: recipes.value(row, name) for row in edits}
-            gaps = [_gap(kind, v, plans[r]) for r, v in values.items() if not isinstance(v, Fault)]
-            near = len(plans) - len(edits) + sum(gap <= _WEIGHED for gap in gaps)
-            alike = bool(edits) and 2 * near >= len(plans)
-            how = mapping("columns", name, header) if header else f"the header {name!r}"
+            has_edits, alike = _compare(Recipes(table, space, {name: column}), space, name, plans)
+            how = mapping("columns", name, header) if header else f"it the header {name!r}"
             if lacking and named and alike:
-                raise table.lacking(name, f"; if {what} is the one, say so with {how}")
-            if alike or (gaps and (named or is_our_sheet)):
+                raise table.lacking(name, f"; if {what} is the one, give {how}")
+            if alike or (has_edits and (named or is_our_sheet)):
                 notes.append(f"{what} was not read: if it has the {name} that was used, give {how}")
-        if any(isinstance(table.notation.number(column[row]), float) for row in rows):
+        if any(isinstance(table.notation.number(column[row]), float) for row in plans):
             notes += [
                 f"{what} was not read: results go under {layout.values[name]!r}, and their "
                 f"standard errors under {layout.errors.get(name, 'sem')!r}"
@@ -94,6 +89,18 @@ def about_headers(results: Results, space: Space, trials: Mapping[int, Trial]) -
                 if _names(header, name)
             ]
     return notes
+
+
+def _compare(
+    recipes: Recipes, space: Space, name: str, plans: Mapping[int, Params]
+) -> tuple[bool, bool]:
+    """Whether a column has other values for `name` than planned; and whether most are near, too."""
+    planned = {row: plan[name] for row, plan in plans.items() if name in plan}
+    edits = {r: recipes.value(r, name) for r, v in planned.items() if not recipes.shows(r, name, v)}
+    kind = space.parameters[name]
+    gaps = [_gap(kind, v, planned[row]) for row, v in edits.items() if not isinstance(v, Fault)]
+    near = len(planned) - len(edits) + sum(gap <= _WEIGHED for gap in gaps)
+    return bool(gaps), bool(edits) and 2 * near >= len(planned)
 
 
 def _names(header: str, name: str) -> bool:

@@ -95,11 +95,6 @@ class Results:
             notes.append(f"{self.table.label(first)}{more} {remark}")
         return notes
 
-    def no_recipe(self, row: int) -> bool:
-        """Whether the table has columns of parameters, and this row has no value in them."""
-        columns = [*filter(None, map(self.cells.get, self.layout.params.values()))]
-        return bool(columns) and not any(self.table.is_value(column[row]) for column in columns)
-
     def values(self, row: int) -> dict[str, float]:
         return {name: cells[row] for name, cells in self._values if type(cells[row]) is not Fault}
 

@@ -76,12 +76,11 @@ def _trials(results: Results, history: TrialHistory) -> dict[int, Trial]:
         how = "; add_table takes results that have no trial yet"
         raise table.lacking("number", advice(how, "; it says which trial a row is"))
     ours = run_id(history.setup)
-    ids = results.cells[results.layout.run]
+    ids = results.cells[results.layout.run] or [None] * len(table)
     trials = {}
     numbers = table.notation.numbers(cells)
     for row in results.rows:
-        has_id = ids and not is_blank(ids[row])
-        if ids and has_id and folded(str(ids[row])) != ours:
+        if (has_id := not is_blank(ids[row])) and folded(str(ids[row])) != ours:
             cause = f"the sheet is from another run: it says {ids[row]!r}, and this is {ours!r}"
             raise table.error(row, results.layout.run, cause)
         if trial := history.numbered(numbers[row]):
@@ -91,11 +90,18 @@ def _trials(results: Results, history: TrialHistory) -> dict[int, Trial]:
                 how = advice("add_table takes a new result", "give it the number of its trial")
                 raise table.error(row, "number", f"it is empty; {how}")
             results.note(row, "was passed over, since it has no number")
-        elif isinstance(numbers[row], Fault) and trials and not has_id and results.no_recipe(row):
-            results.note(row, "was passed over, since it is no trial")  # such as a row of means
+        elif isinstance(numbers[row], Fault) and trials and not has_id and _is_remark(results, row):
+            results.note(row, "was passed over, since it is no trial")
         else:
             raise table.error(row, "number", f"there is no trial {cells[row]!r}")
     return trials
+
+
+def _is_remark(results: Results, row: int) -> bool:
+    """Whether a row with a label for its number lacks a result or a recipe, like one of means."""
+    columns = [*filter(None, map(results.cells.get, results.layout.params.values()))]
+    has_recipe = not columns or any(results.table.is_value(column[row]) for column in columns)
+    return not (has_recipe and results.ends(row))
 
 
 def _points(results: Results, history: TrialHistory, trials: dict[int, Trial]) -> dict[int, Params]:

@@ -38,6 +38,8 @@ _IN_A_SHEET = {
     "a formula": _FORMULA,
     "a link": re.compile(rb"<(\w+:)?hyperlink "),
     "a rule for what may be typed": re.compile(rb"<(\w+:)?dataValidation "),
+    # LibreOffice adds one that ends in the code for the sheet's name, and one for the page's.
+    "a page header or footer": re.compile(rb"(Header|Footer)>[^<]+(?<!&amp;[AP])</(\w+:)?[oef]"),
 }
 
 
