@@ -99,17 +99,17 @@ class Setup:
         }
 
     def broken_by(
-        self, points: Sequence[Params], partial: bool = False, planned: bool = False
+        self, points: Sequence[Params], partial: bool = False, weighed: bool = False
     ) -> list[str | None]:
         """For each point, the name of the first constraint that it breaks, or None.
 
-        `partial` points all lack the same parameters, whose values are still open. `planned`
-        points are yet to be made, so no error of weighing excuses them.
+        `partial` points all lack the same parameters, whose values are still open. `weighed`
+        points were really made, and may miss an equality a little.
         """
         if not points or not self.problem.constraints:
             return [None] * len(points)
         known = [self.space.columns[name] for name in points[0]] if partial else None
-        problem = self._problem_for_plans if planned or partial else self.problem
+        problem = self.problem if weighed else self._problem_for_plans
         places = problem.broken_by([*map(self.space.encode, points)], known)
         names: list[Any] = [getattr(each, "name", None) for each in self.problem.constraints]
         return [None if place < 0 else names[place] for place in places.tolist()]

@@ -76,6 +76,7 @@ class Diary(RuleBasedStateMachine):
 
     @rule(load=st.booleans())
     def reopen(self, load):
+        load = load and self.told
         self.optimizer = Optimizer.load(self.path) if load else make(SPACE, storage=self.path)
 
     @precondition(lambda self: any(entry[1] == "complete" for entry in self.told))

@@ -35,7 +35,7 @@ def about_points(setup: Setup, trials: Iterable[Trial]) -> list[str]:
             f"trials outside the space ({examples}) are kept and never recommended: {near} near "
             f"enough to inform the model, and {len(points) - near} left out of it"
         )
-    names = setup.broken_by([trial.params for trial in inside])
+    names = setup.broken_by([trial.params for trial in inside], weighed=True)
     if broken := [(trial, name) for trial, name in zip(inside, names, strict=True) if name]:
         more = f", and {len(broken) - 1} more trials break one" if len(broken) > 1 else ""
         notes.append(

@@ -198,7 +198,7 @@ def _accepted(first: Any, setup: Setup, fixed: Params) -> list[Params]:
         first = [fixed | dict(point) if isinstance(point, Mapping) else point for point in first]
     points = read_points(setup, first, "first[{}]", skip_empty=True)
     points = [setup.space.accept(point | fixed) for point in points]
-    for place, broken in enumerate(setup.broken_by(points, planned=True)):
+    for place, broken in enumerate(setup.broken_by(points)):
         if broken:
             raise ValueError(f"first[{place}] breaks {broken}")
     return points

@@ -68,7 +68,8 @@ class Shortlist:
             points = read_points(self.setup, given, "candidate {}", skip_empty=True, on_steps=True)
             if not points:
                 raise ValueError("candidates is empty")
-            broken = self.setup.broken_by(points, planned=True)
+            # The search would let through what misses an equality as a weighed result may.
+            broken = self.setup.broken_by(points)
             points = [point for point, name in zip(points, broken, strict=True) if not name]
             if not points:
                 raise ValueError("none of the candidates obeys the constraints")

@@ -243,7 +243,7 @@ class Table:
     def _may_be_units(self, row: int) -> bool:
         """Whether at least half of what a row has is text. A unit such as "1" is a number."""
         values = [self.is_value(c[row]) for c in self._data if not is_blank(c[row])]
-        return 2 * sum(values) <= len(values)
+        return bool(values) and 2 * sum(values) <= len(values)
 
     def _from_grid(self, grid: Grid) -> None:
         """A header that comes again, as between plates, is no row."""
