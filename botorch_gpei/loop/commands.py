@@ -36,8 +36,8 @@ def _read_fixed(space: Space, fixed: Mapping[str, str]) -> Params:
         kind = space.parameters[checks.one_of("parameter", name, space.parameters)]
         (values[name],) = cells.values(kind, [text], Notation(), False)
         if isinstance(values[name], Fault):
-            allowed = f"one of {list(kind.choices)!r}" if hasattr(kind, "choices") else "a value"
-            raise ValueError(f"--fixed: {text!r} is not {allowed} of {name!r}")
+            listed = f"; choose from {list(kind.choices)!r}" if hasattr(kind, "choices") else ""
+            raise ValueError(f"--fixed: {text!r} is not a value of {name!r}{listed}")
     return space.accept_fixed(values)
 
 
