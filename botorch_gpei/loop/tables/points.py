@@ -35,7 +35,7 @@ def read_points(
         points = list(points)
     if not isinstance(points, list) or (points and _is_row(setup, points[0])):
         table = Table(points, setup, "row {}" if is_path(points) else label)
-        points, labels = _from_table(setup, table, skip_empty)
+        points, labels = _from_table(setup, table, skip_empty, is_path(points))
         if not on_steps and all(map(setup.space.holds, points)):
             return points
     else:
@@ -50,7 +50,7 @@ def read_points(
 
 
 class Shortlist:
-    """Reads candidates, and gives the very same list back for as long as they stay the same."""
+    """Reads the allowed candidates, and gives the very same list back while they stay the same."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -68,6 +68,11 @@ class Shortlist:
             points = read_points(self.setup, given, "candidate {}", skip_empty=True, on_steps=True)
             if not points:
                 raise ValueError("candidates is empty")
+            # The search would let through what misses an equality as a weighed result may.
+            broken = self.setup.broken_by(points)
+            points = [point for point, name in zip(points, broken, strict=True) if not name]
+            if not points:
+                raise ValueError("none of the candidates obeys the constraints")
             self._given = _snapshot(given) if self._comparable and not is_path(given) else None
             self._points = points
         return self._points
@@ -106,7 +111,9 @@ def _is_row(setup: Setup, point: Any) -> bool:
     return point.keys() >= set(OWN) or {folded(str(key)) for key in point} <= {*map(folded, names)}
 
 
-def _from_table(setup: Setup, table: Table, skip_empty: bool) -> tuple[list[Params], Iterable[str]]:
+def _from_table(
+    setup: Setup, table: Table, skip_empty: bool, from_a_file: bool
+) -> tuple[list[Params], Iterable[str]]:
     """The points, which may lie outside the space, and their names."""
     table.doubts(of_results=False)
     headers = table.fitted(layout(setup)).params
@@ -116,4 +123,6 @@ def _from_table(setup: Setup, table: Table, skip_empty: bool) -> tuple[list[Para
     kinds = setup.space.parameters.values()
     if all(kind.when or kind._holds(None) for kind in kinds):  # an empty row is a point
         rows = range(len(table))
+    elif from_a_file:
+        rows = table.without_notes(rows)
     return table.points(setup.space, columns, rows), map(table.label, rows)
