@@ -14,11 +14,12 @@ from torch import Tensor
 from botorch_gpei.models.view import UnitView, has_unit_view, unit_view
 
 from .baseline import check_points
+from .pickling import PlainAcquisition
 from .scored_model import ScoredModel
 from .scores import CellScore
 
 
-class MomentAcquisition(AnalyticAcquisitionFunction):
+class MomentAcquisition(PlainAcquisition, AnalyticAcquisitionFunction):
     """A function of the posterior mean and deviation that takes pending points into account.
 
     A pending point is believed to equal its posterior mean, which leaves no variance there.
@@ -84,7 +85,7 @@ def as_cell_score(acquisition: AcquisitionFunction) -> tuple[CellScore, Tensor |
     """The acquisition as a score of each cell's moments, with its pending points, if it is one."""
     ours = isinstance(acquisition, MomentAcquisition) and acquisition._batched
     # A user's subclass may have a `forward` that the inherited score does not describe.
-    if not ours or not type(acquisition).__module__.startswith("botorch_gpei."):
+    if not ours or type(acquisition).__module__ != "botorch_gpei":
         return None
     scored = acquisition._scored(acquisition._view())
     return (scored.score, scored.pending) if scored.weight is None else None

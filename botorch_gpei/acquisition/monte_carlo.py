@@ -36,11 +36,12 @@ from .incumbent import check_incumbent
 from .moments import centre, centres_at
 from .neighbourhood import Neighbourhood
 from .omega import Omega, Schedule
+from .pickling import PlainAcquisition
 
 _SMOOTHING = 1e-6  # of max(0, .), as a share of the objective's range over the baseline
 
 
-class _SampledImprovement(SampleReducingMCAcquisitionFunction):
+class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction):
     X_baseline: Tensor | None
     _best: Tensor
     _references: Tensor | None  # one for each cell
@@ -116,8 +117,7 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
         points, self._observations = baseline(model, X_baseline, needed=best_f is None)
         self._schedule = Schedule(omega, horizon, delta)
         self.omega = self._schedule(model, self._observations)
-        if self._schedule.looks_nearby:  # each point's samples are averaged before it is weighted
-            self._q_reduction, self._sample_reduction = self._mean_over_new_points, torch.positive
+        self._choose_reductions()
         self.register_buffer("X_baseline", points, persistent=False)
         for name in ("_best", "_references", "_tau"):
             self.register_buffer(name, None, persistent=False)
@@ -141,6 +141,16 @@ class _SampledImprovement(SampleReducingMCAcquisitionFunction):
             name = "_best"
             value = self._sign * check_best_f(value, self.model, self.incumbent)
         super().__setattr__(name, value)
+
+    def _choose_reductions(self) -> None:
+        if self._schedule.looks_nearby:  # each point's samples are averaged before it is weighted
+            self._q_reduction, self._sample_reduction = self._mean_over_new_points, torch.positive
+
+    def _from_plain(self, state: dict[str, Any]) -> None:
+        super()._from_plain(state)
+        self._choose_reductions()
+        if self._references is not None:
+            self._cover = unit_view(self.model).core.stamp
 
     @torch.no_grad()
     def _find_incumbent(self, points: Tensor) -> None:

@@ -14,6 +14,7 @@ from typing import Any, Self, overload
 import torch
 
 from botorch_gpei._utils import checks
+from botorch_gpei._utils.pickling import Cached, State
 from botorch_gpei.loop.history import review
 from botorch_gpei.loop.history.resuming import read_run, restarting, resuming
 from botorch_gpei.loop.history.run_file import RunFile, StorageError
@@ -39,7 +40,7 @@ Values = Mapping[str, Any]
 _AS_IT_WAS: Any = ...
 
 
-class Optimizer:
+class Optimizer(Cached):
     """Suggests where to evaluate a noisy function next, and says which point is best so far.
 
     A call that raises changes nothing. Use an optimiser from one thread at a time.
@@ -324,6 +325,25 @@ class Optimizer:
     def __copy__(self) -> Self:
         """Any copy is deep: two optimisers that shared one history would write to one file."""
         return deepcopy(self)
+
+    def _to_plain(self) -> State:
+        setup, history = self._setup, self._history
+        return {
+            "space": self.space,
+            "setup": {f.name: getattr(setup, f.name) for f in fields(setup) if f.name != "space"},
+            "trials": history.trials,
+            "replaced": [trial for earlier in history.replaced.values() for trial in earlier],
+            "device": str(self._translator.device),
+        }
+
+    def _from_plain(self, state: State) -> None:
+        setup = Setup(Space(state["space"]), **state["setup"])
+        try:
+            device = resolve_device(state["device"])
+        except ValueError as error:
+            warnings.warn(f"{error}; the optimiser goes on on the CPU", stacklevel=2)
+            device = torch.device("cpu")
+        self._start(TrialHistory(setup, None, state["trials"], state["replaced"]), device)
 
     def _start(self, history: TrialHistory, device: torch.device | str | None) -> None:
         self._setup, self._history = history.setup, history

@@ -17,7 +17,7 @@ class Translator:
     """Answers from a history's trials, which the search is given when it is next needed."""
 
     def __init__(self, history: TrialHistory, device: torch.device) -> None:
-        self.history, self.setup = history, history.setup
+        self.history, self.setup, self.device = history, history.setup, device
         self.space, self.outcomes = self.setup.space, self.setup.outcomes
         self._synced = SyncedSearch[int](self.setup.problem, device, self.setup.search_options())
         self._read = 0  # how many of the history's changes

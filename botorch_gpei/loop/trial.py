@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from botorch_gpei._utils.pickling import PlainPickle
 from botorch_gpei.loop.space.space import Params
 
 State = Literal["pending", "complete", "failed", "discarded"]
@@ -51,7 +52,7 @@ def _show(params: dict[str, Any]) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class Trial:
+class Trial(PlainPickle):
     """One evaluation, as it stood when this record was made.
 
     Attributes:
@@ -74,6 +75,18 @@ class Trial:
     outcomes: _Named = _Named("value")
     sems: _Named = _Named("sem")
 
+    def _to_plain(self) -> dict[str, Any]:
+        """With the run that it belongs to, and without the fields that follow from `value`."""
+        plain = super()._to_plain() | {"run": vars(self).get("_run")}
+        if self.outcomes.keys() <= {VALUE}:
+            del plain["outcomes"], plain["sems"]
+        return plain
+
+    def _from_plain(self, state: dict[str, Any]) -> None:
+        if (run := state.pop("run", None)) is not None:
+            vars(self)["_run"] = run
+        super()._from_plain(state)
+
     def __hash__(self) -> int:
         return hash((self.number, self.state))
 
@@ -89,7 +102,7 @@ class Trial:
 
 
 @dataclass(frozen=True, repr=False)
-class Best:
+class Best(PlainPickle):
     """An evaluated point that the model recommends.
 
     Attributes:
@@ -118,7 +131,7 @@ class Best:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class Prediction(PlainPickle):
     """The model's estimate of the true value at a point, and the standard error of that."""
 
     mean: float

@@ -24,11 +24,12 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_gpei._utils import checks
+from botorch_gpei._utils.pickling import PlainPickle
 
 from .cells.splits import CapacitySplit, Split, check_split
 from .cells.unit import UnitModel
 from .fit.fitting import MAX_ITERATIONS
-from .interface import conditioning, construction, outputs, storage
+from .interface import conditioning, construction, outputs, pickling, storage
 from .interface.box import Frame, check_bounds, to_unit, untransformed
 from .interface.cell import Cell, cells_of
 from .interface.cell_models import CellModels
@@ -48,7 +49,7 @@ from .interface.stock_fit import newton_steps, stock_fit
 _DEFAULT_SPLIT = CapacitySplit()  # told from an equal one that the user gives by its identity
 
 
-class PartitionedGP(SingleTaskGP):
+class PartitionedGP(PlainPickle, SingleTaskGP):
     """A `SingleTaskGP` that fits faster and, on many rows, has one exact GP for each cell.
 
     With a Matern or RBF kernel, `fit_gpytorch_mll` takes Newton steps, and each cell learns its
@@ -419,6 +420,12 @@ class PartitionedGP(SingleTaskGP):
             self._cells.move(self, after)
         self._imagined = imagined.moved(fn) if imagined and moves else imagined
         return self
+
+    def _to_plain(self) -> dict[str, Any]:
+        return pickling.to_plain(self)
+
+    def _from_plain(self, state: dict[str, Any]) -> None:
+        pickling.from_plain(self, state)
 
     def load_state_dict(
         self,

@@ -6,7 +6,7 @@ import math
 import secrets
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpei._utils import checks
+from botorch_gpei._utils.pickling import Cached, State
 from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.models.tensor_table import chunks
 from botorch_gpei.search.domain.domain import Domain
@@ -32,7 +33,7 @@ MAX_PENDING = 16_384
 Policy = CyclingPolicy | PaperPolicy
 
 
-class Search:
+class Search(Cached):
     """Finds the best point of a noisy function, for loops that work on tensors.
 
     It lives on the device of `bounds` and answers in its dtype. A call that raises changes
@@ -89,16 +90,16 @@ class Search:
         conditions: Mapping[int, Mapping[int, Any]] | None = None,
         **settings: Any,
     ) -> None:
-        self._domain = Domain(
-            bounds,
-            discrete_dims,
-            cat_dims,
-            log_dims,
-            inequality_constraints=inequality_constraints,
-            equality_constraints=equality_constraints,
-            nonlinear_inequality_constraints=nonlinear_inequality_constraints,
-            conditions=conditions,
-        )
+        space: dict[str, Any] = {
+            "discrete_dims": discrete_dims,
+            "cat_dims": cat_dims,
+            "log_dims": log_dims,
+            "inequality_constraints": inequality_constraints,
+            "equality_constraints": equality_constraints,
+            "conditions": conditions,
+        }
+        functions = nonlinear_inequality_constraints
+        self._domain = Domain(bounds, nonlinear_inequality_constraints=functions, **space)
         self._budget = None if budget is None else checks.whole("budget", budget)
         self._seed = secrets.randbits(63) if seed is None else checks.whole("seed", seed, 0)
         self._algorithm = configure(algorithm, self._budget, settings)
@@ -106,6 +107,18 @@ class Search:
         most = None if self._algorithm.fitted else 1
         self._record = Record(self._domain.bounds, maximize, num_objectives, most)
         self._reference = self._record.signed_reference(ref_point)
+        self._arguments = {  # for a pickle
+            "bounds": bounds.detach().clone(),
+            "maximize": copy(maximize),
+            "algorithm": algorithm,
+            "budget": self._budget,
+            "seed": self._seed,
+            "num_objectives": num_objectives,
+            "ref_point": copy(ref_point),
+            "nonlinear_inequality_constraints": copy(functions),
+            **deepcopy(space),
+            **settings,
+        }
         self._next_step = 0
         self._state: tuple[Outcomes, Policy] | None = None  # as of the last suggestion
         self._preview: Outcomes | None = None  # a copy that has seen more since
@@ -217,6 +230,19 @@ class Search:
         with self._mode():
             shares = importances(self._current(), self._domain)
         return shares.to(self._dtype, copy=True)
+
+    def _to_plain(self) -> State:
+        X, Y, sem = self._record.since(0)
+        return {
+            "arguments": self._arguments,
+            "observed": (X.clone(), Y * self._record.signs, sem.square()),
+            "next step": self._next_step,
+        }
+
+    def _from_plain(self, state: State) -> None:
+        Search.__init__(self, **state["arguments"])
+        self._record.add(*state["observed"])
+        self._next_step = state["next step"]
 
     def _mode(self) -> AbstractContextManager[Any]:
         """Inference mode takes a fifth off a step, but the paper's other kernels need autograd."""

@@ -85,6 +85,14 @@ def test_a_state_loads_whichever_rows_state_their_noise():
         assert_close(answers(back), answers(partly))
 
 
+def test_a_state_that_is_expanded_loads_into_a_batch_of_models():
+    model = fit_partitioned_gp(build("default"))
+    batch = PartitionedGP(X.expand(3, -1, -1), Y.expand(3, -1, -1))
+    expanded = {key: value.expand(3, *value.shape) for key, value in model.state_dict().items()}
+    batch.load_state_dict(expanded, strict=False)
+    assert_close(batch.posterior(T).mean, model.posterior(T).mean.expand(3, -1, -1))
+
+
 def test_a_missing_entry_of_the_cells_is_reported():
     state = fit_partitioned_gp(build("cells")).state_dict()
     del state["upper"]

@@ -6,7 +6,8 @@ import os
 import secrets
 import threading
 import warnings
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from optuna.samplers import BaseSampler, PartialFixedSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial
 
+from botorch_gpei._utils.pickling import PlainPickle
 from botorch_gpei.loop.setup import resolve_device
 from botorch_gpei.loop.trial import Best
 from botorch_gpei.search.problem import Column, Problem
@@ -28,7 +30,7 @@ _ATTEMPTS = 4  # at a point that no other worker took in the meantime
 _SAME_POINT = 1e-3  # as a share of each range
 
 
-class GPEISampler(BaseSampler):
+class GPEISampler(PlainPickle, BaseSampler):
     """Samples with `Search`, over every parameter that the study has used so far.
 
     It takes up to four objectives, models the constraints of `trial.set_constraint`, and infers
@@ -130,13 +132,16 @@ class GPEISampler(BaseSampler):
         with self._locked():
             self._draw_seed = secrets.randbits(32)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _to_plain(self) -> dict[str, Any]:
         """Only the options: all else is read again from the study."""
-        return {"_options": self._options}
+        return self._options
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._options = state["_options"]
+    def _from_plain(self, state: dict[str, Any]) -> None:
+        self._options = state
         self._start()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copy(self)
 
     def _start(self) -> None:
         seed = self._options["seed"]

@@ -26,7 +26,13 @@ class TrialHistory:
         replaced: The earlier states of the trials whose point or result was changed, by number.
     """
 
-    def __init__(self, setup: Setup, file: RunFile | None, stored: Sequence[Trial] = ()) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        file: RunFile | None,
+        stored: Sequence[Trial] = (),
+        replaced: Sequence[Trial] = (),
+    ) -> None:
         self.setup = setup
         self.file = file
         self.limit = setup.configured().limit
@@ -36,7 +42,7 @@ class TrialHistory:
         self.changes: list[int] = []
         self.metrics: dict[str, None] = {}
         self.replaced: dict[int, list[Trial]] = {}
-        for trial in file.replaced if file else ():
+        for trial in file.replaced if file else replaced:
             self.replaced.setdefault(trial.number, []).append(trial)
         self._by_content: dict[int, int] = {}  # filled only when a twin is sought
         self._indexed = 0, 0  # how many of the trials, and of the changes

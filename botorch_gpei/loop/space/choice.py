@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from botorch_gpei._utils.pickling import PlainPickle
 from botorch_gpei.search.domain.columns import MAX_CATEGORIES
 from botorch_gpei.search.problem import Column
 
@@ -23,7 +24,7 @@ def _identity(value: Value) -> tuple[type, Value]:
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class Choice(PlainPickle):
     """One of `choices` (str, int, float, bool or None). `when` is as in `Float`.
 
     The model gives them no order, unless `ordered`: then they are evenly spaced, as listed.

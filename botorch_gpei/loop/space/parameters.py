@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from botorch_gpei._utils import checks
+from botorch_gpei._utils.pickling import PlainPickle
 from botorch_gpei.search.domain.columns import MAX_CATEGORIES, ON_A_STEP, Steps
 from botorch_gpei.search.problem import Column
 
@@ -45,7 +46,7 @@ def _allowed(kind: Float | Int, value: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Float:
+class Float(PlainPickle):
     """A real number in [low, high], searched on a log scale if `log`.
 
     With `step` it is one of low, low + step, ... up to high. With `when`, such as
@@ -137,7 +138,7 @@ class Float:
 
 
 @dataclass(frozen=True)
-class Int:
+class Int(PlainPickle):
     """One of low, low + step, ... up to high, on a log scale if `log`. `when` is as in `Float`."""
 
     low: int

@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from botorch_gpei._utils import checks
+from botorch_gpei._utils.pickling import PlainPickle
 from botorch_gpei.models.tensor_table import add_at
 
 from .cover import GRID, grid_index
 
 
 @dataclass(frozen=True)
-class CapacitySplit:
+class CapacitySplit(PlainPickle):
     """Split a cell that holds more than `capacity` distinct points.
 
     The cut goes across the dimension in which the points spread widest, measured in
@@ -53,7 +54,7 @@ class CapacitySplit:
 
 
 @dataclass(frozen=True)
-class HypercubeSplit:
+class HypercubeSplit(PlainPickle):
     """The paper's cover: a cube with n observations splits in 2^d when diameter^(-1/b) < n + 1.
 
     Here b = (d + 1) / (d + 2 nu). The split is made as d halvings, in which an empty half stays

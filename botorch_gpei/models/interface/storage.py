@@ -114,8 +114,11 @@ def _of_modules(model: Any) -> dict[str, Tensor]:
     return {key: value for part in parts for key, value in part.items()}
 
 
-def _load_modules(model: Any, stored: Mapping[str, Tensor], keep_transforms: bool) -> None:
+def _load_modules(model: Any, stored: dict[str, Tensor], keep_transforms: bool) -> None:
     """The training data stay as the user gave them, and so pass through the loaded transforms."""
+    for key, ours in _of_modules(model).items():
+        if key in stored:
+            stored[key] = _without_repeats(stored[key], ours)
     transform = model._modules.get("outcome_transform")
     results = None
     if keep_transforms and transform is not None:
@@ -133,6 +136,12 @@ def _load_modules(model: Any, stored: Mapping[str, Tensor], keep_transforms: boo
     if results is not None:
         set_results(model, transform.eval(), *results)
     model.prediction_strategy = None
+
+
+def _without_repeats(theirs: Tensor, ours: Tensor) -> Tensor:
+    """Code that expands a state for a batch of models also expands what the batch shares."""
+    first = theirs[(0,) * (theirs.ndim - ours.ndim)] if theirs.numel() else theirs
+    return first if first.shape == ours.shape and bool((theirs == first).all()) else theirs
 
 
 def _loaded(cells: CellModels, stored: Mapping[str, Tensor], model: Any) -> Tensor:
