@@ -49,6 +49,16 @@ from .interface.stock_fit import newton_steps, stock_fit
 _DEFAULT_SPLIT = CapacitySplit()  # told from an equal one that the user gives by its identity
 
 
+class _Shadowable:
+    """A property whose name a subclass may take for an attribute, as those of stock models do."""
+
+    def __init__(self, getter: Callable[[Any], Any]) -> None:
+        self._getter, self.__doc__ = getter, getter.__doc__
+
+    def __get__(self, model: Any, owner: type) -> Any:
+        return self if model is None else self._getter(model)
+
+
 class PartitionedGP(PlainPickle, SingleTaskGP):
     """A `SingleTaskGP` that fits faster and, on many rows, has one exact GP for each cell.
 
@@ -139,6 +149,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
                 self.add_module(name, transform.train(name == "input_transform"))
 
         self.standardize, self.noise_variance = standardize, noise_variance
+        self._noise_variance = noise_variance  # a subclass may have its own use for the public name
         self._growth = Growth()
         scaling = construction.first_scaling(targets, scales_itself)
         self._cells = CellModels(
@@ -161,9 +172,12 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         self._cells.split = check_split(split)
         self._cells.doubt()
 
-    @property
+    @_Shadowable
     def bounds(self) -> Tensor:
         """The `2 x d` box: in the units of X, or of an input transform that is not affine."""
+        return self._covered_box()
+
+    def _covered_box(self) -> Tensor:
         frame, transform = self._followed().frame, getattr(self, "input_transform", None)
         if frame.bounds is not None:
             return frame.bounds
@@ -190,7 +204,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         (core,) = self._cores()
         box = self._cells.frame.box
         affine = untransformed(box, getattr(self, "input_transform", None)) is not None
-        return cells_of(core, self.bounds if affine else box)
+        return cells_of(core, self._covered_box() if affine else box)
 
     def extra_repr(self) -> str:
         return f"observations={vars(self)['_train_targets'].shape[-1]}, split={self.split}"
@@ -200,7 +214,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The modules' prior. With `bounds`, they see the unit cube and standardised results."""
         cells = self._cells
-        if not self.training and cells.several:
+        if not self.training and cells.several and self._has_several_cells():
             raise UnsupportedError(
                 "this PartitionedGP has several cells, and no one prior describes its posterior; "
                 "use model.posterior(X), model.cells[i].gp, or a model with split=None"
@@ -254,7 +268,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
 
     def _noise_at(self, Z: Tensor) -> Tensor | bool:
         """The noise of new results, or True to leave it to the likelihood."""
-        if self.noise_variance is not None:
+        if self._noise_variance is not None:
             return conditioning.fixed_noise_of(self, Z)
         if not self._followed().recognition.learns_noise:
             return True
@@ -308,20 +322,19 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         """Serve `fit_gpytorch_mll`, by Newton steps if those can do all that it asks."""
         self._refuse_in_a_fantasy("a fit")
         mll.train()
-        with (
-            torch.no_grad()
-        ):  # a transform such as `Normalize` learns from the data as they are now
-            if self.train_targets.numel():
-                self.transform_inputs(self.train_inputs[0])
+        if self.train_targets.numel():  # a `Normalize` learns from the data as they are now
+            self.transform_inputs(self.train_inputs[0].detach())
         steps = newton_steps(mll, options)
         if steps is not None and self._followed().fits_by_newton:
-            mll.eval()
-            with torch.no_grad():
-                self._followed().fit(self, 0.0, steps)
-            return mll
-        self._cells.start_again()
+            self.eval()._followed().fit(self, 0.0, steps)
+            return mll.eval()
+        cells, self._cells = self._cells, self._cells.blank(self._cells.split)
         self._cells.supplied = True
-        mll = stock_fit(mll, **options)
+        try:
+            mll = stock_fit(mll, **options)
+        except BaseException:  # BoTorch has put the modules back
+            self._cells = cells
+            raise
         self._followed().fitted_rows = self.train_targets.shape[-1]
         return mll
 
@@ -344,6 +357,9 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         if self._imagined or not cells.one_gp:
             cells.cores(self)
         return cells.one_gp and not self._imagined
+
+    def _has_several_cells(self) -> bool:
+        return not self._is_one_gp() and self._cells.several
 
     def _gradients(self, values: Tensor, wanted: bool) -> Any:
         """Newton's hyperparameters need no gradients, so those alone do not start a graph."""
@@ -500,8 +516,7 @@ def fit_partitioned_gp(
     model._refuse_in_a_fantasy("a fit")
     cells = model._followed()
     if cells.fits_by_newton:
-        with torch.no_grad():
-            cells.fit(model, growth, max_iterations)
+        cells.fit(model, growth, max_iterations)
     elif model.train_targets.shape[-1] >= max(1, (1 + growth) * cells.fitted_rows):
         options = {} if max_iterations == MAX_ITERATIONS else {"maxiter": max_iterations}
         mll = ExactMarginalLogLikelihood(model.likelihood, model)

@@ -67,7 +67,7 @@ def _is_plain(model: PartitionedGP) -> bool:
 
 
 def _view(model: PartitionedGP) -> UnitView:
-    return UnitView(model._cores()[0], model.bounds, model._cells.frame.room)
+    return UnitView(model._cores()[0], model._covered_box(), model._cells.frame.room)
 
 
 def unit_view(model: Model) -> UnitView:
@@ -103,7 +103,7 @@ def as_botorch_model(core: UnitModel, noise_variance: float | None = None) -> Pa
     model.set_train_data(U, y, strict=False)
     model.likelihood.stated, model.likelihood.factor = var, factor
     if noise_variance is not None and (var == noise_variance).all():
-        model.noise_variance = noise_variance
+        model.noise_variance = model._noise_variance = noise_variance
     model._cells.built = [core]
     model._cells.show(model)
     return model

@@ -30,7 +30,12 @@ from gpytorch.priors import GammaPrior, LogNormalPrior, UniformPrior
 from helpers import fitted, stock_twins, uniform, unit_box, wavy
 from torch.testing import assert_close
 
-from botorch_gpei import CapacitySplit, PartitionedGP, fit_partitioned_gp
+from botorch_gpei import (
+    CapacitySplit,
+    LogScaledExpectedImprovement,
+    PartitionedGP,
+    fit_partitioned_gp,
+)
 from botorch_gpei.models.interface import blocks, cell_models, stock_fit
 
 BOTH = PartitionedGP, SingleTaskGP
@@ -149,6 +154,29 @@ def test_values_that_are_supplied_describe_one_gp_and_a_newton_fit_makes_cells()
     ours, stock = stock_twins(*wavy(300, 2))
     assert_close(moments(ours), moments(stock))
     assert len(ours.cells) == 1 < len(fitted(ours).cells)
+
+
+def test_a_subclass_may_use_our_names_for_its_own_attributes():
+    class Mine(PartitionedGP):
+        def __init__(self, X, Y):
+            super().__init__(X, Y)
+            self.bounds, self.noise_variance = [(0, 1)] * 2, 9.0
+
+    mine, plain = (fitted(kind(*wavy(20, 2))) for kind in (Mine, PartitionedGP))
+    assert mine.bounds == [(0, 1)] * 2
+    assert_close(*(each.posterior(T, observation_noise=True).variance for each in (mine, plain)))
+    assert_close(*(LogScaledExpectedImprovement(each)(T[:, None]) for each in (mine, plain)))
+
+
+def test_a_fit_that_fails_leaves_the_cells_as_they_were():
+    def interrupted(mll, closure):
+        mll.model.likelihood.noise = 0.5
+        raise KeyboardInterrupt
+
+    before = moments(model := fitted(PartitionedGP(*wavy(200, 2))))
+    with pytest.raises(KeyboardInterrupt):
+        fitted(model, optimizer=interrupted)
+    assert_close(moments(model), before)
 
 
 def test_only_what_is_set_changes():

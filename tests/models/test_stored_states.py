@@ -7,7 +7,8 @@ import pytest
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.means import LinearMean
 from helpers import DATA, fitted, uniform, unit_box, wavy
 from stored_models import MANY, OPTIONS, PARTLY, T, X, Y, answers, build
 from torch.testing import assert_close
@@ -91,6 +92,14 @@ def test_a_state_that_is_expanded_loads_into_a_batch_of_models():
     expanded = {key: value.expand(3, *value.shape) for key, value in model.state_dict().items()}
     batch.load_state_dict(expanded, strict=False)
     assert_close(batch.posterior(T).mean, model.posterior(T).mean.expand(3, -1, -1))
+
+
+@pytest.mark.parametrize("change", [{"mean_module": LinearMean(2)}, {"covar_module": RBFKernel()}])
+def test_a_state_that_fits_in_part_leaves_nothing_hidden(change):
+    model = PartitionedGP(X, Y, **change)
+    model.load_state_dict(fit_partitioned_gp(build("default")).state_dict(), strict=False)
+    stock = SingleTaskGP(X, Y, None, model.likelihood, model.covar_module, model.mean_module)
+    assert_close(*(each.posterior(T).variance for each in (model, stock)))
 
 
 def test_a_missing_entry_of_the_cells_is_reported():

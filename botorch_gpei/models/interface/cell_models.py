@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import replace
@@ -98,7 +99,7 @@ class CellModels:
         if self.frame.bounds is not None or isinstance(model.likelihood, RowLikelihood):
             model.likelihood = with_a_row_each(model.likelihood, targets)
         edited = self._watch is not None and not self._watch.same_parameters(model)
-        if edited:
+        if self._watch is not None:
             model.prediction_strategy = None
         if edited and not any(core.fitted for core in self.built):
             self.supplied = True
@@ -123,9 +124,8 @@ class CellModels:
         """Note that the cells agree with the model as it is now."""
         targets = vars(model)["_train_targets"]
         n = targets.shape[-1]
-        split = self._split_for(n)
         self.shown = self.recognition.read(targets)
-        if not (self.built or split is None or n <= getattr(split, "capacity", -1)):
+        if not (self.built or n <= self._surely_one_gp(self._split_for(n))):
             self.several, self.one_gp = n > 0, False  # until the cores are built and know better
         else:
             self.several = any(core.num_cells > 1 for core in self.built)
@@ -144,6 +144,7 @@ class CellModels:
             self._answers[function] = answer
         return self._answers[function]
 
+    @torch.no_grad()
     def cores(self, model: Any, factor: bool = True) -> list[UnitModel]:
         if not self.built:
             self.frame = self.frame.around(
@@ -198,13 +199,11 @@ class CellModels:
             self.build(model, [core.state for core in self.built])
         self.show(model)
 
+    @torch.no_grad()
     def fit(self, model: Any, growth: float, max_iterations: int) -> None:
-        if self.supplied:
-            self.supplied = False
-            if self.built and self.built[0].split != self._split_for(
-                self.built[0].num_observations
-            ):
-                self.built = []
+        if self.supplied and self.split is ... and self.frame.bounds is None:
+            self.built = []  # they are not the cells that this fit makes
+        self.supplied = False
         self.cores(model, factor=False)
         try:
             for gp, core in enumerate(self._own_cores()):
@@ -218,12 +217,15 @@ class CellModels:
         """Write into the modules the values of the cell that holds the highest mean."""
         best = [core.state.theta[core.best_means().argmax(0, True)] for core in self.built]
         self.recognition.write(torch.cat(best) + self.units)
-        if self.frame.bounds is not None and not only_scales(
-            model._modules.get("outcome_transform")
-        ):
+        if self.scales_results(model):
             self.scaling = torch.stack([torch.stack([c.shift, c.scale]) for c in self.built])
         model.prediction_strategy = None
         self.settle(model)
+
+    def scales_results(self, model: Any) -> bool:
+        """Whether `scaling` is in use, and is the cores' own."""
+        transform = model._modules.get("outcome_transform")
+        return self.frame.bounds is not None and not only_scales(transform)
 
     def floored(self, model: Any) -> bool:
         """Whether the model has noise that GPyTorch's likelihoods could not hold."""
@@ -233,6 +235,12 @@ class CellModels:
         if stated is None or not self.fits_by_newton:
             return False
         return bool((stated < settings.min_fixed_noise.value(stated.dtype)).any())
+
+    def _surely_one_gp(self, split: Split) -> float:
+        """Up to how many rows that is known without building the cores."""
+        if split is None:
+            return MOST_IN_ONE_GP if self.fits_by_newton else math.inf
+        return split.capacity if isinstance(split, CapacitySplit) else -1
 
     def _modules_say_all(self, model: Any) -> bool:
         """For one cell. Many replicates are also left to the cores, which pool them."""

@@ -88,6 +88,7 @@ def fantasy_of_one_gp(model: Any, inputs: Tensor, targets: Tensor, kwargs: dict)
         fantasy = SingleTaskGP.get_fantasy_model(model, inputs, targets, **kwargs)
     finally:
         model._cells = cells
+    fantasy._cells.supplied = True
     if fantasy.train_targets.shape[:-1] != model.train_targets.shape[:-1]:
         fantasy._cells.split = None
     return fantasy
@@ -103,7 +104,7 @@ def with_fixed_noise(
 
 def fixed_noise_of(model: Any, like: Tensor) -> Tensor:
     """The model's `noise_variance` for each output, in the units of its outcome transform."""
-    noise = like.new_full((1, model.num_outputs), model.noise_variance)
+    noise = like.new_full((1, model.num_outputs), model._noise_variance)
     transform = _outcome_transform(model)
     return noise if transform is None else noise / transform.stdvs.square()
 
@@ -113,7 +114,7 @@ def _checked(model: Any, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> tuple[Ten
     m = model.num_outputs
     X, Y, variances = check_data(X, Y, Yvar, as_points(raw, m), m)
     model._cells.frame.check_inside(X)
-    variances = with_fixed_noise(variances, Yvar, model.noise_variance)
+    variances = with_fixed_noise(variances, Yvar, model._noise_variance)
     return X.detach(), Y.detach(), variances.detach()
 
 
@@ -173,7 +174,7 @@ def _by_stock(model: Any, X: Tensor, Y: Tensor, noise: Tensor | None, kwargs: di
 
 
 def _mean_stated_noise(model: Any) -> Tensor:
-    if model.noise_variance is not None:
+    if model._noise_variance is not None:
         return fixed_noise_of(model, model._cells.frame.box)
     stated = model.likelihood.noise_covar.noise.expand_as(vars(model)["_train_targets"])
     return as_columns(stated.mean(-1, keepdim=True), model.num_outputs)
@@ -203,5 +204,6 @@ def _imagine(model: Any, X: Tensor, Z: Tensor, Y: Tensor, noise: Tensor | None) 
     twin = model._twin()
     twin._imagined = model._imagined.then(imagined) if model._imagined else imagined
     batch = torch.broadcast_shapes(model.batch_shape, Z.shape[:-2], Y.shape[:-2])
+    twin._imagined.fantasies(twin._cells)  # now, while the caller's gradient mode is in force
     twin._input_batch_shape, twin._aug_batch_shape = batch, batch + (m,) * (m > 1)
     return twin

@@ -110,7 +110,7 @@ def replace_transform(model: Any, name: str, transform: Any) -> bool:
     One that has already seen data, or leaves the training data as they are, only takes the place
     of the old one, as in `SingleTaskGP`. Any other learns from the data and is applied to them.
     """
-    check_transform(name, transform, model.noise_variance)
+    check_transform(name, transform, model._noise_variance)
     cells, m = model._followed(), model.num_outputs
     used = transform is not None and (
         not transform.training or getattr(transform, "_is_trained", False)

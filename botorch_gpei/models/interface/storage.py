@@ -36,7 +36,7 @@ _FORMAT_1 = (
     "scale",
     "fitted",
 )
-_KEYS = (*_FORMAT_1, "floored", "shown")
+_KEYS = (*_FORMAT_1, "floored", "radial", "shown")
 
 
 def save(cells: CellModels) -> dict[str, Tensor]:
@@ -44,13 +44,13 @@ def save(cells: CellModels) -> dict[str, Tensor]:
     like = cells.frame.box
     for prefix, core, shown in zip(_prefixes(cells), cells.built, cells.shown, strict=False):
         state = core.state
-        version, fitted, floored = (
-            torch.tensor(value, device=like.device)
-            for value in (FORMAT_VERSION, state.fitted, bool(core.cache.floor))
+        flags = state.fitted, bool(core.cache.floor), cells.recognition.kernel is not None
+        version, *marks = (
+            torch.tensor(value, device=like.device) for value in (FORMAT_VERSION, *flags)
         )
         theta = (state.theta[:, column] for column in _THETA.values())
         values = version, like, state.lower, state.upper, *theta, state.anchor
-        values += state.shift, state.scale, fitted, floored, shown
+        values += state.shift, state.scale, *marks, shown
         stored |= {prefix + key: value.clone() for key, value in zip(_KEYS, values, strict=True)}
     return stored
 
@@ -82,15 +82,19 @@ def load(model: Any, stored: dict[str, Tensor], keep_transforms: bool) -> list[s
 
     cells.frame = replace(cells.frame, box=box)
     cells.recognise(model, real_rows(model)[0])
-    if cells.frame.bounds is not None and not only_scales(model._modules.get("outcome_transform")):
+    if cells.scales_results(model):
         cells.scaling = torch.stack([torch.stack([s.shift, s.scale]) for s in states])
     now = cells.recognition.read(box)
     for gp, part in enumerate(parts):
         state = states[gp]
         if version == 1:
             state = _from_format_1(model, state, gp, kernels)
-        else:  # whatever was changed among the modules' entries goes to every cell
-            edited = ~alike(now[gp], part["shown"].to(box.device)) & _loaded(cells, stored, model)
+        else:  # where the modules differ from what they showed, their value goes to every cell
+            edited = ~alike(now[gp], part["shown"].to(box.device))
+            edited[NOISE] &= cells.recognition.learns_noise and any(
+                "raw_noise" in k for k in stored
+            )
+            edited |= bool(part["radial"]) != (cells.recognition.kernel is not None)
             state = replace(state, theta=torch.where(edited, now[gp] - cells.units, state.theta))
         if bool(part.get("floored", part["fitted"])) and not cells.floored(model):
             least = state.theta[:, OUTPUTSCALE] + math.log(nugget(box.dtype))
@@ -142,13 +146,6 @@ def _without_repeats(theirs: Tensor, ours: Tensor) -> Tensor:
     """Code that expands a state for a batch of models also expands what the batch shares."""
     first = theirs[(0,) * (theirs.ndim - ours.ndim)] if theirs.numel() else theirs
     return first if first.shape == ours.shape and bool((theirs == first).all()) else theirs
-
-
-def _loaded(cells: CellModels, stored: Mapping[str, Tensor], model: Any) -> Tensor:
-    """Which entries of `theta` belong to parameters that `stored` holds."""
-    names = {id(parameter): name for name, parameter in model.named_parameters()}
-    links = [link for link in cells.recognition.links if names[id(link.raw)] in stored]
-    return cells.recognition.places(links, cells.frame.box)
 
 
 def _box(stored: Tensor, cells: CellModels) -> Tensor:
