@@ -122,3 +122,19 @@ def regression() -> str:
         rows.append((data, f"{n:,}", f"`{model}`", len(runs), *figures))
     head = ["Data", "Rows", "Model", "Seeds", "Fit, s", "Peak MB", "Error", "Within 2 sd"]
     return markdown(head, rows)
+
+
+def any_kernel() -> str:
+    rows = []
+    for name in dict.fromkeys(row["kernel"] for row in Store("kernels").rows()):
+        runs = [
+            Store("kernels").rows(kernel=name, model=m) for m in ("SingleTaskGP", "PartitionedGP")
+        ]
+        (slow, fast), (stock, ours) = (
+            [np.mean([run[key] for run in each]) for each in runs] for key in ("seconds", "error")
+        )
+        times = f"{slow:.1f}", f"{fast:.1f} ({slow / fast:.1f} times as fast)"
+        rows.append(
+            (name, len(runs[1]), *times, f"{stock:.4f}", f"{ours:.4f} ({ours / stock:.2f} times)")
+        )
+    return markdown(["Kernel", "Seeds", "Stock fit, s", "Ours", "Stock error", "Ours"], rows)
