@@ -102,7 +102,16 @@ class Run:
         return stock.eval(), model.transform_inputs(T)
 
 
-CALLS = ["update", "condition", "fit", "set_a_value", "set_a_module", "change_mode", "copy", "go_back"]
+CALLS = [
+    "update",
+    "condition",
+    "fit",
+    "set_a_value",
+    "set_a_module",
+    "change_mode",
+    "copy",
+    "go_back",
+]
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -90,7 +90,7 @@ def is_default(prior_or_constraint: Any) -> bool:
 
 def _log_normal(log_mode: Tensor, spread: float) -> LogNormalPrior:
     """It stays out of the `state_dict`, whose keys are then those of a kernel without priors."""
-    prior = LogNormalPrior(log_mode + spread**2, torch.full_like(log_mode, spread))
+    prior = LogNormalPrior(log_mode + spread**2, torch.full_like(log_mode, spread), False)
     for name, buffer in list(prior.named_buffers()):
         prior.register_buffer(name, buffer, persistent=False)
     prior.is_default = True

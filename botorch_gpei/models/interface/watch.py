@@ -3,60 +3,69 @@
 from __future__ import annotations
 
 from copy import copy
+from itertools import chain
+from operator import attrgetter, is_
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors
 
 from .noise import stated_noise
+
+_version, _learns = attrgetter("_version"), attrgetter("requires_grad")
 
 
 class Watch:
     """GPyTorch sets parameters through `.data`, which leaves no trace but the values.
 
-    So parameters are compared by value, and other tensors by identity and version.
+    So parameters are compared by value, and all else by identity and version. An acquisition asks
+    at every evaluation, so the modules are walked only once.
     """
 
     def __init__(self, model: Any) -> None:
-        self._marks, self._held, parameters = _marks(model)
-        self._values = _values(parameters)
+        modules = list(model.modules())
+        self._registries = [r for m in modules for r in (m._modules, m._buffers, m._parameters)]
+        self._held: list[Any] | None = self._members(model)
+        self._parameters = list(model.parameters())
+        tensors = (each for each in self._held if isinstance(each, Tensor))
+        self._tensors = [each for each in tensors if not each.is_inference()]
+        self._marks = self._read_marks()
+        self._values = _values(self._parameters).clone()
 
     def unchanged(self, model: Any) -> bool:
-        marks, _, parameters = _marks(model)
-        return marks == self._marks and torch.equal(_values(parameters), self._values)
+        members, held = self._members(model), self._held
+        if held is None or len(members) != len(held) or not all(map(is_, members, held)):
+            return False
+        return self._read_marks() == self._marks and self._same(self._parameters)
 
     def same_parameters(self, model: Any) -> bool:
-        now = _values(_marks(model)[2])
-        return now.device == self._values.device and torch.equal(now, self._values.to(now))
+        return self._same(list(model.parameters()))
 
     def expired(self) -> Watch:
-        """A watch that reports a change, and still knows the parameters."""
+        """A watch that reports a change, and still knows the parameters' values."""
         watch = copy(self)
-        watch._marks, watch._held = [], []
+        watch._held, watch._registries, watch._parameters, watch._tensors = None, [], [], []
         return watch
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Watch:
         return self.expired()
 
+    def _members(self, model: Any) -> list[Any]:
+        state = vars(model)
+        noise = stated_noise(state["_modules"]["likelihood"])
+        members = chain.from_iterable(map(dict.values, self._registries))
+        return [state["train_inputs"][0], state["_train_targets"], noise, *members]
 
-def _marks(model: Any) -> tuple[list[int], list[object], list[Tensor]]:
-    """Numbers that tell the objects apart; the objects, to keep those unique; the parameters."""
-    state = vars(model)
-    modules = [model]
-    tensors = [state["train_inputs"][0], state["_train_targets"], stated_noise(model.likelihood)]
-    parameters = []
-    for module in modules:  # several times as fast as torch's own walks, which build names
-        modules += [each for each in module._modules.values() if each is not None]
-        tensors += module._buffers.values()
-        parameters += [each for each in module._parameters.values() if each is not None]
-    held = [*modules[1:], *tensors]
-    versions = [each._version for each in tensors if each is not None and not each.is_inference()]
-    learning = [each.requires_grad for each in parameters]
-    return [*map(id, held), *versions, *learning], held, parameters
+    def _read_marks(self) -> list[int]:
+        return [*map(_version, self._tensors), *map(_learns, self._parameters)]
+
+    def _same(self, parameters: list[Any]) -> bool:
+        now, old = _values(parameters), self._values
+        return (now.device, now.dtype) == (old.device, old.dtype) and torch.equal(now, old)
 
 
-@torch.no_grad()
-def _values(parameters: list[Tensor]) -> Tensor:
+def _values(parameters: list[Any]) -> Tensor:
     if not parameters:
         return torch.zeros(0, device="cpu")
-    return torch.cat([each.reshape(-1) for each in parameters])
+    return _flatten_dense_tensors([each.detach() for each in parameters])
