@@ -12,7 +12,7 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_gpei.integrations.curves import Curves
 
 
-class Outcomes:
+class StudyOutcomes:
     """Turns finished trials into rows of objectives, then constraints.
 
     Args:

@@ -17,7 +17,7 @@ from botorch_gpei.search.synced import Estimate, Row, SyncedSearch
 
 from .conditions import Conditions, Usage
 from .distributions import Coding, contains, is_modelled, value_at
-from .outcomes import Outcomes, constraints_of
+from .outcomes import StudyOutcomes, constraints_of
 from .ranges import Ranges, Space
 from .suggestions import suggested
 
@@ -34,7 +34,7 @@ class StudyReader:
 
     def __init__(self, study: Study, seed: int, device: torch.device, algorithm: str) -> None:
         self._study = study._storage, study._study_id
-        self._outcomes = Outcomes(study, model_constraints=algorithm == "auto")
+        self._outcomes = StudyOutcomes(study, model_constraints=algorithm == "auto")
         self._synced = SyncedSearch[int](
             Problem(()), device, {"algorithm": algorithm, "seed": seed}
         )
