@@ -38,6 +38,8 @@ def estimates_and_cells(
 def allowed(optimizer: Optimizer, points: list[Params]) -> list[bool]:
     """Which points obey the run's parameter constraints."""
     setup = optimizer._setup
+    if not setup.problem.constraints:
+        return [True] * len(points)
     places = [
         i for i, point in enumerate(points) if setup.space.can_encode(setup.space.active(point))
     ]
