@@ -58,6 +58,15 @@ class Memo:
         self.key: object = None
         self.calls = 0
         self.last: Tensor | None = None  # the best point of a model with one cell
+        self._build = 0
+
+    def for_build(self, build: int) -> Memo:
+        """This memo, emptied if the model has been built again, which renumbers its cells."""
+        if build != self._build:
+            self._build = build
+            self.key = None
+            self.last = None
+        return self
 
     def bests(self, key: object, like: Tensor) -> CellBests:
         """The table, with a row for each row of `like`. A new key empties it."""

@@ -15,9 +15,8 @@ from botorch_gpei.models.cube_transform import CubeTransform
 from botorch_gpei.models.tensor_table import chunks
 
 from .ascent import Snap
-from .candidates import best_candidate
-from .cell_search import CellSearch, Effort, Memo
 from .joint import maximise_jointly
+from .scope import Proposal, Scope, maximise, proposal
 
 _RIVALS, _ROUNDS = 8, 2  # of a tournament
 _MOST_ITERATIONS = 14
@@ -61,22 +60,8 @@ class Acquisition:
         parts = [self.score(a.T, b.T)[0][0] for a, b in zip(means, deviations, strict=True)]
         return torch.cat(parts).nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
-    def best_of(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        """The best of these points, and its score."""
-        if len(self.models) > 1:
-            value, index = self.values(U).max(0, keepdim=True)
-            return U[index][0], value[0]
-        model = self.models[0].model
-        pending = self._pending(0)
-        score = self.score.in_cells(model, pending)
-        V = self.models[0].transform(U)
-        index, value = best_candidate(model, score, pending, V, self.generator)
-        return U[index][0], value
-
-    def best_in(
-        self, box: Tensor | None, starts: Tensor, effort: Effort, snap: Snap | None, memo: Memo
-    ) -> tuple[Tensor, Tensor]:
-        """The best point `V` of the box, and its score.
+    def best(self, scope: Scope, starts: Tensor) -> Proposal | None:
+        """The best point of the scope, if it has any.
 
         One outcome is searched in all its cells. Several have different covers, so they are
         searched in the cells that hold the first of the `starts`, which lie on the unit cube.
@@ -85,25 +70,14 @@ class Acquisition:
         if len(self.models) == 1:
             pending = self._pending(0)
             score = self.score.in_cells(first.model, pending)
-            search = CellSearch(
-                first.model, score, pending, effort, self.generator, box, snap, memo
-            )
-            return search.best()
-        cells = [each.model.locate(each.transform(starts[:1])) for each in self.models]
-        box = self._shared_box(cells, box, starts[0])
-        factors = [
-            each.model.factors(cell, self._pending(i))
-            for i, (each, cell) in enumerate(zip(self.models, cells, strict=True))
-        ]
-        # An ascent learns about one edge in each iteration.
-        iterations = min(effort.iterations + len(self.models), _MOST_ITERATIONS)
-        effort = replace(effort, iterations=iterations)
-        between = (starts + starts.roll(1, 0)) / 2
-        centres = first.transform(torch.cat([starts, between])).clamp(*box)
-        transforms = [each.transform for each in self.models]
-        return maximise_jointly(
-            factors, transforms, self.score, centres, box, effort, self.generator, snap
-        )
+            return maximise(first.model, first.transform, score, pending, scope, self.generator)
+        if (U := scope.listed(first.transform)) is None:
+            V, value = self._best_in_shared_cells(scope, starts)
+            return proposal(scope.settle(first.transform.invert(V)), value)
+        if not len(U):
+            return None
+        value, index = self.values(U).max(0, keepdim=True)
+        return proposal(U[index][0], value[0])
 
     def best_near_each(
         self, V: Tensor, reach: Tensor, snap: Snap, barred: Callable[[Tensor], Tensor] | None
@@ -131,6 +105,23 @@ class Acquisition:
                 radius = radius / 2
             winners.append(U[:, 0])
         return torch.cat(winners)
+
+    def _best_in_shared_cells(self, scope: Scope, starts: Tensor) -> tuple[Tensor, Tensor]:
+        cells = [each.model.locate(each.transform(starts[:1])) for each in self.models]
+        box = self._shared_box(cells, scope.box, starts[0])
+        factors = [
+            each.model.factors(cell, self._pending(i))
+            for i, (each, cell) in enumerate(zip(self.models, cells, strict=True))
+        ]
+        # An ascent learns about one edge in each iteration.
+        iterations = min(scope.effort.iterations + len(self.models), _MOST_ITERATIONS)
+        effort = replace(scope.effort, iterations=iterations)
+        between = (starts + starts.roll(1, 0)) / 2
+        transforms = [each.transform for each in self.models]
+        centres = transforms[0](torch.cat([starts, between])).clamp(*box)
+        return maximise_jointly(
+            factors, transforms, self.score, centres, box, effort, self.generator, scope.snap
+        )
 
     def _pending(self, outcome: int) -> Tensor | None:
         if self.pending is None or outcome >= len(self.score.corners):

@@ -10,7 +10,9 @@ from helpers import uniform, unit_box
 from botorch_gpei import Search
 from botorch_gpei.search.policy import regions
 from botorch_gpei.search.policy.step import Step
+from botorch_gpei.search.problem import Column, Problem
 from botorch_gpei.search.surrogate import missing
+from botorch_gpei.search.synced import Row, SyncedSearch
 
 
 def noise(*shape, seed):
@@ -170,3 +172,19 @@ def test_the_edge_of_two_grids_is_reached():
     )
     steps = {tuple(row) for row in (10 * search.suggest(28)).round().long().tolist()}
     assert steps == {(i, j) for i in range(7) for j in range(7 - i)}
+
+
+@pytest.mark.parametrize("finishes", [True, False])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_stopped_trial_at_the_best_point_gets_one_more_try(finishes, seed):
+    synced = SyncedSearch(Problem((Column(0.0, 1.0),) * 2), torch.device("cpu"), {"seed": seed})
+    corner = [1.0, 1.0]
+    rows = [Row(x, (sum(x),)) for x in (0.9 * uniform(30, 2, seed=seed)).tolist()]
+    rows.append(Row(corner, (2.0,), recommendable=False))
+    for _ in range(4):
+        synced.replace(dict(enumerate(rows)))
+        (x,) = synced.suggest(1, len(rows))
+        rows.append(Row(x, (sum(x),), recommendable=finishes or x != corner))
+    synced.replace(dict(enumerate(rows)))
+    assert [row.x for row in rows].count(corner) == 2
+    assert (synced.best().x == corner) == finishes

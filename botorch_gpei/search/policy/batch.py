@@ -32,10 +32,10 @@ def many_in(step: Step, region: Region, count: int, seeds: Tensor) -> Tensor:
         gumbel = -request.uniform(len(region.candidates)).log().neg().log()
         values = acquisition.values(region.candidates) + _TEMPERATURE * gumbel
         return region.candidates[values.argsort(descending=True)[:count]]
-    if region.box is None or region.box is step.slice:
-        centres, reach = _around_anchors(step, region, count)
-    else:
+    if region.local:
         centres, reach = _in_a_box(request, region, count, seeds)
+    else:
+        centres, reach = _around_anchors(step, region, count)
     barred = request.tried if request.domain.size < math.inf else None
     return acquisition.best_near_each(centres, reach, request.domain.snap, barred)
 

@@ -86,7 +86,8 @@ class CyclingPolicy:
         return over and request.domain.free > 0 and outcomes.informative
 
     def _step(self, outcomes: Outcomes, request: Request, **options: Any) -> Step:
-        return Step(self.algorithm, outcomes, request, self.reference, self._memory, **options)
+        lap = request.step // len(regions.CYCLE)
+        return Step(self.algorithm, outcomes, request, self.reference, self._memory, lap, **options)
 
 
 def _prepared(outcomes: Outcomes, request: Request) -> Request:
@@ -97,7 +98,7 @@ def _prepared(outcomes: Outcomes, request: Request) -> Request:
     return request
 
 
-def _in_first_region(step: Step, turn: regions.Turn) -> Tensor | None:
+def _in_first_region(step: Step, turn: regions.Stage) -> Tensor | None:
     """The best point of the first region that has a worthwhile one."""
     if step.request.tried is None:  # no new point is left
         tried = replace(regions.everywhere(step), omega=step.omega, repeats=step.request.choices)

@@ -41,22 +41,19 @@ _TREND_SHARE = 0.3  # of a batch. There are no more candidates, since the models
 
 def everywhere(step: Step) -> Region:
     """The whole domain, or the whole slice that the fixed features leave."""
-    request, builds = step.request, step.outcomes.modelled[0].builds
-    if step.memory.get("builds") != builds:  # the cells have new numbers
-        step.memory.update(builds=builds, cells=Memo())
-    region = Region(
-        step.models,
-        step.incumbents,
-        step.scheduled_omega,
-        request.believed,
-        request.choices,
-        least=math.log(LEAST_EI),
-        memo=step.memory["cells"],
-    )
+    if step.request.domain.box is None:
+        return _whole(step, step.incumbents, step.shared(step.scheduled_omega))
+    return _whole(step, step.incumbents, step.omega)
+
+
+def _whole(step: Step, incumbents: Incumbents, omega: float) -> Region:
+    request = step.request
+    memo = step.memory.setdefault("cells", Memo()).for_build(step.outcomes.modelled[0].builds)
+    region = Region(step.models, incumbents, omega, request.believed, request.choices, memo=memo)
     if request.domain.box is None:
-        return region
+        return replace(region, least=math.log(LEAST_EI))
     # Even a small gain is welcome here, since the best of this slice may be untried.
-    return replace(region, omega=step.omega, box=step.slice, least=-math.inf)
+    return replace(region, box=step.models[0].transform(request.domain.box))
 
 
 def above_noise(step: Step) -> Region:
@@ -85,7 +82,7 @@ def end_of_front(step: Step) -> Region | None:
     """
     if not step.on_a_front:
         return None
-    found = step.outcomes.contenders(0.0, 1, step.request.domain)
+    found = step.contenders
     if not len(front := found.front()):
         return None
     k = found.objectives
@@ -96,9 +93,7 @@ def end_of_front(step: Step) -> Region | None:
     starts = torch.cat(
         [step.request.domain.sample(1, step.request.generator), found.U[front[best]]]
     )
-    region = everywhere(step)
-    incumbents = Incumbents(starts, corner, found.limits)
-    return replace(region, incumbents=incumbents, omega=region.omega ** (k * k))
+    return _whole(step, Incumbents(starts, corner, found.limits), step.scheduled_omega)
 
 
 def trust_region(step: Step) -> Region | None:
@@ -123,9 +118,8 @@ def trust_region(step: Step) -> Region | None:
     # Results crowd along the edge of a constraint or a front, so the box reaches further there.
     box = _trust_box(models[0], incumbents.U[:1], request.domain.free, times=min(len(models), 2))
     least = math.log(_CONVERGED / float(models[0].model.scale))
-    return Region(
-        models, incumbents, step.omega, pending, request.choices, box, least, request.tried_choices
-    )
+    region = Region(models, incumbents, step.omega, pending, request.choices, box, least)
+    return replace(region, repeats=request.tried_choices, local=True)
 
 
 def _trust_box(outcome: OutcomeModel, anchor: Tensor, free: int, times: int) -> Tensor:
@@ -237,7 +231,7 @@ def _reflected(U: Tensor) -> Tensor:
     return (1 - (1 - U.abs()).abs()).clamp_(0, 1)
 
 
-class Turn(NamedTuple):
+class Stage(NamedTuple):
     """The first of the regions that has a worthwhile point wins. No omega means the schedule's."""
 
     regions: tuple[Finder, ...]
@@ -249,16 +243,16 @@ _LOCAL = trust_region, everywhere, spike
 _AXES = axes, everywhere, spike
 
 CYCLE = (
-    Turn(_GLOBAL),
-    Turn(_LOCAL),
-    Turn(_AXES),
-    Turn(_LOCAL, omega=1.0),
-    Turn((end_of_front, above_noise, spike)),
-    Turn((spike, above_noise)),
-    Turn(_LOCAL),
-    Turn(_AXES),
-    Turn(_GLOBAL),
-    Turn(_LOCAL, omega=0.3),
+    Stage(_GLOBAL),
+    Stage(_LOCAL),
+    Stage(_AXES),
+    Stage(_LOCAL, omega=1.0),
+    Stage((end_of_front, above_noise, spike)),
+    Stage((spike, above_noise)),
+    Stage(_LOCAL),
+    Stage(_AXES),
+    Stage(_GLOBAL),
+    Stage(_LOCAL, omega=0.3),
 )
 
 # A large batch takes these places of the cycle one by one. Then each region gets a share of the

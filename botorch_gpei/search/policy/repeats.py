@@ -7,10 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from botorch_gpei.optim.scope import Proposal
 from botorch_gpei.search.surrogate.outcomes import Outcomes
 
 from .request import Request
-from .step import Proposal, Region, Step
+from .step import Region, Step
 
 _FIRST_PROBE = 18  # results, so that short runs pay for only one
 _PROBE_PERIOD = 5  # steps between chances of a probe

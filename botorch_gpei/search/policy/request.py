@@ -12,6 +12,8 @@ from torch import Tensor
 from botorch_gpei.models.cells.cover import point_keys
 from botorch_gpei.models.cube_transform import CubeTransform
 from botorch_gpei.optim.ascent import Snap
+from botorch_gpei.optim.cell_search import Effort, Memo
+from botorch_gpei.optim.scope import Scope
 from botorch_gpei.search.domain.domain import Domain
 
 _MOST_BELIEVED = 128  # each adds a row to the factors
@@ -45,7 +47,18 @@ class Request:
     def uniform(self, *shape: int) -> Tensor:
         return self.domain.bounds.new_empty(shape).uniform_(generator=self.generator)
 
-    def snap_in(self, transform: CubeTransform) -> Snap | None:
+    def scope(
+        self,
+        transform: CubeTransform,
+        candidates: Tensor | None,
+        box: Tensor | None,
+        effort: Effort,
+        memo: Memo,
+    ) -> Scope:
+        """The allowed points of a box, for a model with these coordinates."""
+        return Scope(candidates, box, self._snap_in(transform), self.domain.snap, effort, memo)
+
+    def _snap_in(self, transform: CubeTransform) -> Snap | None:
         """Moves points, in these coordinates, onto allowed ones. Tried ones leave the cube."""
         domain, tried = self.domain, self.tried
         if domain.continuous and domain.box is None and transform.matrix is None:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from botorch_gpei.acquisition.outcome_score import OutcomeScore, corners
-from botorch_gpei.optim.ascent import outside
 from botorch_gpei.optim.cell_search import Effort, Memo
 from botorch_gpei.optim.outcomes import Acquisition
+from botorch_gpei.optim.scope import Proposal
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.front import Contenders, OutcomeModel, nadir, spacing
@@ -23,7 +23,6 @@ from .request import Request
 
 _EFFORT = Effort(restarts=3, raw_samples=192, iterations=3, lazy=True)  # more changes no answer
 _CROWDED_EFFORT = Effort(restarts=3, raw_samples=96, iterations=2, lazy=True)
-_TURNS = 10  # steps for which one objective has its turn
 _CROWD = 8  # pending points; then a point costs more to place, and its exact place matters less
 _MARGIN = 1.5  # deviations inside the constraints, at which refining steps aim
 _ANCHORS = 64  # good results around which a batch, or a step on a front, looks
@@ -44,10 +43,12 @@ class Region:
 
     Attributes:
         models: Those that are accurate there. The box is in the coordinates of the first.
+        omega: The factor on the deviation of each objective.
         pending: The points that count as pending there.
         least: The score that its best point must exceed to be worth an evaluation.
         repeats: Tried points that compete by what a repeat could change.
         memo: What earlier searches of the region found.
+        local: Whether the box is a neighbourhood of the anchor.
     """
 
     models: list[OutcomeModel]
@@ -59,11 +60,7 @@ class Region:
     least: float = -math.inf
     repeats: Tensor | None = None
     memo: Memo = field(default_factory=Memo)
-
-
-class Proposal(NamedTuple):
-    point: Tensor
-    score: float
+    local: bool = False
 
 
 @dataclass
@@ -73,6 +70,7 @@ class Step:
     Attributes:
         reference: The worst value of interest of each objective, or NaN.
         memory: What the regions keep between steps, each under a key of its own.
+        lap: How many whole cycles came before this step.
         fixed_omega: None for the algorithm's schedule.
         count: How many points are wanted.
     """
@@ -82,6 +80,7 @@ class Step:
     request: Request
     reference: Tensor | None
     memory: dict[str, Any]
+    lap: int
     fixed_omega: float | None = None
     count: int = 1
 
@@ -91,17 +90,14 @@ class Step:
         return self.outcomes.models()
 
     @cached_property
-    def incumbents(self) -> Incumbents:
+    def contenders(self) -> Contenders:
         """By the global models."""
-        most = _ANCHORS if self.count > 1 or self.on_a_front else 1
-        contenders = self.outcomes.contenders(self.margin, most, self.request.domain)
-        return self.incumbents_among(contenders, self.request.believed, most)
+        return self.outcomes.contenders(self.margin, self._anchors, self.request.domain)
 
     @cached_property
-    def slice(self) -> Tensor | None:
-        """The box that the fixed features leave, in the first global model's coordinates."""
-        box = self.request.domain.box
-        return None if box is None else self.models[0].transform(box)
+    def incumbents(self) -> Incumbents:
+        """By the global models."""
+        return self.incumbents_among(self.contenders, self.request.believed, self._anchors)
 
     @property
     def on_a_front(self) -> bool:
@@ -114,7 +110,12 @@ class Step:
 
     @property
     def omega(self) -> float:
-        return self.fixed_omega or self.scheduled_omega
+        """This step's omega, for each objective."""
+        return self.shared(self.fixed_omega or self.scheduled_omega)
+
+    def shared(self, omega: float) -> float:
+        """Each objective's part of an omega: uncertainty in one adds volume in all the others."""
+        return omega ** (1 / self.outcomes.objectives**2)
 
     @property
     def margin(self) -> float:
@@ -124,7 +125,7 @@ class Step:
     @property
     def objective(self) -> FittedSurrogate:
         """For a region that looks at one objective. They take turns."""
-        return self.outcomes.modelled[self.request.step // _TURNS % self.outcomes.objectives]
+        return self.outcomes.modelled[self.lap % self.outcomes.objectives]
 
     def incumbents_among(
         self, contenders: Contenders, pending: Tensor | None, most: int = 1
@@ -140,39 +141,28 @@ class Step:
         return Incumbents(everyone.U[front[near]], found.T, everyone.limits)
 
     def acquisition(self, region: Region) -> Acquisition:
-        # Omega acts on each objective, and uncertainty in any one adds volume in all the others.
-        omega = region.omega ** (1 / self.outcomes.objectives**2)
         by_cell = self.algorithm.incumbent == "cell" and region.box is None
-        incumbents = region.incumbents
-        score = OutcomeScore(incumbents.corners, incumbents.limits, omega, self.margin, by_cell)
+        _, bars, limits = region.incumbents
+        score = OutcomeScore(bars, limits, region.omega, self.margin, by_cell)
         return Acquisition(region.models, score, region.pending, self.request.generator)
 
     def best_in(self, region: Region) -> Proposal | None:
         """None if the region has no allowed point that is worth an evaluation."""
         request = self.request
-        acquisition = self.acquisition(region)
+        crowded = request.pending is not None and len(request.pending) >= _CROWD
+        effort = _CROWDED_EFFORT if crowded else _EFFORT
         transform = region.models[0].transform
-        if (U := region.candidates) is None:
-            crowded = request.pending is not None and len(request.pending) >= _CROWD
-            effort = _CROWDED_EFFORT if crowded else _EFFORT
-            snap = request.snap_in(transform)
-            V, value = acquisition.best_in(
-                region.box, region.incumbents.U, effort, snap, region.memo
-            )
-            point = request.domain.snap(transform.invert(V))
-            if not self.outcomes.all_allowed and not request.allows(point):
-                # A barred result may sit on the best point, so take its neighbour.
-                point = request.domain.snap(point.lerp(region.incumbents.U[0], 0.01))
-        else:
-            if region.box is not None:
-                U = U[~outside(transform(U), *region.box)]
-            if not len(U):
-                return None
-            point, value = acquisition.best_of(U)
+        scope = request.scope(transform, region.candidates, region.box, effort, region.memo)
+        found = self.acquisition(region).best(scope, region.incumbents.U)
         # While nothing is feasible, or on a front, the score has no scale by which to judge it.
         judged = region.incumbents.corners.shape == (1, 1)
-        worthwhile = value > (region.least if judged else -math.inf)
-        return Proposal(point, float(value)) if worthwhile and request.allows(point) else None
+        if found is None or (judged and found.score <= region.least):
+            return None
+        return found if request.allows(found.point) else None
+
+    @property
+    def _anchors(self) -> int:
+        return _ANCHORS if self.count > 1 or self.on_a_front else 1
 
     def _around_a_gap(self, front: Tensor) -> Tensor:
         """A point of the front, likelier where that is sparse, and then the rest by distance."""

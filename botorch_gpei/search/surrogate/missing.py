@@ -17,7 +17,9 @@ _BLUR = 0.6  # the error of a mark of 1 or -1; an exact edge would need tiny len
 
 
 class Marks(Table):
-    U: Tensor
+    """One for each evaluation that succeeded."""
+
+    row: Tensor  # among the points of the run
     complete: Tensor
 
 
@@ -35,35 +37,38 @@ class Missing:
     def __init__(self, algorithm: Algorithm, like: Tensor, kinds: InputKinds) -> None:
         self.surrogate = FittedSurrogate(algorithm, like, kinds, limit=True)
         self.by_place = False
-        self._marks = Marks(U=like[:0].clone(), complete=like.new_zeros(0, dtype=torch.bool))
+        rows = like.new_zeros(0, dtype=torch.long)
+        self._marks = Marks(row=rows, complete=rows.bool())
         self._ever: Tensor | None = None  # which outcomes have been measured
         self._any_gap = False
 
-    def observe(self, U: Tensor, missing: Tensor) -> None:
-        """An outcome is missed only after its first result."""
-        if not len(U):
+    def observe(self, U: Tensor, rows: Tensor, missing: Tensor) -> None:
+        """`U` has all the run's points, and `missing` marks the gaps in its new `rows`.
+
+        An outcome is missed only after its first result.
+        """
+        if not len(rows):
             return
         ever = (~missing).cumsum(0) > 0
         ever = ever if self._ever is None else ever | self._ever
         self._ever = ever[-1]
         complete = ~(missing & ever).any(-1)
         marks = self._marks
-        marks.extend(len(U), U=U, complete=complete)
+        marks.extend(len(rows), row=rows, complete=complete)
         self._any_gap |= not complete.all()
-        self.by_place = self._any_gap and _clustering(marks) > (
-            _STILL if self.by_place else _EVIDENCE
-        )
+        needed = _STILL if self.by_place else _EVIDENCE
+        self.by_place = self._any_gap and _clustering(U, marks) > needed
         if self.by_place:
             start = len(self.surrogate.results)
             y = 2 * marks.complete[start:].to(U) - 1
-            self.surrogate.observe(marks.U[start:], y, torch.full_like(y, _BLUR))
+            self.surrogate.observe(U[marks.row[start:]], y, torch.full_like(y, _BLUR))
 
 
-def _clustering(marks: Marks) -> float:
+def _clustering(points: Tensor, marks: Marks) -> float:
     """How many standard errors more often than by chance nearest neighbours have the same mark."""
-    rows = recent_and_spaced(len(marks), RECENT, marks.U.device)
-    U = marks.U[rows]
-    complete = marks.complete[rows].to(marks.U)
+    places = recent_and_spaced(len(marks), RECENT, points.device)
+    U = points[marks.row[places]]
+    complete = marks.complete[places].to(U)
     distance = torch.cdist(U, U).fill_diagonal_(torch.inf)
     centred = complete - complete.mean()
     correlation = centred @ centred[distance.argmin(-1)] / centred.square().sum()

@@ -98,8 +98,12 @@ class Outcomes:
             if len(seen := U[rows]):
                 surrogate.observe(seen, Y[rows, i], sem[rows, i])
         if Y.shape[-1] > 1:
-            self._missing.observe(U[~failed], missing[~failed])
-        self.all_allowed &= bool(allowed.all())
+            rows = (~failed).nonzero()[:, 0]
+            self._missing.observe(self.points.U, start + rows, missing[rows])
+        if not allowed.all():
+            self.all_allowed = False
+            for surrogate in self._fitted:
+                surrogate.repeats.bar(U[~allowed])
         if not self.plain and (modelled := self.modelled):
             builds = sum(surrogate.builds for surrogate in modelled)
             self._shorten(start if builds == self._builds else 0)

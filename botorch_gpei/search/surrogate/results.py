@@ -45,6 +45,7 @@ class Repeats:
     def __init__(self) -> None:
         self._first: dict[int, float] = {}  # a point's key -> its first result
         self._repeated: set[int] = set()
+        self._barred: set[int] = set()  # points with a result that may not be recommended
         self._values: set[float] = set()
         self._worst = math.inf
         self._tied = False  # whether two points gave one result, other than the worst
@@ -72,6 +73,10 @@ class Repeats:
                 self._values.add(value)
                 self._worst = min(self._worst, value)
 
+    def bar(self, U: Tensor) -> None:
+        """Note that the results at these points may not be recommended."""
+        self._barred.update(point_keys(U).tolist())
+
     def __deepcopy__(self, memo: dict[int, object]) -> Repeats:
         """The containers hold only numbers, which a deep copy would visit one by one."""
         twin = copy(self)
@@ -79,8 +84,14 @@ class Repeats:
         return twin
 
     def tried(self, U: Tensor) -> Tensor:
-        """Whether each of `... x dim` points has been evaluated."""
-        found = [key in self._first for key in point_keys(U).flatten().tolist()]
+        """Whether each of `... x dim` points has been evaluated.
+
+        A barred result, such as that of a trial that was stopped early, leaves one more try.
+        """
+        found = [
+            key in (self._repeated if key in self._barred else self._first)
+            for key in point_keys(U).flatten().tolist()
+        ]
         return torch.tensor(found, dtype=torch.bool, device=U.device).view(U.shape[:-1])
 
     def repeated(self, point: Tensor) -> bool:
