@@ -22,7 +22,6 @@ from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.search_space import SearchSpace
 from ax.core.types import TModelPredictArm
 from ax.utils.common.sympy import build_constraint_expression_str
-from botorch.utils.multi_objective.hypervolume import infer_reference_point
 
 from .fallback import seeded
 from .goal import Goal
@@ -236,18 +235,29 @@ class SearchAdapter(TorchAdapter):
             return super().infer_objective_thresholds(
                 search_space, optimization_config, fixed_features
             )
-        if not len(front := search.synced.search.pareto()[1][:, : len(search.goal.objectives)]):
+        if (reference := search.reference_point()) is None:
             return []
         thresholds = []
-        for objective, least in zip(
-            search.goal.objectives, infer_reference_point(front).tolist(), strict=True
-        ):
+        for objective, least in zip(search.goal.objectives, reference, strict=True):
             ((signature, weight),) = objective.weights
             name = self._experiment.signature_to_metric[signature].name
             side = ">=" if weight > 0 else "<="
             text = build_constraint_expression_str([(name, 1.0)], side, least / weight, False)
             thresholds.append(OutcomeConstraint(text, metric_name_to_signature={name: signature}))
         return thresholds
+
+    def _array_to_tensor(self, array: Any) -> torch.Tensor:
+        """Also infers the threshold of each objective that has none, while others have one.
+
+        Ax leaves NaN there, and then filters out the whole front by comparing with it. The
+        thresholds are the only vector that passes through here with NaN in it.
+        """
+        tensor = super()._array_to_tensor(array)
+        if tensor.ndim != 1 or not tensor.isnan().any() or (search := self._search_for()) is None:
+            return tensor
+        if (reference := search.reference_point()) is None:
+            return tensor
+        return torch.where(tensor.isnan(), tensor.new_tensor(reference), tensor)
 
 
 def _with(data: ObservationData, estimates: Metrics) -> ObservationData:

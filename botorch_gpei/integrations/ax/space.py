@@ -88,6 +88,11 @@ class Space:
         special = ("is_fidelity", "is_task", "logit_scale")
         if any(getattr(p, flag, False) for p in space.parameters.values() for flag in special):
             return None
+        return cls.plain(space, tried)
+
+    @classmethod
+    def plain(cls, space: SearchSpace, tried: Collection[Arm] = ()) -> Space | None:
+        """As `of`, but a logit-scaled, fidelity or task parameter counts as an ordinary one."""
         codings = {n: c for n, p in space.parameters.items() if (c := Coding.of(p, tried))}
         columns = {n: replace(c.column, when=_when(space, codings, n)) for n, c in codings.items()}
         constrained = {name for c in space.parameter_constraints for name in c.constraint_dict}

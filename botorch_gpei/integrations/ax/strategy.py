@@ -22,8 +22,9 @@ from botorch_gpei.loop.setup import resolve_device
 from botorch_gpei.models.cells.splits import CapacitySplit, Split, check_split, split_to_json
 from botorch_gpei.models.partitioned import PartitionedGP
 
+from .design import DesignNode
 from .fallback import ScaledImprovementAcquisition
-from .registry import CheckedNode, GPEIGenerators, SearchNode
+from .registry import GPEIGenerators, SearchNode
 
 
 def generation_strategy(
@@ -80,7 +81,7 @@ def generation_strategy(
     elif incumbent != "global" or split != CapacitySplit():
         raise ValueError('incumbent and split need surrogate="partitioned": Ax\'s has no cells')
     enough = partial(MinTrials, transition_to="ScaledEI", use_all_trials_in_exp=True)
-    sobol = CheckedNode(
+    sobol = DesignNode(
         name="Sobol",
         generator_specs=[GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})],
         transition_criteria=[

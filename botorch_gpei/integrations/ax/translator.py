@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
+from botorch.utils.multi_objective.hypervolume import infer_reference_point
 
 from botorch_gpei.models.cells.splits import split_from_json
 from botorch_gpei.search.synced import SyncedSearch
@@ -47,6 +48,13 @@ class Translator:
         }
         off = {metric: (math.nan, math.nan) for o in goal.objectives for metric, _ in o.weights}
         return [front.get((index, goal.space.encode(point)), off) for index, point in trials]
+
+    def reference_point(self) -> list[float] | None:
+        """A value of each objective just behind the front; None while there is no front."""
+        if not self.synced.can_recommend:
+            return None
+        front = self.synced.search.pareto()[1][:, : len(self.goal.objectives)]
+        return infer_reference_point(front).tolist() if len(front) else None
 
     def predict(self, points: Iterable[Mapping[str, Any]]) -> list[Metrics]:
         """The estimates at each point; none for a point that the search knows nothing of."""

@@ -2,10 +2,10 @@
 
 import pytest
 from ax.api.client import Client
-from ax.api.configs import RangeParameterConfig
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.parameter import FixedParameter, ParameterType
 from ax.service.ax_client import AxClient, ObjectiveProperties
-from ax_helpers import bowl, make, run
+from ax_helpers import GRID, bowl, make, run
 from helpers import DATA, uniform
 
 from botorch_gpei.integrations.ax import generation_strategy
@@ -97,3 +97,41 @@ def test_the_best_trial_that_passed_is_the_best(bar):
     client.get_next_trials(1)
     best = client.get_best_parameterization()[0]
     assert [best["x"], best["y"]] == max((row for row in rows if row[0] < 0.6), key=sum)
+
+
+STEPPED = {
+    "a step": RangeParameterConfig("p2", (0, 1), "float", step_size=0.1),
+    "uneven values": ChoiceParameterConfig("p2", [0.0, 0.1, 0.8], "float", is_ordered=True),
+    "whole steps": RangeParameterConfig("p2", (-10, 10), "int", step_size=5),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"surrogate": "ax"}], ids=["search", "fallback"])
+@pytest.mark.parametrize("kind", STEPPED)
+def test_the_first_trials_obey_a_constraint_on_a_stepped_parameter(kind, options, tmp_path):
+    parameters = [RangeParameterConfig("p1", (0, 1), "float"), STEPPED[kind], GRID[1]]
+    client = make(parameters, where=["p1 <= p2"], initial_trials=8, **options)
+    asked = run(client, lambda p: {"loss": p["p2"] - p["p1"]}, 1, batch=3)
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    asked += run(Client.load_from_json_file(path), lambda p: {"loss": p["p2"] - p["p1"]}, 5)
+    assert all(p["p1"] <= p["p2"] + 1e-8 for p in asked)
+    assert len({tuple(p.values()) for p in asked[:8]}) == 8
+    assert len({p["p2"] for p in asked}) > 1 and len({p["k"] for p in asked}) == 3
+
+
+@pytest.mark.parametrize("by_model", [True, False])
+@pytest.mark.parametrize(
+    ("objective", "limit", "low", "high"),
+    [("a, b", "a >= 0.4", 0.4, 1), ("b, -c, a", "c <= 1.6", 0, 0.6)],
+)
+def test_a_limit_on_one_objective_leaves_the_front_within_it(objective, limit, low, high, by_model):
+    client = make(SQUARE, objective, outcomes=[limit])
+    for x, y in uniform(20, 2).tolist():
+        for point in ({"x": x, "y": 0.0}, {"x": x, "y": 0.2 + 0.8 * y}):
+            results = {"a": x, "b": 1 - x * x - point["y"], "c": 1 + x}
+            results = {name: (value, 0.0) for name, value in results.items() if name in objective}
+            client.complete_trial(client.attach_trial(point), results)
+    client.get_next_trials(1)
+    front = client.get_pareto_frontier(use_model_predictions=by_model)
+    expected = [(x, 0.0) for x in sorted(uniform(20, 2)[:, 0].tolist()) if low <= x <= high]
+    assert sorted((p["x"], p["y"]) for p, *_ in front) == expected

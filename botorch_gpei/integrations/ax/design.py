@@ -1,0 +1,67 @@
+"""The node that makes the first trials. Importing this module registers it for JSON."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from ax.adapter.base import gen_arms
+from ax.core.data import Data
+from ax.core.experiment import Experiment
+from ax.core.generator_run import GeneratorRun
+from ax.core.observation import ObservationFeatures
+from ax.core.parameter import ChoiceParameter
+from ax.core.search_space import SearchSpace
+from ax.storage.json_store.encoders import generation_node_to_dict
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+
+from botorch_gpei.search.synced import SyncedSearch
+
+from .registry import CheckedNode
+from .space import Space
+
+
+class DesignNode(CheckedNode):
+    """Ax's Sobol points; or the search's own, where a parameter constraint names a choice.
+
+    Ax's generator applies such a constraint to the position of the choice, and not to its value.
+    A range with a step is a choice to Ax.
+    """
+
+    def _gen(
+        self,
+        experiment: Experiment,
+        pending_observations: dict[str, list[ObservationFeatures]] | None,
+        data: Data | None,
+        n: int | None,
+        **options: Any,
+    ) -> GeneratorRun:
+        space = options.get("search_space") or experiment.search_space
+        if not _constrains_a_choice(space) or (columns := Space.plain(space)) is None:
+            return super()._gen(experiment, pending_observations, data, n, **options)
+        spec = self.generator_spec
+        taken = [arm.parameters for trial in experiment.trials.values() for arm in trial.arms]
+        waiting = max((pending_observations or {}).values(), key=len, default=[])
+        taken += [point.parameters for point in waiting if point.trial_index is None]
+        fixed = space.get_disabled_parameter_fixed_features(options.get("fixed_features"))
+        search = SyncedSearch[int](
+            columns.problem, torch.device("cpu"), {"seed": spec.generator_kwargs["seed"]}
+        )
+        rows = search.suggest(
+            n or 1,
+            len(taken),
+            [point for point in map(columns.encode, taken) if point is not None],
+            columns.encode_fixed({} if fixed is None else fixed.parameters),
+        )
+        points = [ObservationFeatures(columns.decode(space, row)) for row in rows]
+        arms = gen_arms(points, experiment.arms_by_signature)[0]
+        return GeneratorRun(arms=arms, generator_key=spec.generator_key)
+
+
+def _constrains_a_choice(space: SearchSpace) -> bool:
+    names = (name for limit in space.parameter_constraints for name in limit.constraint_dict)
+    return any(isinstance(space[name], ChoiceParameter) for name in names)
+
+
+CORE_ENCODER_REGISTRY[DesignNode] = generation_node_to_dict
+CORE_DECODER_REGISTRY["DesignNode"] = DesignNode
