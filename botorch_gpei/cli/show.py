@@ -12,7 +12,10 @@ from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.trial import VALUE, Best
 
 _REASONS, _FRONT, _SHARES = 5, 10, 15  # the most of each that are listed
+_ALL_SHARES = 30  # the same for the importances of all outcomes together
+_FEWEST_SHARES = 5
 _WIDTH = 120  # a wider front is listed point by point
+_POINT_LINES, _FRONT_LINES = 20, 40  # the most for the parameters of the best point, and of a front
 
 
 def summary(optimizer: Optimizer) -> Iterator[str]:
@@ -47,7 +50,14 @@ def summary(optimizer: Optimizer) -> Iterator[str]:
 def _best(best: Best) -> Iterator[str]:
     title = "Best point" if best.feasible else "Nothing is feasible yet. Nearest to it"
     yield f"{title} (trial {best.number}):"
-    yield from _table([(name, _value(value)) for name, value in best.params.items()])
+    params = [(name, _value(value)) for name, value in best.params.items()]
+    if len(params) <= _POINT_LINES:
+        yield from _table(params)
+    else:
+        lines = _packed(params)
+        yield from ("  " + "  ".join(line) for line in lines[:_POINT_LINES])
+        if rest := sum(map(len, lines[_POINT_LINES:])):
+            yield f"  and {rest} more parameters"
     yield "Estimates there, with standard errors:"
     yield from _table([(_name(name), _estimate(best, name)) for name in best.outcomes])
 
@@ -71,19 +81,28 @@ def _front(front: list[Best]) -> Iterator[str]:
     if max(map(len, lines := list(_table([header, *rows])))) <= _WIDTH:
         yield from lines
         return
-    for row in rows:
-        yield f"Trial {row[0]}:"
-        yield from _table(list(zip(header, row, strict=True))[1:])
+    lines = []
+    for best in shown:
+        pairs = [(name, _estimate(best, name)) for name in names]
+        pairs += [(name, _value(value)) for name, value in best.params.items()]
+        lines += [f"Trial {best.number}:", *("  " + "  ".join(line) for line in _packed(pairs))]
+    if len(lines) <= _FRONT_LINES:
+        yield from lines
+        return
+    yield from _table([row[: 1 + len(names)] for row in (header, *rows)])
+    yield f"The {len(params)} parameters are too many to list: look the trials up by their numbers."
 
 
 def _importances(optimizer: Optimizer) -> Iterator[str]:
-    for outcome in outcomes_of(optimizer).places:
+    outcomes = outcomes_of(optimizer).places
+    most = min(_SHARES, max(_FEWEST_SHARES, _ALL_SHARES // len(outcomes)))
+    for outcome in outcomes:
         try:
             shares = list(optimizer.importances(outcome).items())
         except ValueError:  # it has not been measured
             continue
-        if len(rest := shares[_SHARES - 1 :]) > 1:
-            shares[_SHARES - 1 :] = [(f"{len(rest)} others", sum(share for _, share in rest))]
+        if len(rest := shares[most - 1 :]) > 1:
+            shares[most - 1 :] = [(f"{len(rest)} others", sum(share for _, share in rest))]
         yield from ("", printable(f"Importances for {_name(outcome)}:"))
         yield from _table([(name, f"{share:6.1%}") for name, share in shares])
 
@@ -93,6 +112,20 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         yield ("  " + "  ".join(map(str.ljust, row, widths))).rstrip()
+
+
+def _packed(pairs: Sequence[tuple[str, str]]) -> list[list[str]]:
+    """Entries `name=value`, with as many on each line as fit."""
+    lines: list[list[str]] = []
+    room = 0
+    for name, value in pairs:
+        entry = printable(f"{name}={value}")
+        if len(entry) + 2 > room:
+            lines.append([])
+            room = _WIDTH
+        lines[-1].append(entry)
+        room -= len(entry) + 2
+    return lines
 
 
 def _name(outcome: str) -> str:

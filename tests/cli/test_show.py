@@ -118,3 +118,21 @@ def test_names_choices_and_reasons_stay_text(capsys, monkeypatch, tmp_path):
     assert all(letter + escaped in out for letter in "pcor")
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "ascii"))
     assert main(["show", str(path)]) == 0 and rb"r\xe9\x1b" in raw.getvalue()
+
+
+@pytest.mark.parametrize(("d", "objectives"), [(100, "a"), (100, "ab"), (12, "abc")])
+def test_a_wide_run_fits_on_a_screen(capsys, tmp_path, d, objectives):
+    names = [f"x{i}" for i in range(d)]
+    direction = dict.fromkeys(objectives, "maximize")
+    opt = Optimizer(dict.fromkeys(names, (0, 1)), direction=direction, storage=tmp_path / "run.db")
+    for x in np.random.default_rng(0).random((20, d)).tolist():
+        results = dict(zip(objectives, [(x[0], 0), (1 - x[0], 0), (x[1], 0)], strict=False))
+        opt.add(dict(zip(names, x, strict=True)), results)
+    code, out, _ = show(capsys, tmp_path / "run.db")
+    lines = out.splitlines()
+    assert code == 0 and len(lines) <= 75 and max(map(len, lines)) <= 120
+    if len(objectives) == 1:
+        assert all(f"{name}={x:.6g}" in out for name, x in opt.best().params.items())
+    else:
+        assert re.search(rf"^(  |Trial ){opt.pareto()[0].number}\b", out, re.MULTILINE)
+        assert ("too many to list" in out) == (d == 100)
