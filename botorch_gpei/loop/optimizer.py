@@ -265,14 +265,15 @@ class Optimizer(Cached):
             return old
         return self._history.record(replace(old, state="discarded"))[0]
 
-    def best(self, *, fixed: Values | None = None) -> Best:
+    def best(self, *, fixed: Values | None = None, anywhere: bool = False) -> Best:
         """The evaluated point that the model thinks best, which need not be the luckiest.
 
         With `fixed`, the evaluated points are moved to those values, and compete there.
+        With `anywhere`, it is the model's best allowed point, whether or not that was tried.
         """
         if self._setup.outcomes.sole is None:
             raise ValueError("best() needs a single objective; with several, use pareto()")
-        return self._translator.best(self._fixed(fixed))
+        return self._translator.best(self._fixed(fixed), anywhere)
 
     def pareto(self, *, fixed: Values | None = None) -> list[Best]:
         """The feasible evaluated points that no other beats in every objective, by the model.

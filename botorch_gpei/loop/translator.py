@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -41,21 +45,26 @@ class Translator:
             self._offered = candidates, synced.tensor([*map(space.encode, candidates)])
         choices = self._offered[1] if candidates and self._offered else None
         try:
-            rows = synced.suggest(len(numbers), numbers.start, pending, features, choices)
-        except NoAllowedPoint as error:
-            raise ValueError(f"with fixed={fixed}, {error.cause}") from None
+            with _naming(fixed):
+                rows = synced.suggest(len(numbers), numbers.start, pending, features, choices)
         except NoAllowedChoice:
             demands = f"the constraints and fixed={fixed}" if fixed else "the constraints"
             raise ValueError(f"none of the candidates obeys {demands}") from None
         return [*map(space.decode, rows)]
 
-    def best(self, fixed: Params) -> Best:
-        return self._recommended("best", fixed)[0]
+    def best(self, fixed: Params, anywhere: bool) -> Best:
+        features = self._features(fixed)
+        synced = self._informed("best", inside=not (fixed or anywhere))
+        with _naming(fixed):
+            found = synced.best_anywhere(features) if anywhere else synced.best(features)
+        return self._as_best(found, fixed, anywhere)
 
     def pareto(self, fixed: Params) -> list[Best]:
-        descending = self.setup.problem.maximize[0]
-        front = self._recommended("pareto", fixed)
-        return sorted(front, key=lambda best: best.mean, reverse=descending)
+        features = self._features(fixed)
+        synced = self._informed("pareto", inside=not fixed)
+        with _naming(fixed):
+            front = [self._as_best(estimate, fixed) for estimate in synced.front(features)]
+        return sorted(front, key=lambda best: best.mean, reverse=self.setup.problem.maximize[0])
 
     def predict(self, points: list[Params], name: str | None) -> list[Prediction]:
         place = self.outcomes.place(name)
@@ -100,20 +109,15 @@ class Translator:
             raise ValueError(f"there is no result yet: {caller}() needs {need}")
         return self.synced()
 
-    def _recommended(self, caller: str, fixed: Params) -> list[Best]:
-        features = self._features(fixed)
-        synced = self._informed(caller, inside=not fixed)
-        try:
-            found = [synced.best(features)] if caller == "best" else synced.front(features)
-        except NoAllowedPoint as error:
-            raise ValueError(f"with fixed={fixed}, {error.cause}") from None
-        return [self._as_best(estimate, fixed) for estimate in found]
-
-    def _as_best(self, estimate: Estimate[int], fixed: Params) -> Best:
-        places, params = self.outcomes.places, self.history.trials[estimate.key].params
-        number: int | None = estimate.key
-        if fixed and (moved := self.space.moved(params, estimate.x, fixed)) != params:
-            params, number = moved, None
+    def _as_best(self, estimate: Estimate[Any], fixed: Params, anywhere: bool = False) -> Best:
+        places, number = self.outcomes.places, estimate.key
+        if number is None:
+            params = {name: fixed.get(name, x) for name, x in self.space.decode(estimate.x).items()}
+        else:
+            params = self.history.trials[number].params
+            moved = self.space.moved(params, estimate.x, fixed) if fixed or anywhere else params
+            if moved != params:
+                params, number = moved, None
         means = {name: self.outcomes.value(i, estimate.mean[i]) for name, i in places.items()}
         sems = {name: estimate.sem[i] for name, i in places.items()}
         return Best(
@@ -124,3 +128,12 @@ class Translator:
         if unknown:
             name = self.outcomes.columns[place].name
             raise ValueError(f"outcome {name!r} has not been measured yet")
+
+
+@contextmanager
+def _naming(fixed: Params) -> Iterator[None]:
+    """Words the lack of an allowed point with the user's own names."""
+    try:
+        yield
+    except NoAllowedPoint as error:
+        raise ValueError(f"with fixed={fixed}, {error.cause}") from None

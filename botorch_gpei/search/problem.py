@@ -41,7 +41,9 @@ class Column:
 
     def has_level(self, x: float) -> bool:
         if isinstance(steps := self.levels, Steps):
-            return abs(math.remainder(x - steps.start, steps.step)) <= ON_A_STEP * steps.step
+            rounding = 4 * math.ulp(max(abs(x), abs(steps.start)))
+            miss = abs(math.remainder(x - steps.start, steps.step))
+            return miss <= ON_A_STEP * steps.step + rounding
         return steps is None or (int(x) if x == int(x) else x) in steps  # a range finds an int fast
 
     def is_near(self, x: float) -> bool:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Collection, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import copy, deepcopy
 from typing import Any
@@ -120,9 +121,11 @@ class Search(Cached):
             **settings,
         }
         self._next_step = 0
+        self._next_turn: int | None = None
         self._state: tuple[Outcomes, Policy] | None = None  # as of the last suggestion
         self._preview: Outcomes | None = None  # a copy that has seen more since
         self._report: Report | None = None
+        self._importances: Tensor | None = None
 
     @property
     def model(self) -> PartitionedGP | None:
@@ -190,17 +193,20 @@ class Search(Cached):
             raise ValueError(f"one GP has a limit of {self._algorithm.limit:,} results")
         self._record.add(X, Y, Yvar)
         self._report = None
+        self._importances = None
 
     def recommend(
-        self, *, fixed_features: Mapping[int, float] | None = None
+        self, *, fixed_features: Mapping[int, float] | None = None, anywhere: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The observed point (`d`) that the model thinks best, its estimates and errors (`m`).
 
         Under constraints it is safely feasible by the model. If no point is, it is the nearest
         to being so, and a constraint's estimate may lie above zero. With `fixed_features`, the
         observed points are moved to those values, and compete by their estimates there.
+        With `anywhere`, it is the best allowed point by `predict`, whether or not it was observed.
         """
-        _, X, mean, sem = self._best(fixed_features)
+        _, X, mean, sem = self._best(fixed_features, anywhere)
+        self._warn_of_wild_results("row {}".format)
         return X[0], mean[0], sem[0]
 
     def recommended_index(self, *, fixed_features: Mapping[int, float] | None = None) -> int:
@@ -212,6 +218,7 @@ class Search(Cached):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The observed points on the feasible front by the model, their estimates and errors."""
         _, X, mean, sem = self._front(fixed_features)
+        self._warn_of_wild_results("row {}".format)
         return X, mean, sem
 
     def pareto_indices(self, *, fixed_features: Mapping[int, float] | None = None) -> list[int]:
@@ -227,9 +234,10 @@ class Search(Cached):
 
     def importances(self) -> Tensor:
         """`m x d` shares: how much each column of X moves each outcome, by the model."""
-        with self._mode():
-            shares = importances(self._current(), self._domain)
-        return shares.to(self._dtype, copy=True)
+        if self._importances is None:
+            with self._mode():
+                self._importances = importances(self._current(), self._domain)
+        return self._importances.to(self._dtype, copy=True)
 
     def _to_plain(self) -> State:
         X, Y, sem = self._record.since(0)
@@ -260,16 +268,20 @@ class Search(Cached):
         outcomes = self._updated(preview if self._is_current(preview) else outcomes)
         offered = None if choices is None else domain.encode(choices)
 
+        turn = self._turn(steps.start, outcomes)
+        faces = outcomes.faces if outcomes.faces.failing else None
+
         def request(place: int, chosen: Sequence[Tensor]) -> Request:
             step = steps[place]
-            waiting = torch.cat([pending, *(point[None] for point in chosen)])
-            known = Request(
-                step, self._generator(step), domain, waiting if len(waiting) else None, None
-            )
+            points = torch.cat([pending, *(point[None] for point in chosen)])
+            waiting = points if len(points) else None
+            generator = self._generator(step)
+            known = Request(step, turn + place, generator, domain, waiting, None, faces)
             return known if offered is None else known.among(offered)
 
         U = policy.batch(outcomes, request, len(steps))
         self._state = outcomes, policy
+        self._next_turn = turn + len(steps)
         if choices is None or offered is None:
             X = domain.decode(U)
             if domain.size == math.inf:  # a repeat is the very same point, not a rounding of it
@@ -280,6 +292,17 @@ class Search(Cached):
             torch.cdist(part, offered, p=torch.inf).argmin(-1) for part in chunks(U, len(offered))
         ]
         return choices[torch.cat(nearest)]
+
+    def _turn(self, step: int, outcomes: Outcomes) -> int:
+        """The place of a step in the policy's cycle.
+
+        Results that the search did not ask for, such as replicates, raise the step. Were they to
+        take turns, some regions would never get one. A new search cannot know what was asked for,
+        and takes that to be one result at each point.
+        """
+        if self._next_turn is None:
+            return max(0, step - outcomes.repeats)
+        return max(0, self._next_turn + min(0, step - self._next_step))
 
     def _new_policy(self) -> Policy:
         if self._algorithm.fitted:
@@ -327,21 +350,38 @@ class Search(Cached):
         self._report = self._report or Report(self._current())
         return self._report
 
-    def _best(self, fixed: Mapping[int, float] | None) -> tuple[Tensor, ...]:
+    def _warn_of_wild_results(self, name: Callable[[int], str]) -> None:
+        """`name` words the place of a result for the user."""
+        with self._mode():
+            rows = self._reported("recommend").wild_rows
+        for row in rows:
+            warnings.warn(
+                f"the result of {name(row)} is far better than its neighbours suggest, so "
+                "estimates near it have wide errors: correct it, or evaluate that point again",
+                stacklevel=3,
+            )
+
+    def _best(
+        self, fixed: Mapping[int, float] | None, anywhere: bool = False
+    ) -> tuple[Tensor, ...]:
         if self._record.objectives > 1:
             raise ValueError("with several objectives no one point is best; use pareto()")
-        return self._answer("recommend", fixed)
+        return self._answer("recommend", fixed, anywhere)
 
     def _front(self, fixed: Mapping[int, float] | None) -> tuple[Tensor, ...]:
         return self._answer("pareto", fixed)
 
-    def _answer(self, caller: str, fixed: Mapping[int, float] | None) -> tuple[Tensor, ...]:
+    def _answer(
+        self, caller: str, fixed: Mapping[int, float] | None, anywhere: bool = False
+    ) -> tuple[Tensor, ...]:
         """The rows of the chosen observations, their points, the estimates and their errors."""
         domain = self._domain.fixing(fixed) if fixed else None
         observed = self._record.since(0)[0]
         with self._mode():
-            report = self._reported(caller, needs_a_candidate=domain is None)
-            if domain is None:
+            report = self._reported(caller, needs_a_candidate=domain is None and not anywhere)
+            if anywhere:
+                found, X = report.anywhere(domain or self._domain, observed)
+            elif domain is None:
                 found = report.best if caller == "recommend" else report.front
                 X = observed[found.rows]
             else:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .problem import Point, Problem
+from .report.recommendation import UNTRIED
 from .search import MAX_PENDING, Search
 
 Key = TypeVar("Key", bound=Hashable)
@@ -126,7 +127,7 @@ class SyncedSearch(Generic[Key]):
         X = search.suggest(
             count,
             X_pending=self.tensor(pending) if pending else None,
-            fixed_features=self._held | dict(fixed or {}),
+            fixed_features=self._holding(fixed or {}),
             choices=choices,
             step=step,
         )
@@ -141,10 +142,14 @@ class SyncedSearch(Generic[Key]):
         return self.can_predict and self.search._has_a_candidate()
 
     def best(self, fixed: Mapping[int, float] | None = None) -> Estimate[Key]:
-        return self._estimates(self.search._best(fixed))[0]
+        return self._estimates(self.search._best(fixed and self._holding(fixed)))[0]
+
+    def best_anywhere(self, fixed: Mapping[int, float]) -> Estimate[Key | None]:
+        """The key is None for a point that does not come from a trial."""
+        return self._estimates(self.search._best(self._holding(fixed), anywhere=True))[0]
 
     def front(self, fixed: Mapping[int, float] | None = None) -> list[Estimate[Key]]:
-        return self._estimates(self.search._front(fixed))
+        return self._estimates(self.search._front(fixed and self._holding(fixed)))
 
     def predict(self, points: Sequence[Point]) -> tuple[Tensor, Tensor]:
         """`n x outcomes` estimates and errors. They are NaN beyond the search's bounds."""
@@ -166,6 +171,10 @@ class SyncedSearch(Generic[Key]):
     def tensor(self, rows: Sequence[Sequence[Any]]) -> Tensor:
         return torch.from_numpy(np.array(rows, dtype=float)).to(self.device)  # None becomes NaN
 
+    def _holding(self, fixed: Mapping[int, float]) -> dict[int, float]:
+        """These fixed features, and those that keep a new point within the problem's ranges."""
+        return self._held | dict(fixed)
+
     def _forget(self) -> None:
         self._search = None
         self._wide = self.problem
@@ -181,9 +190,12 @@ class SyncedSearch(Generic[Key]):
         if not all(allowed):
             search._record.bar_latest(torch.tensor(allowed, device=self.device))
 
-    def _estimates(self, found: tuple[Tensor, ...]) -> list[Estimate[Key]]:
+    def _estimates(self, found: tuple[Tensor, ...]) -> list[Estimate[Any]]:
+        self.search._warn_of_wild_results(lambda row: f"trial {self._keys[row]}")
         objectives = len(self.problem.maximize)
-        return [
-            Estimate(self._keys[row], x, mean, sem, all(limit <= 0 for limit in mean[objectives:]))
-            for row, x, mean, sem in zip(*(tensor.tolist() for tensor in found), strict=True)
-        ]
+        estimates = []
+        for row, x, mean, sem in zip(*(tensor.tolist() for tensor in found), strict=True):
+            key = None if row == UNTRIED else self._keys[row]
+            feasible = all(limit <= 0 for limit in mean[objectives:])
+            estimates.append(Estimate(key, x, mean, sem, feasible))
+        return estimates

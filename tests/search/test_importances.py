@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from botorch_gpei import Choice, Float, Int, Optimizer, Search
+from botorch_gpei.models.cells.unit import UnitModel
 
 UNIT = (0.0, 1.0)
 
@@ -142,3 +143,15 @@ def test_looking_is_repeatable_and_changes_nothing():
         assert torch.equal(found, looked.importances()) and found.dtype == torch.float32
         assert torch.equal(states[0], torch.get_rng_state())
         assert (states[1] == np.random.get_state()[1]).all()
+
+
+def test_a_wide_model_of_several_cells_is_read_once_and_by_cell(monkeypatch):
+    X = uniform(192, 100, 0)
+    search = Search(box(100), seed=0)
+    search.observe(X, 3 * X[:, :1] + X[:, 99:])
+    search.recommend()
+    calls, moments = [], UnitModel.moments
+    monkeypatch.setattr(UnitModel, "moments", lambda *given: calls.append(1) or moments(*given))
+    found = search.importances()
+    assert found[0, [0, 99]].tolist() == pytest.approx([0.9, 0.1], abs=0.04)
+    assert torch.equal(search.importances(), found) and len(calls) == 2

@@ -5,10 +5,10 @@ from collections import Counter
 
 import pytest
 import torch
-from helpers import uniform, unit_box
+from helpers import ROOT, uniform, unit_box
 
 from botorch_gpei import Search
-from botorch_gpei.search.policy import regions
+from botorch_gpei.search.policy import cycle, regions
 from botorch_gpei.search.policy.step import Step
 from botorch_gpei.search.problem import Column, Problem
 from botorch_gpei.search.surrogate import missing
@@ -51,8 +51,8 @@ def test_every_region_gives_points(objectives, limits, monkeypatch):
         offered[names["last"]] += proposal is not None
         return proposal
 
-    cycle = [turn._replace(regions=tuple(map(named, turn.regions))) for turn in regions.CYCLE]
-    monkeypatch.setattr(regions, "CYCLE", cycle)
+    stages = [turn._replace(regions=tuple(map(named, turn.regions))) for turn in regions.CYCLE]
+    monkeypatch.setattr(regions, "CYCLE", stages)
     monkeypatch.setattr(Step, "best_in", counted)
     for seed in range(2):
         search = Search(unit_box(2), num_objectives=objectives, seed=seed)
@@ -188,3 +188,38 @@ def test_a_stopped_trial_at_the_best_point_gets_one_more_try(finishes, seed):
     synced.replace(dict(enumerate(rows)))
     assert [row.x for row in rows].count(corner) == 2
     assert (synced.best().x == corner) == finishes
+
+
+@pytest.mark.parametrize(
+    ("results", "others", "anew"), [(5, 0, False), (2, 0, True), (10, 0, True), (1, 4, False)]
+)
+def test_every_stage_has_its_turn_however_many_results_a_point_brings(
+    results, others, anew, monkeypatch
+):
+    """`others` are results that nobody asked for; `anew` builds the search for each step."""
+    taken, in_first_region = [], cycle._in_first_region
+
+    def noted(step, stage):
+        taken.append(next(i for i, each in enumerate(regions.CYCLE) if each is stage))
+        return in_first_region(step, stage)
+
+    monkeypatch.setattr(cycle, "_in_first_region", noted)
+    search, X = Search(unit_box(2), seed=0), uniform(10, 2)
+    seen = []
+    for step in range(20):
+        seen.append((X, peak(X, 0.3, 0.3)[:, None] + 0.01 * noise(len(X), 1, seed=step)))
+        search = Search(unit_box(2), seed=0) if anew else search
+        for rows in seen if anew else seen[-1:]:
+            search.observe(*rows, torch.full_like(rows[1], 1e-4))  # so no turn goes to a repeat
+        X = torch.cat([search.suggest().repeat(results, 1), uniform(others, 2, seed=step + 1)])
+    assert set(taken) == set(range(len(regions.CYCLE)))
+
+
+def test_omega_auto_is_the_searchs_default():
+    def points(**settings):
+        search = Search(unit_box(2), seed=0, **settings)
+        return torch.stack(list(run(search, lambda X, _: peak(X, 0.3, 0.3)[:, None], 12)))
+
+    assert torch.equal(points(omega="auto"), points())
+    assert not torch.equal(points(omega="auto"), points(omega=1.0))
+    assert '`omega="auto"` means `"polylog"`' in (ROOT / "docs" / "algorithms.md").read_text()

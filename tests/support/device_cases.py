@@ -152,6 +152,16 @@ def constrained(device):
     )
 
 
+def doubted(device):
+    """Readings that share an error, a bound that fails, and the best point anywhere."""
+    search = Search(unit_box(4).to(device), seed=0, **MIXED)
+    X, Y = wavy(20, 4)
+    X[:, 2:] = (2 * X[:, 2:]).round() / 2
+    X[0, 0], Y[0] = 0.0, torch.nan
+    search.observe(X.repeat(2, 1).to(device), torch.cat([Y, Y + 1e-3]).to(device))
+    return [search.suggest(), *search.recommend(), *search.recommend(anywhere=True)]
+
+
 def first_design(device):
     bounds = (unit_box(4) + 1).to(device)
     limit = [([0, 1], [-1.0, -1.0], -2.2)]
@@ -226,6 +236,7 @@ CASES = {
     ),
     "outcome constraints": partial(searched, sizes=[20], outcomes=2, **MIXED),
     "two objectives": partial(searched, sizes=[20], outcomes=2, num_objectives=2),
+    "doubts, and the best point anywhere": doubted,
     "choices": listed,
     "recipes": recipes,
     "trend": partial(searched, sizes=[20], n=100),

@@ -19,6 +19,7 @@ from optuna.distributions import (
 )
 
 from botorch_gpei.loop.space.parameters import MAX_CHOICES
+from botorch_gpei.search.domain.columns import Steps
 from botorch_gpei.search.problem import Column
 
 Numeric = FloatDistribution | IntDistribution
@@ -34,10 +35,16 @@ def is_modelled(distribution: BaseDistribution) -> bool:
 
 
 def contains(distribution: BaseDistribution, value: Any) -> bool:
+    """Optuna's own test refuses the values of a step that is fine beside the size of the range."""
     try:
-        return distribution._contains(distribution.to_internal_repr(value))
+        x = distribution.to_internal_repr(value)
     except (ValueError, TypeError):
         return False
+    if not isinstance(distribution, FloatDistribution) or distribution.step is None:
+        return distribution._contains(x)
+    low, high = distribution.low, distribution.high
+    steps = Steps(low, distribution.step, _last_index(distribution) + 1)
+    return low <= x <= high and Column(low, high, levels=steps).has_level(x)
 
 
 def position_of(distribution: BaseDistribution, value: Any) -> float:

@@ -37,7 +37,7 @@ def many_in(step: Step, region: Region, count: int, seeds: Tensor) -> Tensor:
     else:
         centres, reach = _around_anchors(step, region, count)
     barred = request.tried if request.domain.size < math.inf else None
-    return acquisition.best_near_each(centres, reach, request.domain.snap, barred)
+    return acquisition.best_near_each(centres, reach, request.snap, barred)
 
 
 def _in_a_box(request: Request, region: Region, count: int, seeds: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +67,7 @@ def fill(request: Request, U: Tensor, count: int) -> Tensor:
     """
     new = _fresh(request, U)
     if len(new) < count and request.choices is None:
-        new = _fresh(request, torch.cat([new, request.domain.sample(2 * count, request.generator)]))
+        new = _fresh(request, torch.cat([new, request.sample(2 * count)]))
     if len(new) >= count:
         return new[:count]
     rest = U[~torch.isin(point_keys(U), point_keys(new))]

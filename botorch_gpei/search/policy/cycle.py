@@ -56,7 +56,7 @@ class CyclingPolicy:
                 return fill(request, request.shuffled_choices(), count)
             U = sobol_points(request.domain, self.seed, request.step, count)
             return fill(request, U, count)
-        places = [(turn - request.step) % len(regions.CYCLE) for turn in regions.BATCH_TURNS]
+        places = [(turn - request.turn) % len(regions.CYCLE) for turn in regions.BATCH_TURNS]
         first = in_turn(propose, requests, places)
         request = _prepared(outcomes, requests(count - 1, list(first)))
         step = self._step(outcomes, request, count=count - len(first))
@@ -74,9 +74,9 @@ class CyclingPolicy:
         if informed:
             if request.choices is not None and request.tried and len(request.choices) > _LISTED:
                 request = request.with_choices_near(outcomes.incumbent(), _LISTED)
-            turn = regions.CYCLE[request.step % len(regions.CYCLE)]
-            step = self._step(outcomes, request, fixed_omega=turn.omega)
-            if (found := _in_first_region(step, turn)) is not None:
+            stage = regions.CYCLE[request.turn % len(regions.CYCLE)]
+            step = self._step(outcomes, request, fixed_omega=stage.omega)
+            if (found := _in_first_region(step, stage)) is not None:
                 return found
         return maximin_point(outcomes.fullest.results, request)
 
@@ -86,7 +86,7 @@ class CyclingPolicy:
         return over and request.domain.free > 0 and outcomes.informative
 
     def _step(self, outcomes: Outcomes, request: Request, **options: Any) -> Step:
-        lap = request.step // len(regions.CYCLE)
+        lap = request.turn // len(regions.CYCLE)
         return Step(self.algorithm, outcomes, request, self.reference, self._memory, lap, **options)
 
 
@@ -98,13 +98,13 @@ def _prepared(outcomes: Outcomes, request: Request) -> Request:
     return request
 
 
-def _in_first_region(step: Step, turn: regions.Stage) -> Tensor | None:
+def _in_first_region(step: Step, stage: regions.Stage) -> Tensor | None:
     """The best point of the first region that has a worthwhile one."""
     if step.request.tried is None:  # no new point is left
         tried = replace(regions.everywhere(step), omega=step.omega, repeats=step.request.choices)
         repeat = best_repeat(step, tried)
         return None if repeat is None else repeat.point
-    for find in turn.regions:
+    for find in stage.regions:
         if (region := find(step)) is None:
             continue
         new = step.best_in(region)

@@ -35,10 +35,7 @@ def maximin_point(results: Results, request: Request, tries: int = 32) -> Tensor
 
     Room beside a failure counts for less, since that place is likely to fail as well.
     """
-    if request.choices is None:
-        U = request.domain.sample(tries, request.generator)
-    else:
-        U = request.shuffled_choices()[:tries]
+    U = request.sample(tries) if request.choices is None else request.shuffled_choices()[:tries]
     room = torch.ones_like(U[:, 0])
     if len(results):
         seen = results.sample(slice(None, None, 1 + len(results) // 4096))

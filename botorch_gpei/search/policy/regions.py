@@ -159,7 +159,7 @@ def axes(step: Step) -> Region | None:
         anchors[:1] if request.believed is None else torch.cat([request.believed, anchors[:1]])
     )
     least = math.log(LEAST_EI)
-    return Region(step.models, step.incumbents, step.omega, pending, domain.snap(U), least=least)
+    return Region(step.models, step.incumbents, step.omega, pending, request.snap(U), least=least)
 
 
 def spike(step: Step) -> Region | None:
@@ -197,7 +197,7 @@ def spike(step: Step) -> Region | None:
         visits[row] += 1
         length = 0.8 * math.sqrt(3 / d) * radius.minimum(gaps[place, gaps.shape[-1] // 2])
         steps = U.new_empty(_SPIKE_CANDIDATES, d).uniform_(-1, 1, generator=request.generator)
-        candidates = request.domain.snap(_reflected(U[place] + steps * scale * length))
+        candidates = request.snap(_reflected(U[place] + steps * scale * length))
         incumbents = step.incumbents_among(peak, None)
         return Region(step.models, incumbents, 1.0, request.believed, candidates)
     return None
@@ -223,7 +223,7 @@ def trend(step: Step) -> Region | None:
     U = step.incumbents.U[:1].repeat(count, 1)
     noise = torch.empty_like(tops[which]).normal_(generator=request.generator)
     U[:, columns] = _reflected(tops[which] + 0.5 * spread * noise)
-    return Region(step.models, step.incumbents, step.omega, None, request.domain.snap(U))
+    return Region(step.models, step.incumbents, step.omega, None, request.snap(U))
 
 
 def _reflected(U: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:
 
     One is due for each doubling of the results, and for a result that the models do not believe.
     """
-    if (request.step + 1) % _PROBE_PERIOD or request.domain.box is not None:
+    if (request.turn + 1) % _PROBE_PERIOD or request.domain.box is not None:
         return None
     if not (unsure := [s.repeats for s in outcomes.measured if not s.repeats.exact]):
         return None
@@ -30,7 +30,7 @@ def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:
         return None
     point = outcomes.challenger()
     if point is None or unsure[0].repeated(point):
-        probes = max(surrogate.repeats.count for surrogate in outcomes.measured)
+        probes = outcomes.repeats
         if all(each.stated for each in unsure) or len(outcomes.points) >> probes < _FIRST_PROBE:
             return None
         point = outcomes.best_result()

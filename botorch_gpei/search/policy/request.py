@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,17 +16,20 @@ from botorch_gpei.optim.ascent import Snap
 from botorch_gpei.optim.cell_search import Effort, Memo
 from botorch_gpei.optim.scope import Scope
 from botorch_gpei.search.domain.domain import Domain
+from botorch_gpei.search.surrogate.faces import Faces
 
 _MOST_BELIEVED = 128  # each adds a row to the factors
 
 
 @dataclass(frozen=True)
 class Request:
-    step: int
+    step: int  # the number of the point in the run
+    turn: int  # how many points the search has chosen before it
     generator: torch.Generator
     domain: Domain
     pending: Tensor | None  # p x dim
     choices: Tensor | None  # c x dim; if given, the answer is one of them
+    faces: Faces | None  # None unless there are bounds to keep off
     tried: Callable[[Tensor], Tensor] | None = None  # marks points that are not to be repeated
     tried_choices: Tensor | None = None  # those that `with_new_choices` has set aside
 
@@ -47,6 +51,20 @@ class Request:
     def uniform(self, *shape: int) -> Tensor:
         return self.domain.bounds.new_empty(shape).uniform_(generator=self.generator)
 
+    def snap(self, U: Tensor) -> Tensor:
+        """Allowed points near `... x dim` points of the cube, which lie on no avoided face."""
+        U = self.domain.snap(U)
+        return U if self.faces is None else self.faces.leave(U, self._middle, self.domain)
+
+    def sample(self, count: int) -> Tensor:
+        """Random points that `snap` would leave where they are."""
+        U = self.domain.sample(count, self.generator)
+        return U if self.faces is None else self.snap(U)
+
+    @cached_property
+    def _middle(self) -> Tensor:
+        return self.domain.sample(16, self.generator).mean(0)
+
     def scope(
         self,
         transform: CubeTransform,
@@ -56,16 +74,17 @@ class Request:
         memo: Memo,
     ) -> Scope:
         """The allowed points of a box, for a model with these coordinates."""
-        return Scope(candidates, box, self._snap_in(transform), self.domain.snap, effort, memo)
+        return Scope(candidates, box, self._snap_in(transform), self.snap, effort, memo)
 
     def _snap_in(self, transform: CubeTransform) -> Snap | None:
         """Moves points, in these coordinates, onto allowed ones. Tried ones leave the cube."""
         domain, tried = self.domain, self.tried
-        if domain.continuous and domain.box is None and transform.matrix is None:
+        whole = domain.continuous and domain.box is None and self.faces is None
+        if whole and transform.matrix is None:
             return None
 
         def snap(V: Tensor) -> Tensor:
-            U = domain.snap(transform.invert(V))
+            U = self.snap(transform.invert(V))
             if tried is None or domain.size == math.inf:
                 return transform(U)
             return transform(U).masked_fill(tried(U).unsqueeze(-1), -1.0)
@@ -85,13 +104,21 @@ class Request:
         return replace(self, choices=choices)
 
     def with_new_choices(self) -> Request:
-        """This request without the tried choices. If there are no others, `tried` becomes None."""
+        """This request without the tried choices. If there are no others, `tried` becomes None.
+
+        Those at a bound that fails are not repeated, and wait until no other new one is left.
+        """
         if self.choices is None or self.tried is None:
             return self
         tried = self.tried(self.choices)
         if tried.all():
             return replace(self, tried=None)
-        return replace(self, choices=self.choices[~tried], tried_choices=self.choices[tried])
+        new, old = self.choices[~tried], self.choices[tried]
+        if (faces := self.faces) is not None:
+            failing = faces.on_a_failing_level(new)
+            new = new if failing.all() else new[~failing]
+            old = old[~faces.on_a_failing_level(old)]
+        return replace(self, choices=new, tried_choices=old)
 
     def with_choices_near(self, point: Tensor, most: int) -> Request:
         """Of too many choices to score: a quarter nearest to the point, and others at random."""

@@ -177,7 +177,7 @@ class Step:
         """The user's, or one that lies a changing way below the front's own worst values."""
         low = nadir(front)
         high = front.amax(0)
-        share = _REFERENCE_MARGINS[self.request.step % len(_REFERENCE_MARGINS)]
+        share = _REFERENCE_MARGINS[self.request.turn % len(_REFERENCE_MARGINS)]
         worst = low - share * (high - low).where(high > low, 1.0)
         if self.reference is None:
             return worst

@@ -27,8 +27,7 @@ class OutcomeEstimates:
     """Builds a fresh, larger local model, which sees no stand-in for a failure.
 
     Attributes:
-        rows: The results near the incumbent.
-        mean, variance: The estimates there, in the linear units of `warp`.
+        mean, variance: At the results near the incumbent, in the linear units of `warp`.
     """
 
     def __init__(self, surrogate: FittedSurrogate, incumbent: Tensor | None) -> None:
@@ -40,28 +39,44 @@ class OutcomeEstimates:
         self.local = local = surrogate.around_incumbent(
             real.take(good), warp, _LOCAL_ROWS, incumbent
         )
-        self.rows = good[local.near]
-        self._sample = sample = linear(real.take(self.rows), warp)
+        self._sample = sample = linear(real.take(good[local.near]), warp)
         self._precision = 1 / (local.noise_factor(sample) * local.noise.square())
         mean, deviation = self._local_moments(sample.U)
         self._top = mean.max()
         self._add_roughness(mean, deviation.square())
 
-    def best(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The row with the best estimate, that estimate, and its standard error."""
+    @property
+    def noise(self) -> Tensor:
+        """The deviation of the noise of a good result."""
+        return self.local.noise * self.warp.unit
+
+    def leaders(self, most: int) -> Tensor:
+        """The observed points with the best estimates, best first."""
+        sample = self._sample
+        order = (self.mean - self.local.handicap(sample.y)).argsort(descending=True, stable=True)
+        keys = point_keys(sample.U[order])
+        new = torch.cat([keys.new_ones(1).bool(), keys[1:] != keys[:-1]])
+        return sample.U[order[new][:most]]
+
+    def at(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """As `predict` for a few points, but an observed one keeps a share of its residual."""
         local, sample = self.local, self._sample
-        best = (self.mean - local.handicap(sample.y)).argmax()
+        seen, rows = (point_keys(U).unsqueeze(-1) == point_keys(sample.U)).max(-1)
         # A smooth fit shaves a sharp peak, which shows in the residuals of the nearest results.
         Z = local.transform(sample.U) / local.model.lengthscale(local.model.all_cells())
         count = math.ceil(math.sqrt(len(Z)) / 3)
-        nearest = (Z - Z[best]).norm(dim=-1).topk(count, largest=False).indices
+        nearest = (Z - Z[rows, None]).norm(dim=-1).topk(count, largest=False).indices
         weight = self._precision[nearest]
-        misfit = ((sample.y - self.mean)[nearest] * weight).sum() / weight.sum()
-        sem = torch.hypot(misfit, WIDENING * self.variance[best].sqrt())
-        return self.rows[best], self.warp.invert(self.mean[best]), sem * self.warp.unit
+        misfit = ((sample.y - self.mean)[nearest] * weight).sum(-1) / weight.sum(-1)
+        mean = self.warp.invert(self.mean[rows])
+        sem = torch.hypot(misfit, WIDENING * self.variance[rows].sqrt()) * self.warp.unit
+        if len(unseen := (~seen).nonzero()[:, 0]):
+            mean[unseen], sem[unseen] = self.predict(U[unseen])
+        return mean, sem
 
-    def refine(self, U: Tensor, mean: Tensor, sem: Tensor) -> tuple[Tensor, Tensor]:
+    def refined(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """Global estimates at observed points, with the local model's wherever that reaches."""
+        mean, sem = self.surrogate.moments(U)
         near, deviation = self._local_moments(U)
         inside = self.local.covers(U)
         near, near_sem = self.warp.restore(near, WIDENING * deviation)

@@ -13,6 +13,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from botorch_gpei.models.tensor_table import chunks
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.fixed import Surrogate
@@ -21,6 +22,7 @@ from botorch_gpei.search.surrogate.outcomes import Outcomes
 _PAIRS = 2**14  # about so many in all, shared between the columns
 _FEWEST, _MOST = 2**7, 2**11  # pairs for one column
 _LEAST_ROOM = 0.2  # a column moves alone if at least this share of its moves is allowed
+_WORTH_A_FACTOR = 4  # points a cell, from which it pays to answer them cell by cell
 
 
 def importances(outcomes: Outcomes, domain: Domain) -> Tensor:
@@ -38,9 +40,14 @@ def importances(outcomes: Outcomes, domain: Domain) -> Tensor:
         X, other = _two_samples(domain)
         before = means(domain.encode(X))
         scale = before.abs().amax(-1, keepdim=True).clamp_min(1e-300)
-        for column in free.nonzero()[:, 0].tolist():
-            rows, U = _moved(domain, X, other, column)
-            effects[varying, column] = ((means(U) - before[:, rows]) / scale).square().mean(-1)
+        for part in chunks(free.nonzero()[:, 0], len(X) * domain.dim):
+            columns = part.tolist()
+            rows, moved = zip(
+                *(_moved(domain, X, other, column) for column in columns), strict=True
+            )
+            after = means(torch.cat(moved)).split([len(U) for U in moved], -1)
+            for column, kept, mean in zip(columns, rows, after, strict=True):
+                effects[varying, column] = ((mean - before[:, kept]) / scale).square().mean(-1)
     # Where nothing makes a difference, no column matters more than another.
     effects = torch.where(effects.sum(-1, keepdim=True) > 0, effects, free | ~free.any())
     effects[[i for i, surrogate in enumerate(surrogates) if surrogate.model is None]] = torch.nan
@@ -55,10 +62,13 @@ def _varies(surrogate: Surrogate) -> bool:
 
 def _mean(surrogate: Surrogate, U: Tensor) -> Tensor:
     """The estimate in the outcome's own units, up to a shift and a factor."""
-    assert surrogate.model is not None
-    mean = surrogate.model.means(surrogate.transform(U))
+    model = surrogate.model
+    assert model is not None
+    V = surrogate.transform(U)
+    crowded = model.num_cells <= len(V) // _WORTH_A_FACTOR
+    mean = model.moments(V)[0] if crowded else model.means(V)
     if isinstance(surrogate, FittedSurrogate):
-        return surrogate.warp.expand(surrogate.model.unstandardize(mean))
+        return surrogate.warp.expand(model.unstandardize(mean))
     return mean
 
 

@@ -17,9 +17,12 @@ from botorch_gpei.search.surrogate.front import undominated
 from botorch_gpei.search.surrogate.outcomes import MOST_CONTENDERS, Outcomes
 from botorch_gpei.search.surrogate.warps import is_pass_or_fail
 
-from .estimates import OutcomeEstimates
+from .anywhere import finalists
+from .outcome import OutcomeReport
 
-_SAFE = math.log(0.95)  # the chance of being feasible that a recommended point needs
+_CHANCE = 0.95  # of being feasible, which a recommended point needs
+_SAFE = math.log(_CHANCE)
+UNTRIED = -1  # in place of a row
 
 
 class Estimates(NamedTuple):
@@ -43,8 +46,7 @@ class Report:
 
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """`n x outcomes` estimates and errors; NaN for an outcome that was never measured."""
-        pairs = zip(self.outcomes.surrogates, self._estimates, strict=True)
-        return _columns([a.predict(U) if a else surrogate.moments(U) for surrogate, a in pairs])
+        return _columns([each.predict(U) for each in self._each])
 
     @cached_property
     def best(self) -> Estimates:
@@ -58,9 +60,8 @@ class Report:
                 y = points.Y[rows]
                 limits = torch.finfo(points.Y.dtype)
                 return Estimates(rows, y, (limits.eps * y.abs()).clamp_min(limits.tiny))
-            assert self._estimates[0] is not None
-            row, mean, sem = self._estimates[0].best()
-            return Estimates(row.view(1), mean.view(1, 1), sem.view(1, 1))
+            U, mean, sem = self._each[0].best()
+            return Estimates(self._row_at(U[0]), mean[:, None], sem[:, None])
         if outcomes.plain and surrogate.model and len(rows) == len(points):
             distance = (points.U - surrogate.model.incumbent()[0]).abs().amax(-1)
             rows = distance.argmin(0, keepdim=True)
@@ -83,13 +84,54 @@ class Report:
 
         The second tensor holds the points as they were moved.
         """
+        found, moved = self._moved(domain, X)
+        if not len(moved):
+            raise ValueError("there is no result yet that could be moved to the fixed values")
+        places = self._best_of(found) if single else self._front_of(found)
+        return found.take(places), moved[places]
+
+    def anywhere(self, domain: Domain, X: Tensor) -> tuple[Estimates, Tensor]:
+        """The best allowed point for one objective, tried or not. `X` has the observed points."""
+        known, moved = self._moved(domain, X)
+        leader = domain.encode(moved[self._best_of(known)] if len(moved) else moved)
+        failed = ~self.outcomes.answered() | (self._verdicts & (self.points.Y < 0)).any(-1)
+        U = finalists(self.outcomes, domain, self._as_passed, _CHANCE, failed, leader)
+        U = U[~torch.isin(point_keys(U), point_keys(self.points.U[self.points.eligible]))]
+        if not len(U) + len(moved):
+            raise ValueError("there is no allowed point yet that lies among successful results")
+        new = Estimates(known.rows.new_full((len(U),), UNTRIED), *self._as_passed(U))
+        found = Estimates(*map(torch.cat, zip(known, new, strict=True)))
+        if (place := self._best_of(found)) < len(moved):
+            return found.take(place), moved[place]
+        U = U[place - len(moved)]
+        return found.take(place)._replace(sem=self.predict(U)[1]), domain.decode(U)
+
+    @cached_property
+    def wild_rows(self) -> list[int]:
+        """The first row at each point whose result is far better than its neighbours suggest."""
+        points = [each.doubt.wild for each in self._each if each.doubt is not None]
+        return sorted({int(self._row_at(point)) for wild in points for point in wild})
+
+    def _row_at(self, point: Tensor) -> Tensor:
+        """The first row with a result there, of which one that may be recommended comes first."""
+        there = (point == self.points.U).all(-1)
+        return (there * (1 + self.points.eligible)).argmax(0, keepdim=True)
+
+    def _as_passed(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """As `predict`, for points among passes, which count as passing every verdict."""
+        mean, sem = self.predict(U)
+        mean = torch.where(self._verdicts, mean.clamp_min(0), mean)
+        return mean, sem.masked_fill(self._verdicts, 0.0)
+
+    def _moved(self, domain: Domain, X: Tensor) -> tuple[Estimates, Tensor]:
+        """The estimates at the observed points when given the fixed features, and those points."""
         points = self.points
         moved = X.clone()
         moved[:, list(domain.fixed)] = X.new_tensor(list(domain.fixed.values()))
         stays = ((moved == X) | ~domain.active(X)).all(-1)
-        usable = torch.where(stays, points.eligible, ~points.Y.isnan().all(-1))
-        if not len(rows := usable.nonzero()[:, 0]):
-            raise ValueError("there is no result yet that could be moved to the fixed values")
+        rows = torch.where(stays, points.eligible, ~points.Y.isnan().all(-1)).nonzero()[:, 0]
+        if not len(rows):
+            return Estimates(rows, points.Y[:0], points.Y[:0]), X[:0]
         if len(rows) > MOST_CONTENDERS:
             rows = rows[self.outcomes.likeliest(domain.round(points.U[rows]))]
         stays = stays[rows, None]
@@ -100,10 +142,7 @@ class Report:
         found = Estimates(rows, torch.where(known, self._results(rows), mean), sem * ~known)
         # Of equal points, one that was evaluated as such comes first.
         order = (~stays[:, 0]).to(rows).argsort(stable=True)
-        found = found.take(order)
-        moved = moved[order]
-        places = self._best_of(found) if single else self._front_of(found)
-        return found.take(places), moved[places]
+        return found.take(order), moved[order]
 
     def _rows(self) -> Tensor:
         """The rows that may be recommended. If any has all that counts measured, they all do."""
@@ -165,24 +204,27 @@ class Report:
         return self.outcomes.local_centre()
 
     @cached_property
-    def _estimates(self) -> list[OutcomeEstimates | None]:
-        """None for the paper's model, which answers for itself, and for one without results."""
-        return [
-            OutcomeEstimates(s, self._incumbent)
-            if isinstance(s, FittedSurrogate) and s.model
-            else None
+    def _each(self) -> list[OutcomeReport]:
+        return [OutcomeReport(surrogate, self._incumbent) for surrogate in self.outcomes.surrogates]
+
+    @cached_property
+    def _verdicts(self) -> Tensor:
+        """Which outcomes are limits that only pass or fail."""
+        flags = [
+            isinstance(s, FittedSurrogate)
+            and s.limit
+            and is_pass_or_fail(s.results.y, s.results.sem)
             for s in self.outcomes.surrogates
         ]
+        return self.points.eligible.new_tensor(flags)
 
     @cached_property
     def _taken_as_measured(self) -> Tensor:
         """Which outcomes need no model where they were measured: exact ones, and verdicts."""
-        flags = [
-            isinstance(s, FittedSurrogate)
-            and (s.repeats.exact or (s.limit and is_pass_or_fail(s.results.y, s.results.sem)))
-            for s in self.outcomes.surrogates
+        exact = [
+            isinstance(s, FittedSurrogate) and s.repeats.exact for s in self.outcomes.surrogates
         ]
-        return self.points.eligible.new_tensor(flags)
+        return self._verdicts | self._verdicts.new_tensor(exact)
 
     def _results(self, rows: Tensor) -> Tensor:
         """The results of these rows. Where a point's repeats differ, it has their mean."""
@@ -195,22 +237,12 @@ class Report:
         return torch.where(torch.isclose(sums / counts, Y, 1e-12, 0), Y, sums / counts)
 
     def _at_results(self, rows: Tensor) -> Estimates:
-        U = self.points.U[rows]
-        pairs = []
-        for surrogate, estimates in zip(self.outcomes.surrogates, self._local, strict=True):
-            moments = surrogate.moments(U)
-            pairs.append(estimates.refine(U, *moments) if estimates else moments)
-        mean, sem = _columns(pairs)
+        mean, sem = _columns([each.at_results(self.points.U[rows]) for each in self._each])
         if not self._taken_as_measured.any():
             return Estimates(rows, mean, sem)
         Y = self._results(rows)
         known = self._taken_as_measured & ~Y.isnan()
         return Estimates(rows, torch.where(known, Y, mean), sem.masked_fill(known, 0.0))
-
-    @property
-    def _local(self) -> list[OutcomeEstimates | None]:
-        """The local models that refine the estimates at the results. A front has none."""
-        return [None] * self.points.Y.shape[-1] if self._incumbent is None else self._estimates
 
     def _log_feasibility(self, found: Estimates) -> Tensor:
         mean, sem = found.mean[:, self.objectives :], found.sem[:, self.objectives :]

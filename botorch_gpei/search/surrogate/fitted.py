@@ -168,10 +168,15 @@ class FittedSurrogate(Surrogate):
         if self._twin is None:
             results = self.results
             kinds = replace(self.kinds, ordered=self.kinds.ordered[:0])
-            self._twin = FittedSurrogate(self.algorithm, results.U, kinds, self.limit)
-            self._twin._drifting = True  # one warning is enough
-            self._twin.observe(results.U, results.y, results.sem)
+            self._twin = self.twin(results.U, results.y, results.sem, kinds)
         return self._twin.on_the_cube()
+
+    def twin(self, U: Tensor, y: Tensor, sem: Tensor, kinds: InputKinds) -> FittedSurrogate:
+        """A new surrogate of this outcome, which has seen only these results."""
+        twin = FittedSurrogate(self.algorithm, U, kinds, self.limit)
+        twin._drifting = True  # one warning is enough
+        twin.observe(U, y, sem)
+        return twin
 
     def around_incumbent(
         self, sample: Sample, warp: OutputWarp, rows: int, point: Tensor | None

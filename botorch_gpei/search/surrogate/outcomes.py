@@ -9,6 +9,7 @@ from botorch_gpei.models.tensor_table import Table, recent_and_spaced, spaced
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.domain.domain import Domain
 
+from .faces import Faces
 from .fitted import RECENT, FittedSurrogate
 from .fixed import Surrogate
 from .front import Contenders, OutcomeModel, shortlisted, undominated
@@ -48,6 +49,7 @@ class Outcomes:
         ]
         self._fitted = [s for s in self.surrogates if isinstance(s, FittedSurrogate)]
         self._missing = Missing(algorithm, like, kinds)
+        self.faces = Faces(domain, kinds)
         self.objectives = objectives
         self.all_allowed = True
         self.shortlist = like.new_zeros(0, dtype=torch.long)
@@ -64,6 +66,11 @@ class Outcomes:
     def fullest(self) -> Surrogate:
         """The surrogate that has seen the most results."""
         return max(self.surrogates, key=lambda surrogate: len(surrogate.results))
+
+    @property
+    def repeats(self) -> int:
+        """How many results lie at the point of an earlier one."""
+        return max((surrogate.repeats.count for surrogate in self._fitted), default=0)
 
     @property
     def measured(self) -> list[FittedSurrogate]:
@@ -91,6 +98,7 @@ class Outcomes:
         missing = Y.isnan()
         failed = missing.all(-1)
         self.points.extend(len(U), U=U, Y=Y, eligible=allowed & ~failed)
+        self.faces.observe(U, failed)
         if self.objectives > 1:
             self._note_nadir(start)
         for i, surrogate in enumerate(self.surrogates):
@@ -124,6 +132,10 @@ class Outcomes:
         counted = [s.model is not None and self._missing.by_place for s in self.surrogates]
         counted[: self.objectives] = [True] * self.objectives
         return ~self.points.Y[:, counted].isnan().any(-1)
+
+    def answered(self) -> Tensor:
+        """Which rows neither failed, nor lie where an outcome goes missing."""
+        return self.complete() if self._missing.by_place else ~self.points.Y.isnan().all(-1)
 
     def contenders(self, margin: float, most: int, domain: Domain | None = None) -> Contenders:
         """The points that may be best by the global models, moved into a domain with a box.

@@ -4,12 +4,14 @@ import shutil
 
 import optuna
 import pytest
+import torch
 from helpers import DATA, make, uniform
 from optuna.distributions import FloatDistribution
 from optuna.storages.journal import JournalFileBackend
 from optuna.trial import create_trial
 
 from botorch_gpei.integrations.optuna import GPEISampler
+from botorch_gpei.integrations.optuna.distributions import contains
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -110,3 +112,31 @@ def test_the_best_trial_that_passed_is_the_best():
         study.enqueue_trial({"x": x, "y": y})
     study.optimize(objective, 30)
     assert study.sampler.best(study).number == study.best_trial.number
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_proportions_leave_the_zero_at_which_they_fail(seed):
+    def objective(trial):
+        u = torch.tensor([trial.suggest_float(f"u{i}", 0, 1) for i in range(4)])
+        return float((u.log() / u.log().sum() - torch.tensor([0.6, 0.3, 0.07, 0.03])).norm())
+
+    (study := study_of(seed)).optimize(objective, 50)
+    assert sum(trial.value is None for trial in study.trials) <= 3 and study.best_value < 0.1
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "step"),
+    [(1000, 1001, 1e-6), (-1e6, -999_999, 1e-4), (0, 1, 1e-9), (1e9, 1e9 + 1, 1e-3)],
+)
+def test_every_trial_on_a_fine_step_reaches_the_model(low, high, step):
+    def objective(trial):
+        return (trial.suggest_float("x", low, high, step=step) - low - 0.3) ** 2
+
+    (study := study_of()).optimize(objective, 15)
+    assert abs(study.sampler.best(study).params["x"] - low - 0.3) < 0.005
+    assert len(study.sampler._reader._synced.search._record) == 15
+
+
+def test_a_value_between_fine_steps_is_set_aside():
+    grid = FloatDistribution(1000, 1001, step=1e-6)
+    assert contains(grid, 1000.292274) and not contains(grid, 1000.2922745)
