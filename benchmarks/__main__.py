@@ -40,6 +40,7 @@ def full_tables() -> None:
         rounds,
         swap,
     )
+    from .answers.planned import planned
     from .outside import ours as real_ours
 
     jobs = {
@@ -49,6 +50,7 @@ def full_tables() -> None:
         "real": None,
         "outcomes": outcomes.ours,
         "outcomes-peers": outcomes.peers,
+        "planned": planned,
         "batches": batches.batches,
         "rounds": rounds.rounds,
         "steps": cost.steps,

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import ax_client, batches, rounds, swap
+from ..answers import planned
 from ..peers import PEERS
 from ..regret import BUDGETS
 from ..store import Row, Store
 from ..suite import BOWLS, PROBLEMS
-from .format import Estimate, by_name, markdown, regret, show, well_seeded
+from .format import Estimate, by_name, estimate, markdown, regret, show, well_seeded
 
 TUNING = [name for name, problem in PROBLEMS.items() if not problem.held_out]
 HELD_OUT = [name for name, problem in PROBLEMS.items() if problem.held_out]
@@ -113,6 +114,30 @@ def _side_by_side(runs: dict[str, list[Row]], groups: dict[str, Any], n: int) ->
     rows = [(k, *(show(regret(r, names, n)) for r in runs.values())) for k, names in groups.items()]
     seeds = (len({row["seed"] for row in each}) for each in runs.values())
     return markdown(["Problem", *runs], [*rows, ("Seeds", *seeds)])
+
+
+def error_bars() -> str:
+    def cell(readings: int, ratio: int) -> str:
+        rows = Store("error-bars").rows(readings=readings, ratio=ratio)
+        sems = np.abs([row["sems"] for row in rows])
+        return f"{np.mean(sems <= 2):.0%} ({np.median(sems):.1f})"
+
+    head = [
+        "Readings",
+        *(f"A sample's error {ratio} times a reading's" for ratio in planned.RATIOS),
+    ]
+    return markdown(head, [(n, *(cell(n, r) for r in planned.RATIOS)) for n in planned.READINGS])
+
+
+def anywhere() -> str:
+    def cells(rows: list[Row]) -> list[str]:
+        ways = "moved", "anywhere"
+        return [show(estimate([row[way] - row["grid"] for row in rows])) for way in ways]
+
+    store = Store("anywhere")
+    rows = [(name, *cells(store.rows(problem=name))) for name in planned.TASKS]
+    head = ["Problem", "`fixed`", "`fixed` and `anywhere`"]
+    return markdown(head, [*rows, ("**All**", *cells(store.rows()))])
 
 
 def ax_regret() -> str:
