@@ -62,7 +62,9 @@ def doubt_about(surrogate: FittedSurrogate, incumbent: Tensor | None) -> Doubt |
     if repeats.exact or not surrogate.informative or not can_mislead:
         return None
     pooled = _pooled(surrogate)
-    planned = bool(_middle(pooled.readings[pooled.readings > 0]) > 1)
+    if len(readings := pooled.readings[pooled.readings > 0]) < 2:
+        return None
+    planned = bool(_middle(readings) > 1)
     may_share = repeats.noisy and (planned or not _repeats_were_chosen(pooled))
     suspects = _suspects(pooled)
     while may_share or len(suspects):
@@ -70,7 +72,8 @@ def doubt_about(surrogate: FittedSurrogate, incumbent: Tensor | None) -> Doubt |
             return None
         mean, sem = second.predict(pooled.U[suspects])
         gap = pooled.y[suspects] - mean
-        wild = gap > _WILD * torch.hypot(sem, second.noise)
+        own = pooled.variance[suspects].nan_to_num().sqrt().maximum(second.noise)
+        wild = gap > _WILD * torch.hypot(sem, own)
         if wild.all():
             if not (len(suspects) or second.noise.square() > _EXCESS * pooled.variance.nanmean()):
                 return None  # the points differ about as much as their repeats say
