@@ -63,7 +63,9 @@ class Request:
 
     @cached_property
     def _middle(self) -> Tensor:
-        return self.domain.sample(16, self.generator).mean(0)
+        """The same at every step, so that a point beside a face is known when it comes again."""
+        generator = torch.Generator(self.domain.bounds.device).manual_seed(0)
+        return self.domain.sample(16, generator).mean(0)
 
     def scope(
         self,

@@ -23,9 +23,10 @@ class Faces:
     """The faces to keep off. Each `2 x dim` table has the lower faces, and then the upper ones.
 
     Leaving a continuous bound costs next to nothing, and a formula that fails at one often fails
-    at others. So once one has more failures than successes, only those with more successes than
-    failures are still trusted. The end of a stepped range may be the best value, and is left only
-    for failures of its own.
+    at others. So once such bounds have more failures than the inside of the cube, only those with
+    more successes than failures are still trusted. A face's successes cancel its failures.
+
+    The end of a stepped range may be the best value, and is left only for failures of its own.
 
     Attributes:
         failing: Whether there is any face to keep off.
@@ -43,17 +44,21 @@ class Faces:
                 places = self._ends.new_tensor([0, grid.count - 1, 1, grid.count - 2])
                 self._ends[:, column], self._next[:, column] = grid.encode(grid.at(places)).chunk(2)
         self._results = 0
+        self._failures_inside = self._balance.new_zeros(())  # those on no face
         self._avoided = self._balance.bool()
         self.failing = False
 
     def observe(self, U: Tensor, failed: Tensor) -> None:
         self._results += len(U)
-        self._balance += (self._on(U) * (1 - 2 * failed[:, None, None])).sum(0)
+        on = self._on(U)
+        self._balance += (on * (1 - 2 * failed[:, None, None])).sum(0)
+        self._failures_inside += (failed & ~on.flatten(1).any(-1)).sum()
         if self._balance.min() >= 0:
             self.failing = False
             return
         excess = -self._balance
-        real = self._real & (excess >= 0) & (self._real & (excess > 0)).any()
+        blamed = (excess.clamp_min(0) * self._real).sum() > self._failures_inside
+        real = self._real & (excess >= 0) & blamed
         recent = self._results < _RETRY * excess.exp2()
         self._avoided = real | (self._stepped & (excess >= _LEVEL_FAILURES) & recent)
         self.failing = bool(self._avoided.any())
