@@ -32,12 +32,12 @@ def many_in(step: Step, region: Region, count: int, seeds: Tensor) -> Tensor:
         gumbel = -request.uniform(len(region.candidates)).log().neg().log()
         values = acquisition.values(region.candidates) + _TEMPERATURE * gumbel
         return region.candidates[values.argsort(descending=True)[:count]]
-    if region.box is None or region.box is step.slice:
-        centres, reach = _around_anchors(step, region, count)
-    else:
+    if region.local:
         centres, reach = _in_a_box(request, region, count, seeds)
+    else:
+        centres, reach = _around_anchors(step, region, count)
     barred = request.tried if request.domain.size < math.inf else None
-    return acquisition.best_near_each(centres, reach, request.domain.snap, barred)
+    return acquisition.best_near_each(centres, reach, request.snap, barred)
 
 
 def _in_a_box(request: Request, region: Region, count: int, seeds: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +67,7 @@ def fill(request: Request, U: Tensor, count: int) -> Tensor:
     """
     new = _fresh(request, U)
     if len(new) < count and request.choices is None:
-        new = _fresh(request, torch.cat([new, request.domain.sample(2 * count, request.generator)]))
+        new = _fresh(request, torch.cat([new, request.sample(2 * count)]))
     if len(new) >= count:
         return new[:count]
     rest = U[~torch.isin(point_keys(U), point_keys(new))]
