@@ -5,16 +5,13 @@ from __future__ import annotations
 from torch import Tensor
 
 from botorch_gpei.loop.space.space import Params
-from botorch_gpei.loop.tables.files import PathLike
-from botorch_gpei.loop.tables.sheets import destination, write_sheet
 from botorch_gpei.models.view import unit_view
 
 from .optimizer import Optimizer
-from .outcomes import Outcomes
-from .trial import Trial
+from .outcomes import OutcomeDefinitions
 
 
-def outcomes_of(optimizer: Optimizer) -> Outcomes:
+def outcomes_of(optimizer: Optimizer) -> OutcomeDefinitions:
     return optimizer._setup.outcomes
 
 
@@ -35,7 +32,7 @@ def estimates_and_cells(
     return mean, sem, unit_view(model).core.locate(synced.on_the_cube(rows))
 
 
-def allowed(optimizer: Optimizer, points: list[Params]) -> list[bool]:
+def allowed(optimizer: Optimizer, points: list[Params], weighed: bool = False) -> list[bool]:
     """Which points obey the run's parameter constraints."""
     setup = optimizer._setup
     if not setup.problem.constraints:
@@ -43,7 +40,7 @@ def allowed(optimizer: Optimizer, points: list[Params]) -> list[bool]:
     places = [
         i for i, point in enumerate(points) if setup.space.can_encode(setup.space.active(point))
     ]
-    names = setup.broken_by([points[place] for place in places])
+    names = setup.broken_by([points[place] for place in places], weighed=weighed)
     broken = {place for place, name in zip(places, names, strict=True) if name}
     return [place not in broken for place in range(len(points))]
 
@@ -57,11 +54,3 @@ def making_room(optimizer: Optimizer, points: list[Params], held: list[str]) -> 
         point | {n: x[i] for n, i in space.columns.items() if x[i] != row[i] and n in point}
         for point, row, x in zip(points, rows, moved, strict=True)
     ]
-
-
-def ask_for_sheet(optimizer: Optimizer, count: int, path: PathLike) -> list[Trial]:
-    """Starts `count` trials, but only if the sheet can be written; returns all that it lists."""
-    path = destination(optimizer._history, path)
-    if count:
-        optimizer.ask_batch(count)
-    return write_sheet(optimizer._history, path)

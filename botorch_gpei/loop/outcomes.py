@@ -30,7 +30,7 @@ class Column(NamedTuple):
     bound: float = 0.0
 
 
-class Outcomes:
+class OutcomeDefinitions:
     """What a run measures.
 
     Attributes:

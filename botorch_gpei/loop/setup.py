@@ -19,7 +19,7 @@ from botorch_gpei.search.algorithms import Algorithm, configure
 from botorch_gpei.search.domain.rules import Linear
 from botorch_gpei.search.problem import Problem
 
-from .outcomes import Direction, Outcomes
+from .outcomes import Direction, OutcomeDefinitions
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -76,8 +76,8 @@ class Setup:
         return Constraints(self.parameter_constraints, self.space)
 
     @cached_property
-    def outcomes(self) -> Outcomes:
-        return Outcomes(self.direction, self.outcome_constraints, self.space.parameters)
+    def outcomes(self) -> OutcomeDefinitions:
+        return OutcomeDefinitions(self.direction, self.outcome_constraints, self.space.parameters)
 
     @cached_property
     def problem(self) -> Problem:

@@ -42,7 +42,7 @@ class Marks:
             t for t in self.trials if t.state == "complete" and self.name in t.outcomes
         ]
         self.failed = [t for t in self.trials if t.state == "failed"]
-        obeys = allowed(optimizer, [trial.params for trial in self.trials])
+        obeys = allowed(optimizer, [trial.params for trial in self.trials], weighed=True)
         self.barred = {number for number, obeying in enumerate(obeys) if not obeying}
         self.recommended: list[Best] = []
         with suppress(ValueError):  # no result can be recommended yet

@@ -9,6 +9,7 @@ import pytest
 from helpers import LINE, QUIET, make, points, states
 
 from botorch_gpei import Choice, Float, Int, Optimizer, maximize, minimize
+from botorch_gpei.plots.marks import Marks
 
 MIXTURE = dict.fromkeys("abc", Float(0, 100))
 
@@ -67,6 +68,29 @@ def test_a_weighed_recipe_may_miss_an_equality_by_two_percent(rule, counts, brea
     with pytest.warns(UserWarning, match="trial 1 breaks"):
         optimizer.add(dict(zip("abcn", (*breaks, 90), strict=True)), 2)
     assert optimizer.best().number == 0
+
+
+def test_suggestions_keep_to_an_equality_that_every_result_misses():
+    space = MIXTURE | {"mixer": Choice(["slow", "fast"])}
+    optimizer = make(space, parameter_constraints=["a + b + c == 100"])
+    for _ in range(25):
+        planned = (trial := optimizer.ask()).params
+        assert planned["a"] + planned["b"] + planned["c"] == pytest.approx(100, abs=1e-9)
+        done = {name: round(0.99 * planned[name], 2) for name in "abc"}
+        optimizer.tell(trial, -(((done["a"] - 30) / 50) ** 2), params=done)
+    assert optimizer.best().params["a"] == pytest.approx(30, abs=5)
+    assert not Marks(optimizer, None).barred
+
+
+def test_importances_take_no_room_from_the_error_of_weighing():
+    space = {f"x{i}": Float(0, 12) for i in range(16)}
+    optimizer = make(space, parameter_constraints=[" + ".join(space) + " == 100"])
+    parts = []
+    for trial in optimizer.ask_batch(80):
+        parts.append([3 * trial.params["x0"], 0.7 * (trial.params["x1"] - 6) ** 2])
+        optimizer.tell(trial, sum(parts[-1]))
+    shares, variances = optimizer.importances(), np.var(parts, 0)
+    assert shares["x0"] / shares["x1"] == pytest.approx(variances[0] / variances[1], rel=0.4)
 
 
 def test_a_point_that_is_yet_to_be_made_has_no_error_of_weighing():

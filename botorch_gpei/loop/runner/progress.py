@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from tqdm.auto import tqdm
 
 from botorch_gpei._utils.text import shortened
-from botorch_gpei.loop.outcomes import Outcomes
+from botorch_gpei.loop.outcomes import OutcomeDefinitions
 from botorch_gpei.loop.trial import Trial
 
 GIVE_UP_AFTER = 5  # evaluations, if none of them returns a result
@@ -30,7 +30,7 @@ class Progress:
     """
 
     def __init__(
-        self, outcomes: Outcomes, earlier: Sequence[Trial], budget: int | None, show: bool
+        self, outcomes: OutcomeDefinitions, earlier: Sequence[Trial], budget: int | None, show: bool
     ):
         self.outcomes = outcomes
         self.ended = 0

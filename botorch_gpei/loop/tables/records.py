@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from botorch_gpei.loop.advice import advice, mapping
 from botorch_gpei.loop.history.trials import TrialHistory
-from botorch_gpei.loop.outcomes import Outcomes, resembling
+from botorch_gpei.loop.outcomes import OutcomeDefinitions, resembling
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.space.values import ROUNDING
 from botorch_gpei.loop.trial import State, Trial
@@ -52,7 +52,12 @@ class Results:
     """
 
     def __init__(
-        self, table: Table, columns: Layout, outcomes: Outcomes, numbered: bool, known: Layout
+        self,
+        table: Table,
+        columns: Layout,
+        outcomes: OutcomeDefinitions,
+        numbered: bool,
+        known: Layout,
     ) -> None:
         """`known` has the run's own headers, which the caller may have replaced in `columns`."""
         self.table = table
@@ -208,7 +213,7 @@ def is_same_result(value: float, told: float | None) -> bool:
     return told is not None and math.isclose(value, told, rel_tol=ROUNDING)
 
 
-def _chosen(argument: str, given: Headers, outcomes: Outcomes) -> dict[str, str]:
+def _chosen(argument: str, given: Headers, outcomes: OutcomeDefinitions) -> dict[str, str]:
     """The headers that the caller has changed."""
     if given is None or given == argument:
         return {}

@@ -34,6 +34,8 @@ def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:
         if all(each.stated for each in unsure) or len(outcomes.points) >> probes < _FIRST_PROBE:
             return None
         point = outcomes.best_result()
+    if not request.holds(point):  # a weighed recipe may lie off the steps, or off an equality
+        return None
     return point if request.choices is None or (request.choices == point).all(-1).any() else None
 
 

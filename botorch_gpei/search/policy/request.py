@@ -45,7 +45,7 @@ class Request:
         return self.pending is None or bool((self.pending - U).abs().amax(-1).amin() > 1e-6)
 
     def holds(self, point: Tensor) -> bool:
-        """Whether the point has the fixed features."""
+        """Whether the point is allowed as it is, and has the fixed features."""
         return bool((self.domain.snap(point) - point).abs().max() < 1e-6)
 
     def uniform(self, *shape: int) -> Tensor:

@@ -98,7 +98,7 @@ def _moved(domain: Domain, X: Tensor, other: Tensor, column: int) -> tuple[Tenso
     """
     moved = X.clone()
     moved[:, column] = other[:, column]
-    allowed = domain.allows(moved)
+    allowed = domain.constraints.met(moved).all(-1)
     changed = (moved != X).any(-1) & domain.active(X)[:, column]
     if allowed[changed].sum() >= _LEAST_ROOM * changed.sum():
         return allowed, domain.encode(moved[allowed])
