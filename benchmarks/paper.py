@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from botorch_gpei import HypercubeSplit, PartitionedGP
+from botorch_gpei.acquisition.scores import improvement_score
 from botorch_gpei.cli import main
 from botorch_gpei.models.view import unit_view
 from botorch_gpei.optim.candidates import best_candidate
@@ -121,7 +122,8 @@ def _cumulative_regret(
     )
     unit, reported, evaluated = unit_view(model).core, 0.0, 0.0
     for _ in range(horizon):
-        score = algorithm.score(unit, None, None, None)
+        omega = algorithm.scheduled_omega(unit, unit.num_observations)
+        score = improvement_score(unit, 1.0, unit.best_means(), omega, algorithm.incumbent, None)
         u = arms[best_candidate(unit, score, None, arms, generator)[0]][0]
         model.update(u[None], arms.new_tensor([[value(u) + 0.1 * rng.standard_normal()]]))
         evaluated += best - value(u)

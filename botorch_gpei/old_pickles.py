@@ -137,7 +137,12 @@ def _search(new: Any, old: State) -> None:
         "ref_point": None if old["_reference"] is None else old["_reference"] * signs[:objectives],
     }
     data = observed["X"], observed["Y"] * signs, observed["sem"].square()
-    state = {"arguments": arguments, "observed": data, "next step": old["_next_step"]}
+    state = {
+        "arguments": arguments,
+        "observed": data,
+        "next step": old["_next_step"],
+        "next turn": None,
+    }
     _restore(new, state)
 
 

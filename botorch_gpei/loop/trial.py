@@ -103,13 +103,13 @@ class Trial(PlainPickle):
 
 @dataclass(frozen=True, repr=False)
 class Best(PlainPickle):
-    """An evaluated point that the model recommends.
+    """A point that the model recommends.
 
     Attributes:
         params: Its parameters.
         mean: The model's estimate of the objective there; of the first, if there are several.
         sem: The standard error of that estimate.
-        number: The number of a trial that evaluated it; None if it was moved to fixed values.
+        number: The number of a trial that evaluated it; None if that exact point was never run.
         outcomes: The estimate of every outcome, by name; NaN for one that was never measured.
         sems: The standard errors of those.
         feasible: False while the model thinks that no evaluated point meets the limits.

@@ -245,12 +245,13 @@ class Search(Cached):
             "arguments": self._arguments,
             "observed": (X.clone(), Y * self._record.signs, sem.square()),
             "next step": self._next_step,
+            "next turn": self._next_turn,
         }
 
     def _from_plain(self, state: State) -> None:
         Search.__init__(self, **state["arguments"])
         self._record.add(*state["observed"])
-        self._next_step = state["next step"]
+        self._next_step, self._next_turn = state["next step"], state["next turn"]
 
     def _mode(self) -> AbstractContextManager[Any]:
         """Inference mode takes a fifth off a step, but the paper's other kernels need autograd."""

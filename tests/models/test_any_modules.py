@@ -14,6 +14,7 @@ from helpers import inside
 from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit
+from botorch_gpei.models.interface import cell_models
 
 # GPyTorch's Matern 1/2 is only this accurate where two points coincide.
 CLOSE = {"rtol": 1e-5, "atol": 1e-6}
@@ -84,6 +85,16 @@ def test_cells_that_train_on_all_rows_are_the_stock_gp_within_each(seed):
     assert pair[0].batch_shape == pair[1].batch_shape
     assert_close(*(moments(each, T) for each in pair), **CLOSE)
     assert_close(pair[0].train_targets, pair[1].train_targets)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("split", [None, CapacitySplit(5, 3)])
+def test_asking_again_works_nothing_out_again(seed, split, monkeypatch):
+    model = twins(seed, 14, split=split)[0]
+    T = points(2, *model.batch_shape, 1, seed=91)
+    before = moments(model, T, observation_noise=True)
+    monkeypatch.delattr(cell_models, "Recognition")
+    assert_close(moments(model.to(T), T, observation_noise=True), before)
 
 
 class Local(ExactGP):

@@ -12,6 +12,7 @@ import torch
 from helpers import LINE, PAPER, drive, make, points, toy
 
 from botorch_gpei import Choice, Float, Int, Optimizer, maximize
+from botorch_gpei.search.surrogate.outcomes import Outcomes
 
 PLANE = {"x": (0, 1), "y": (0, 1)}
 
@@ -85,6 +86,16 @@ def test_the_search_leaves_a_region_that_fails(outcome, seed):
     assert failed and all(t.params["x"] > 0.8 and t.reason for t in failed)
     assert sum(trial.number >= 25 for trial in failed) <= 8
     assert 0.78 < optimizer.best().params["x"] <= 0.8
+
+
+def test_late_steps_stay_out_of_the_middle_of_the_failures(monkeypatch):
+    def wasted():
+        runs = (drive(make(seed=s), lambda p: p["x"] if p["x"] < 0.7 else None, 45) for s in (0, 1))
+        return sum(point["x"] > 0.75 for run in runs for point in points(run)[25:])
+
+    assert wasted() <= 2
+    monkeypatch.setattr(Outcomes, "among_failures", lambda *_: False)
+    assert wasted() >= 6
 
 
 def test_failures_at_random_do_not_hide_the_optimum():

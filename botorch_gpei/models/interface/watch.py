@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from copy import copy
 from itertools import chain
 from operator import attrgetter, is_
 from typing import Any
 
 import torch
+from botorch.models.transforms.input import AffineInputTransform
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors
 
@@ -25,17 +25,24 @@ class Watch:
 
     def __init__(self, model: Any) -> None:
         modules = list(model.modules())
-        self._registries = [r for m in modules for r in (m._modules, m._buffers, m._parameters)]
+        # An affine transform puts new views of its buffers in their place whenever it is called.
+        viewing = [m for m in modules if isinstance(m, AffineInputTransform)]
+        self._viewed = [m._buffers for m in viewing]
+        self._views = [each for buffers in self._viewed for each in buffers.values()]
+        self._registries = [r for m in modules for r in (m._modules, m._parameters)]
+        self._registries += [m._buffers for m in modules if m not in viewing]
         self._held: list[Any] | None = self._members(model)
         self._parameters = list(model.parameters())
-        tensors = (each for each in self._held if isinstance(each, Tensor))
+        tensors = (each for each in (*self._held, *self._views) if isinstance(each, Tensor))
         self._tensors = [each for each in tensors if not each.is_inference()]
         self._marks = self._read_marks()
         self._values = _values(self._parameters).clone()
 
     def unchanged(self, model: Any) -> bool:
-        members, held = self._members(model), self._held
-        if held is None or len(members) != len(held) or not all(map(is_, members, held)):
+        if self._held is None:
+            return False
+        members = self._members(model)
+        if len(members) != len(self._held) or not all(map(is_, members, self._held)):
             return False
         return self._read_marks() == self._marks and self._same(self._parameters)
 
@@ -44,8 +51,8 @@ class Watch:
 
     def expired(self) -> Watch:
         """A watch that reports a change, and still knows the parameters' values."""
-        watch = copy(self)
-        watch._held, watch._registries, watch._parameters, watch._tensors = None, [], [], []
+        watch = object.__new__(Watch)
+        watch._held, watch._values = None, self._values
         return watch
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Watch:
@@ -58,7 +65,8 @@ class Watch:
         return [state["train_inputs"][0], state["_train_targets"], noise, *members]
 
     def _read_marks(self) -> list[int]:
-        return [*map(_version, self._tensors), *map(_learns, self._parameters)]
+        places = [each.data_ptr() for buffers in self._viewed for each in buffers.values()]
+        return [*places, *map(_version, self._tensors), *map(_learns, self._parameters)]
 
     def _same(self, parameters: list[Any]) -> bool:
         now, old = _values(parameters), self._values

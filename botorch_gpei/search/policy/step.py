@@ -158,7 +158,10 @@ class Step:
         judged = region.incumbents.corners.shape == (1, 1)
         if found is None or (judged and found.score <= region.least):
             return None
-        return found if request.allows(found.point) else None
+        # A model with a cliff has short lengthscales, and so stays unsure between the failures.
+        # A trust region may still go there, to find the edge.
+        hopeless = region.box is None and self.outcomes.among_failures(found.point)
+        return found if request.allows(found.point) and not hopeless else None
 
     @property
     def _anchors(self) -> int:

@@ -22,7 +22,6 @@ from botorch_gpei.search.surrogate.outcomes import Outcomes
 _PAIRS = 2**14  # about so many in all, shared between the columns
 _FEWEST, _MOST = 2**7, 2**11  # pairs for one column
 _LEAST_ROOM = 0.2  # a column moves alone if at least this share of its moves is allowed
-_WORTH_A_FACTOR = 4  # points a cell, from which it pays to answer them cell by cell
 
 
 def importances(outcomes: Outcomes, domain: Domain) -> Tensor:
@@ -64,9 +63,7 @@ def _mean(surrogate: Surrogate, U: Tensor) -> Tensor:
     """The estimate in the outcome's own units, up to a shift and a factor."""
     model = surrogate.model
     assert model is not None
-    V = surrogate.transform(U)
-    crowded = model.num_cells <= len(V) // _WORTH_A_FACTOR
-    mean = model.moments(V)[0] if crowded else model.means(V)
+    mean = model.means(surrogate.transform(U))
     if isinstance(surrogate, FittedSurrogate):
         return surrogate.warp.expand(model.unstandardize(mean))
     return mean

@@ -55,7 +55,7 @@ class Outcomes:
         self.shortlist = like.new_zeros(0, dtype=torch.long)
         self.points = Points(U=like, Y=like.new_zeros(0, count), eligible=self.shortlist.bool())
         self._local_incumbent: Tensor | None = None
-        self._builds = 0
+        self._builds = self._failures = 0
 
     @property
     def plain(self) -> bool:
@@ -98,6 +98,7 @@ class Outcomes:
         missing = Y.isnan()
         failed = missing.all(-1)
         self.points.extend(len(U), U=U, Y=Y, eligible=allowed & ~failed)
+        self._failures += int(failed.sum())
         self.faces.observe(U, failed)
         if self.objectives > 1:
             self._note_nadir(start)
@@ -121,6 +122,15 @@ class Outcomes:
         fullest = self.fullest
         assert isinstance(fullest, FittedSurrogate)
         return fullest.repeats.tried(U)
+
+    def among_failures(self, point: Tensor) -> bool:
+        """Whether the evaluations nearest to the point have all failed."""
+        count = 2 * len(point) + 2  # fewer would seldom surround it, and often be bad luck
+        if self._failures < count:
+            return False
+        rows = recent_and_spaced(len(self.points), MOST_CONTENDERS, point.device)
+        nearest = (self.points.U[rows] - point).norm(dim=-1).topk(count, largest=False)
+        return bool(self.points.Y[rows[nearest.indices]].isnan().all())
 
     def repeated_rows(self, U: Tensor) -> list[tuple[int, int]]:
         """For each of `U` that has been tried, its place and that of the nearest result."""
