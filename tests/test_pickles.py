@@ -146,7 +146,8 @@ def inside_a_disc(x):
 @pytest.mark.parametrize("algorithm", ["auto", "improved-gp-ei"])
 def test_a_search_keeps_its_arguments_and_its_results(through_a_pickle, algorithm):
     dims = {2: [0.0, 0.5, 1.0]}
-    options = {"cat_dims": dims, "nonlinear_inequality_constraints": [inside_a_disc]}
+    functions = {"disc": inside_a_disc}.values()
+    options = {"cat_dims": dims, "nonlinear_inequality_constraints": functions}
     search = Search(unit_box(3), maximize=False, algorithm=algorithm, **options)
     dims[2].pop()
     X = search.suggest(12)

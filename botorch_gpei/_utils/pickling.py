@@ -9,13 +9,14 @@ from __future__ import annotations
 import dataclasses
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, KeysView, Mapping, ValuesView
 from copy import deepcopy
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType, MethodType
 from typing import Any, Self, get_origin
 
+import numpy as np
 import torch
 
 VERSION = 1
@@ -73,6 +74,19 @@ class Cached(PlainPickle):
         else:
             super().__setstate__(state)
             vars(self).update(state.get("added", {}))
+
+
+def snapshot(argument: Any) -> Any:
+    """A user's argument in built-in containers of its own, which nobody else can change."""
+    if isinstance(argument, torch.Tensor):
+        return argument.detach().clone()
+    if isinstance(argument, Mapping):
+        return {key: snapshot(each) for key, each in argument.items()}
+    if isinstance(argument, np.ndarray | set):
+        return argument.copy()
+    if isinstance(argument, list | KeysView | ValuesView | Iterator):
+        return [*map(snapshot, argument)]
+    return tuple(map(snapshot, argument)) if type(argument) is tuple else argument
 
 
 def to_cache(value: Any) -> State:
@@ -161,7 +175,7 @@ class _Unpacker:
     def __init__(self) -> None:
         self._done: dict[int, Any] = {}
         modules = [
-            module for name, module in sys.modules.items() if name.startswith("botorch_gpei")
+            module for name, module in [*sys.modules.items()] if name.startswith("botorch_gpei")
         ]
         things = (thing for module in modules for thing in vars(module).values())
         named = (each for each in things if isinstance(each, type | FunctionType))

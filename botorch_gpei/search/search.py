@@ -6,8 +6,7 @@ import math
 import secrets
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import AbstractContextManager
-from copy import copy, deepcopy
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpei._utils import checks
-from botorch_gpei._utils.pickling import Cached, State
+from botorch_gpei._utils.pickling import Cached, State, snapshot
 from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.models.tensor_table import chunks
 from botorch_gpei.search.domain.domain import Domain
@@ -91,16 +90,17 @@ class Search(Cached):
         conditions: Mapping[int, Mapping[int, Any]] | None = None,
         **settings: Any,
     ) -> None:
-        space: dict[str, Any] = {
+        space = {
             "discrete_dims": discrete_dims,
             "cat_dims": cat_dims,
             "log_dims": log_dims,
             "inequality_constraints": inequality_constraints,
             "equality_constraints": equality_constraints,
+            "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
             "conditions": conditions,
         }
-        functions = nonlinear_inequality_constraints
-        self._domain = Domain(bounds, nonlinear_inequality_constraints=functions, **space)
+        arguments = snapshot(space | {"bounds": bounds})
+        self._domain = Domain(**arguments)
         self._budget = None if budget is None else checks.whole("budget", budget)
         self._seed = secrets.randbits(63) if seed is None else checks.whole("seed", seed, 0)
         self._algorithm = configure(algorithm, self._budget, settings)
@@ -108,18 +108,13 @@ class Search(Cached):
         most = None if self._algorithm.fitted else 1
         self._record = Record(self._domain.bounds, maximize, num_objectives, most)
         self._reference = self._record.signed_reference(ref_point)
-        self._arguments = {  # for a pickle
-            "bounds": bounds.detach().clone(),
-            "maximize": copy(maximize),
-            "algorithm": algorithm,
-            "budget": self._budget,
-            "seed": self._seed,
+        objectives = {
+            "maximize": maximize,
             "num_objectives": num_objectives,
-            "ref_point": copy(ref_point),
-            "nonlinear_inequality_constraints": copy(functions),
-            **deepcopy(space),
-            **settings,
+            "ref_point": ref_point,
         }
+        run = {"algorithm": algorithm, "budget": self._budget, "seed": self._seed, **settings}
+        self._arguments = arguments | snapshot(objectives) | run  # for a pickle
         self._next_step = 0
         self._next_turn: int | None = None
         self._state: tuple[Outcomes, Policy] | None = None  # as of the last suggestion
@@ -133,7 +128,7 @@ class Search(Cached):
 
         It maximises on the unit cube. Under "auto" its outputs are also scaled and warped.
         """
-        with self._mode():
+        with torch.inference_mode():
             model = self._current().surrogates[0].on_the_cube()
         return deepcopy(model)
 
@@ -170,7 +165,7 @@ class Search(Cached):
             domain = domain.fixing(fixed_features)
         if choices is not None:
             choices = _allowed(domain, domain.check(choices, "choices"))
-        with self._mode():
+        with torch.inference_mode():
             X = self._suggest(range(step, step + q), domain, domain.encode(pending), choices)
         X = X.clone()
         for column, value in (fixed_features or {}).items():
@@ -228,14 +223,14 @@ class Search(Cached):
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The estimates of the true values at `n x d` points, and their errors: `n x m` each."""
         U = self._domain.encode_given(self._domain.check(X, "X"))
-        with self._mode():
+        with torch.inference_mode():
             mean, sem = self._reported("predict").predict(U)
         return (self._record.signs * mean).to(self._dtype), sem.to(self._dtype, copy=True)
 
     def importances(self) -> Tensor:
         """`m x d` shares: how much each column of X moves each outcome, by the model."""
         if self._importances is None:
-            with self._mode():
+            with torch.inference_mode():
                 self._importances = importances(self._current(), self._domain)
         return self._importances.to(self._dtype, copy=True)
 
@@ -252,10 +247,6 @@ class Search(Cached):
         Search.__init__(self, **state["arguments"])
         self._record.add(*state["observed"])
         self._next_step, self._next_turn = state["next step"], state["next turn"]
-
-    def _mode(self) -> AbstractContextManager[Any]:
-        """Inference mode takes a fifth off a step, but the paper's other kernels need autograd."""
-        return torch.inference_mode() if self._algorithm.fitted else torch.no_grad()
 
     def _suggest(
         self, steps: range, domain: Domain, pending: Tensor, choices: Tensor | None
@@ -332,7 +323,7 @@ class Search(Cached):
         for outcomes in (kept, self._preview):
             if outcomes is not None and self._is_current(outcomes):
                 return outcomes
-        with self._mode():
+        with torch.inference_mode():
             self._preview = self._updated(deepcopy(kept))
         return self._preview
 
@@ -353,7 +344,7 @@ class Search(Cached):
 
     def _warn_of_wild_results(self, name: Callable[[int], str]) -> None:
         """`name` words the place of a result for the user."""
-        with self._mode():
+        with torch.inference_mode():
             rows = self._reported("recommend").wild_rows
         for row in rows:
             warnings.warn(
@@ -378,7 +369,7 @@ class Search(Cached):
         """The rows of the chosen observations, their points, the estimates and their errors."""
         domain = self._domain.fixing(fixed) if fixed else None
         observed = self._record.since(0)[0]
-        with self._mode():
+        with torch.inference_mode():
             report = self._reported(caller, needs_a_candidate=domain is None and not anywhere)
             if anywhere:
                 found, X = report.anywhere(domain or self._domain, observed)
