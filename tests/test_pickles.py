@@ -4,6 +4,8 @@ import gzip
 import io
 import json
 import pickle
+import subprocess
+import sys
 
 import optuna
 import pytest
@@ -95,6 +97,38 @@ def test_a_model_of_0e53b0a_predicts_as_it_did():
         outputs = model.num_outputs
         model.update(stored_models.T, 70 + uniform(6, outputs))
         assert model.train_targets.shape[-1] == 46
+
+
+@pytest.mark.parametrize("release", ["ab99c11", "0e53b0a"])
+def test_an_optimizer_with_rules_and_corrections_opens_in_a_new_process(release):
+    path = DATA / f"in-use-{release}.pickle.gz"
+    code = (
+        "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1]))['optimizer']['best'])"
+    )
+    kept = stored(f"in-use-{release}")["optimizer"]
+    assert (
+        subprocess.check_output([sys.executable, "-c", code, path], text=True)
+        == f"{kept['best']}\n"
+    )
+    optimizer = kept["object"]
+    pairs = zip(optimizer.records(), kept["records"], strict=True)
+    assert all(old.items() <= new.items() for new, old in pairs)
+    assert optimizer.discard(kept["planned"]).number == 20
+    assert all(t.params["a"] * t.params["n"] <= 6 for t in optimizer.ask_batch(20))
+
+
+def test_what_else_0e53b0a_pickled_opens():
+    kept = stored("in-use-0e53b0a")
+    for name in ("analytic", "sampled", "by cell", "bound"):
+        values = kept[name]["object"](stored_models.T[:, None])
+        assert_close(values, kept[name]["values"], rtol=1e-5, atol=1e-5)
+    for name in ("fantasy", "edited"):
+        assert_close(kept[name]["object"].posterior(stored_models.T).mean, kept[name]["values"])
+    search = kept["search"]["object"]
+    X = search.suggest(20)
+    assert_close(X[:, :2].sum(-1), torch.ones_like(X[:, 0]))
+    assert X[:, 0].min() >= 0.1 and (X[:, 4] % 2 == 1).all()
+    assert (kept["search"]["X"] == search.recommend()[0]).all(-1).any()
 
 
 def test_a_study_with_a_sampler_of_0e53b0a_goes_on():
