@@ -140,8 +140,10 @@ class Report:
         mean, sem = self.predict(U)
         known = stays & self._taken_as_measured & ~points.Y[rows].isnan()
         found = Estimates(rows, torch.where(known, self._results(rows), mean), sem * ~known)
-        # Of equal points, one that was evaluated as such comes first.
-        order = (~stays[:, 0]).to(rows).argsort(stable=True)
+        # A point that was evaluated stands for those that move onto it, and comes first in a tie.
+        keys, stays = point_keys(U), stays[:, 0]
+        others = ~torch.isin(keys, keys[stays])
+        order = torch.cat([stays.nonzero(), others.nonzero()])[:, 0]
         return found.take(order), moved[order]
 
     def _rows(self) -> Tensor:
