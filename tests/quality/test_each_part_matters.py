@@ -59,7 +59,7 @@ def axes(seed):
         return (X * 25).sin().sum(-1) / 2 + X.sum(-1)
 
     start = uniform(40, 6, seed=seed)
-    X = torch.cat([start, searched(f, 6, 30, seed, start=start, noise=0.02)[1]])
+    X = torch.cat([start, searched(f, 6, 120, seed, start=start, noise=0.02)[1]])
     moves = (X[:, None] - X).abs().sort().values
     one_axis = ((moves[..., -2] < 1e-9) & (moves[..., -1] > 0.05)).tril()
     return ((f(X)[:, None] - f(X)) * one_axis).amax(-1).clamp_min(0).sum().item()
