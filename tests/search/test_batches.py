@@ -9,6 +9,7 @@ from trade_offs import BEST, disc, run, trade, volume
 
 from botorch_gpei import CapacitySplit, PartitionedGP, Search
 from botorch_gpei.models.cells import cover, factor_cache, partition
+from botorch_gpei.models.view import unit_view
 
 
 def bowl(X):
@@ -75,7 +76,7 @@ def test_cells_that_share_slots_answer_as_those_that_keep_their_factors(monkeypa
         X, Y = wavy(400, 2)
         model = PartitionedGP(X[:350], Y[:350], bounds=unit_box(2), split=CapacitySplit(16, 8))
         posterior = model.update(X[350:], Y[350:]).posterior(uniform(60, 1, 2, seed=5))
-        return posterior.mean, posterior.variance, model._outputs[0].cache.slots.L
+        return posterior.mean, posterior.variance, unit_view(model).core.cache.slots.L
 
     *kept, many = answers()
     monkeypatch.setattr(factor_cache, "_KEPT_ELEMENTS", 5 * 24 * 24)
@@ -91,7 +92,7 @@ def test_halos_from_the_nearest_cells_are_those_from_all_rows(halo, first, monke
         model = PartitionedGP(
             X[:first], Y[:first], bounds=unit_box(2), split=CapacitySplit(16, halo)
         )
-        cells = model.update(X[first:], Y[first:])._outputs[0].cache.partition.cells
+        cells = unit_view(model.update(X[first:], Y[first:])).core.cache.partition.cells
         return [row[:size] for row, size in zip(cells.members.tolist(), cells.size, strict=True)]
 
     exact = members()
@@ -104,7 +105,7 @@ def test_halos_from_the_nearest_cells_are_those_from_all_rows(halo, first, monke
 
 def test_points_are_located_among_many_cells_as_by_comparing_them_all(monkeypatch):
     model = PartitionedGP(*wavy(600, 3), bounds=unit_box(3), split=CapacitySplit(8, 0))
-    cells = model._outputs[0].cache.partition.cells
+    cells = unit_view(model).core.cache.partition.cells
     U = torch.cat([uniform(200, 3, seed=4), cells.lower[:20], cells.upper[:1].expand(30, -1)])
     expected = cover.locate(cells.lower, cells.upper, U)
     monkeypatch.setattr(cover, "_FEW_CELLS", 4)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from botorch_gpei import Choice, Float, Int, Optimizer, Search
-from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.cells import queries
 
 UNIT = (0.0, 1.0)
 
@@ -150,8 +150,8 @@ def test_a_wide_model_of_several_cells_is_read_once_and_by_cell(monkeypatch):
     search = Search(box(100), seed=0)
     search.observe(X, 3 * X[:, :1] + X[:, 99:])
     search.recommend()
-    calls, moments = [], UnitModel.moments
-    monkeypatch.setattr(UnitModel, "moments", lambda *given: calls.append(1) or moments(*given))
+    calls, by_cell = [], queries.by_cell
+    monkeypatch.setattr(queries, "by_cell", lambda *given: calls.append(1) or by_cell(*given))
     found = search.importances()
     assert found[0, [0, 99]].tolist() == pytest.approx([0.9, 0.1], abs=0.04)
     assert torch.equal(search.importances(), found) and len(calls) == 2

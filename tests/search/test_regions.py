@@ -175,7 +175,7 @@ def test_the_edge_of_two_grids_is_reached():
 
 
 @pytest.mark.parametrize("finishes", [True, False])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_stopped_trial_at_the_best_point_gets_one_more_try(finishes, seed):
     synced = SyncedSearch(Problem((Column(0.0, 1.0),) * 2), torch.device("cpu"), {"seed": seed})
     corner = [1.0, 1.0]

@@ -76,7 +76,11 @@ class Request:
         memo: Memo,
     ) -> Scope:
         """The allowed points of a box, for a model with these coordinates."""
-        return Scope(candidates, box, self._snap_in(transform), self.snap, effort, memo)
+        return Scope(candidates, box, self._snap_in(transform), self._settle, effort, memo)
+
+    def _settle(self, U: Tensor) -> Tensor:
+        """A bound can come back from a model's coordinates a last digit short, and pass for new."""
+        return self.snap(torch.where((U - U.round()).abs() < 1e-12, U.round(), U))
 
     def _snap_in(self, transform: CubeTransform) -> Snap | None:
         """Moves points, in these coordinates, onto allowed ones. Tried ones leave the cube."""
