@@ -290,3 +290,17 @@ def test_a_route_for_one_gp_is_stock_on_one_cell_and_refused_on_several(route):
     ours.split = CapacitySplit(10, 4)
     with pytest.raises(UnsupportedError, match="split=None"):
         answer(fit_partitioned_gp(ours))
+
+
+def test_blocks_find_a_period_that_a_bold_start_leaps_over(monkeypatch):
+    def error(seed):
+        X = uniform(1200, 2, seed=seed) * torch.tensor([3.0, 1.0])
+        f = (X[:, :1] * 2 * torch.pi / 0.8).sin().exp() + X[:, 1:]
+        Y = f + 0.17 * (uniform(1200, 1, seed=50 + seed) - 0.5)
+        kernel = LinearKernel() + ScaleKernel(PeriodicKernel(active_dims=[0]))
+        model = fitted(PartitionedGP(X[:1000], Y[:1000], covar_module=kernel))
+        return (model.posterior(X[1000:]).mean - f[1000:]).square().mean().sqrt().item()
+
+    assert max(map(error, range(4))) < 0.02
+    monkeypatch.setattr(blocks, "_FIRST_STEPS", blocks._FIRST_STEPS[:1])
+    assert any(error(seed) > 0.2 for seed in range(4))

@@ -22,6 +22,8 @@ from .noise import added_noise
 
 _SMALL, _LARGE = 125, 1024  # rows of a first block; of a last one, if the model will have cells
 _MOST_DENSE = 256  # parameters; BFGS keeps a matrix of them, so more are fitted by L-BFGS
+# Inverse curvatures to start from. A bold start can leap over a narrow optimum, such as a period.
+_FIRST_STEPS = 0.1, 0.01
 _TETHER = 0.02  # precision about the start, so that blocks drive no parameter onto a plateau
 _LEAST_GAIN = 0.25  # in log posterior, over the last `_PATIENCE` steps
 _PATIENCE = 2
@@ -33,16 +35,18 @@ def fit_by_blocks(model: Any, most_steps: int) -> float:
     """Fit a model in train mode. Return minus its log posterior, up to a constant."""
     n = model.train_targets.shape[-1]
     free = FreeParameters(model)
-    u = free.read()
-    curvature = 0.1 * np.eye(len(u)) if len(u) <= _MOST_DENSE else None  # its inverse
-    stages = (_SMALL, _TETHER), (n if n <= MOST_IN_ONE_GP else _LARGE, 0.0)
-    for (size, tether), steps in zip(stages, _MOST_STEPS, strict=True):
-        steps = min(steps if curvature is not None else _MOST_STEPS[0], most_steps)
-        found = _descend(model, free, _blocks(model, size), u, curvature, tether, steps)
-        u = found.x
-        if curvature is not None and np.linalg.eigvalsh(found.hess_inv)[0] > 1e-12:
-            curvature = (found.hess_inv + found.hess_inv.T) / 2
-    free.write(u)
+    start, small = free.read(), _blocks(model, _SMALL)
+    dense = len(start) <= _MOST_DENSE
+    curvatures = [size * np.eye(len(start)) for size in _FIRST_STEPS] if dense else [None]
+    steps = min(_MOST_STEPS[0], most_steps)
+    ends = [_descend(model, free, small, start, each, _TETHER, steps) for each in curvatures]
+    found, curvature = min(zip(ends, curvatures, strict=True), key=lambda pair: pair[0].fun)
+    if dense and np.linalg.eigvalsh(found.hess_inv)[0] > 1e-12:
+        curvature = (found.hess_inv + found.hess_inv.T) / 2
+    large = _blocks(model, n if n <= MOST_IN_ONE_GP else _LARGE)
+    steps = min(_MOST_STEPS[1], steps) if dense else steps
+    found = _descend(model, free, large, found.x, curvature, 0.0, steps)
+    free.write(found.x)
     return found.fun
 
 
