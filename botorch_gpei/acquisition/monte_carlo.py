@@ -22,9 +22,7 @@ from botorch.sampling.base import MCSampler
 from botorch.sampling.normal import NormalMCSampler
 from botorch.utils.objective import compute_smoothed_feasibility_indicator
 from botorch.utils.safe_math import log_fatplus, log_softplus, logmeanexp
-from botorch.utils.transforms import (
-    is_ensemble,
-)
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_gpei._utils import checks

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from botorch_gpei.models.algebra import Factors
 from botorch_gpei.models.cells.queries import by_cell
-from botorch_gpei.models.interface.box import sides
 from botorch_gpei.models.tensor_table import add_at, chunks
 from botorch_gpei.models.view import UnitView
 
@@ -42,7 +41,6 @@ class ScoredModel:
         self.pending = pending
         self.blend = blend and view.core.num_cells > 1
         self.weight = weight
-        self._sides = sides(view.bounds)
         self._all: Factors | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -66,7 +64,7 @@ class ScoredModel:
             steps = (U - centre).div_(width)
             value = value - torch.linalg.vecdot(steps, steps) / 2
             slope = slope - steps.div_(width)
-        return value.view(X.shape[:-2]), (slope / self._sides).view(X.shape)
+        return value.view(X.shape[:-2]), (slope / self.view.sides).view(X.shape)
 
     def _in_cells(self, U: Tensor, home: Tensor, gradient: bool) -> tuple[Tensor, ...]:
         def answer(cells: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ log noise variance and the constant mean.
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -32,6 +33,11 @@ Score = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 def nugget(dtype: torch.dtype) -> float:
     """The least noise, as a share of the outputscale, at which a cell's matrix factors safely."""
     return 1e-11 if dtype == torch.float64 else 2e-5
+
+
+def log_noise_with_nugget(theta: Tensor) -> Tensor:
+    """For `k` thetas, the log noise variances that need no nugget beside them."""
+    return theta[:, NOISE].logaddexp(theta[:, OUTPUTSCALE] + math.log(nugget(theta.dtype)))
 
 
 def rounding(y: Tensor) -> Tensor:

@@ -325,8 +325,8 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         if self.train_targets.numel():  # a `Normalize` learns from the data as they are now
             self.transform_inputs(self.train_inputs[0].detach())
         steps = newton_steps(mll, options)
-        if steps is not None and self._followed().fits_by_newton:
-            self.eval()._followed().fit(self, 0.0, steps)
+        if steps is not None and self.eval()._followed().fits_by_newton:
+            self._cells.fit(self, 0.0, steps)
             return mll.eval()
         cells, self._cells = self._cells, self._cells.blank(self._cells.split)
         self._cells.supplied = True

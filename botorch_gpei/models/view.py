@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
@@ -12,8 +13,9 @@ from gpytorch import settings
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from botorch_gpei.models.algebra import warn_of_tf32
 from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.models.interface.box import from_unit, sides, to_unit, untransformed
+from botorch_gpei.models.interface.box import from_unit, sides, untransformed
 from botorch_gpei.models.interface.data import check_points, only_scales
 from botorch_gpei.models.interface.defaults import default_kernel
 from botorch_gpei.models.interface.noise import learns_one_level
@@ -34,9 +36,15 @@ class UnitView:
     bounds: Tensor
     room: Tensor | None
 
+    @cached_property
+    def sides(self) -> Tensor:
+        return sides(self.bounds)
+
     def to_unit(self, X: Tensor, name: str | None = None) -> Tensor:
         """With a `name` for its errors, `X` is checked as a user's argument."""
-        return to_unit(self.bounds, X if name is None else check_points(X, name, self.bounds))
+        warn_of_tf32(self.bounds)
+        X = X if name is None else check_points(X, name, self.bounds)
+        return (X - self.bounds[0]) / self.sides
 
     def from_unit(self, U: Tensor) -> Tensor:
         return from_unit(self.bounds, U)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_gpei._utils import checks
 from botorch_gpei.acquisition.base import as_cell_score
-from botorch_gpei.models.interface.box import check_bounds, sides
+from botorch_gpei.models.interface.box import check_bounds
 from botorch_gpei.models.view import UnitView, has_unit_view, unit_view
 
 from .ascent import Snap
@@ -80,7 +80,7 @@ def optimize_in_box(
     view = unit_view(acq_function.model)
     memo = _MEMOS.setdefault(view.core.cover, Memo())
     unit_box = view.to_unit(box)
-    magnitude = view.bounds.abs().amax(0) / sides(view.bounds)
+    magnitude = view.bounds.abs().amax(0) / view.sides
 
     def on_the_cube(U: Tensor) -> Tensor:
         return acq_function(view.from_unit(U))

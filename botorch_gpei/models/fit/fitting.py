@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import MEAN, NOISE, OUTPUTSCALE, nugget, rounding
+from botorch_gpei.models.algebra import MEAN, NOISE, log_noise_with_nugget, rounding
 from botorch_gpei.models.cells.partition import Cells
 from botorch_gpei.models.cells.splits import CapacitySplit, Split
 from botorch_gpei.models.cells.state import State
@@ -29,15 +29,15 @@ _NEIGHBOURS, _GUIDES = 5, 2048  # fitted cells that give a start, and among how 
 
 @torch.no_grad()
 def fit(model: UnitModel, growth: float, max_iterations: int, rules: Restrictions) -> None:
-    """The fit that `fit_partitioned_gp` describes, for one output."""
+    """The fit that `fit_partitioned_gp` describes, for one output.
+
+    Cells that it does not refit may be left to `factor_the_rest`.
+    """
     if not model.num_observations:
         return
-    try:
-        if not model.state.fitted:
-            _start(model, max_iterations, rules)
-        fit_grown(model, growth, max_iterations, rules=rules)
-    finally:
-        model.factor_the_rest()
+    if not model.state.fitted:
+        _start(model, max_iterations, rules)
+    fit_grown(model, growth, max_iterations, rules=rules)
 
 
 def fit_grown(
@@ -107,8 +107,7 @@ def fit_cells(
         gps = Hyperparameters(model.kernel, start, d)
         theta = gps.fitted(data, prior, max_iterations, last_gain=_LAST_GAIN * many)[0].theta
         if not cache.floor:  # the fit counts on a nugget, so that becomes part of the noise
-            least = theta[:, OUTPUTSCALE] + math.log(nugget(theta.dtype))
-            theta[:, NOISE] = theta[:, NOISE].logaddexp(least).minimum(prior.highest[:, -1])
+            theta[:, NOISE] = log_noise_with_nugget(theta).minimum(prior.highest[:, -1])
         cells.theta[part] = theta if rules is None else rules.tied(theta)
     cells.fitted_at[chosen] = cells.observations[chosen]
     cache.refactor(chosen)

@@ -103,7 +103,7 @@ class CellModels:
             model.prediction_strategy = None
         if edited and not any(core.fitted for core in self.built):
             self.supplied = True
-            if self.split is ... and self.frame.bounds is None:
+            if self.supplied_for_one_gp:
                 self.built = []
         before = self.built and _kind(self.recognition)
         self.recognise(model, Z)
@@ -131,7 +131,7 @@ class CellModels:
             self.several = any(core.num_cells > 1 for core in self.built)
             self.one_gp = not self.several and n > 0 and self._modules_say_all(model)
         if isinstance(likelihood := model.likelihood, RowLikelihood):
-            unit = self.scaling[:, 1].square().to(targets).expand(len(self.shown))
+            unit = self.scaling_by_gp[:, 1].square().to(targets)
             likelihood.unit = unit.reshape(*targets.shape[:-1], 1)
             likelihood.levels = partial(_levels, self.built, targets) if self.built else None
         self._watch = Watch(model)
@@ -155,6 +155,16 @@ class CellModels:
             self.build(model, [State.whole(t, s[0], s[1], fitted=False) for t, s in pairs], factor)
             self.settle(model)
         return self.built
+
+    @property
+    def scaling_by_gp(self) -> Tensor:
+        """`scaling`, also where all GPs share one row of it."""
+        return self.scaling.expand(self.recognition.batch.numel(), 2)
+
+    @property
+    def supplied_for_one_gp(self) -> bool:
+        """Whether the default split gives way, so that supplied values act as they do in stock."""
+        return self.supplied and self.split is ... and self.frame.bounds is None
 
     @property
     def units(self) -> Tensor:
@@ -201,7 +211,7 @@ class CellModels:
 
     @torch.no_grad()
     def fit(self, model: Any, growth: float, max_iterations: int) -> None:
-        if self.supplied and self.split is ... and self.frame.bounds is None:
+        if self.supplied_for_one_gp:
             self.built = []  # they are not the cells that this fit makes
         self.supplied = False
         self.cores(model, factor=False)
@@ -283,7 +293,7 @@ class CellModels:
     def _split_for(self, n: int) -> Split:
         if self.split is not ...:
             return self.split
-        if self.fits_by_newton and not (self.supplied and self.frame.bounds is None):
+        if self.fits_by_newton and not self.supplied_for_one_gp:
             return CapacitySplit()
         return None if n <= MOST_IN_ONE_GP else _SHARED_SPLIT
 
@@ -292,7 +302,7 @@ class CellModels:
         transform = model._modules.get("outcome_transform")
         batch = self.recognition.batch
         if not only_scales(transform):
-            return self.scaling.expand(batch.numel(), 2)
+            return self.scaling_by_gp
         both = torch.stack([as_targets(transform.means), as_targets(transform.stdvs)], -1)
         return both.detach().squeeze(-2).double().expand(*batch, 2).reshape(-1, 2)
 
@@ -301,9 +311,7 @@ class CellModels:
         if self.recognition.kernel is not None:
             return [self.recognition.kernel] * batch.numel()
         frozen = model._copy_with(self.blank(None)).eval().requires_grad_(False)
-        places = zip(
-            product(*map(range, batch)), self.scaling.expand(batch.numel(), 2), strict=True
-        )
+        places = zip(product(*map(range, batch)), self.scaling_by_gp, strict=True)
         return [ForwardPrior(frozen, self.frame.box, batch, *place) for place in places]
 
     def _data(self, model: Any, Z: Tensor) -> list[Data]:

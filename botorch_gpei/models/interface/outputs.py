@@ -61,7 +61,7 @@ def subset(model: Any, chosen: list[int]) -> Any:
     if hasattr(model, "outcome_transform"):
         part.add_module("outcome_transform", model.outcome_transform.subset_output(chosen))
     gps = torch.arange(batch.numel(), device="cpu").view(batch)[index].flatten().tolist()
-    part._cells.scaling = cells.scaling.expand(batch.numel(), 2)[gps]
+    part._cells.scaling = cells.scaling_by_gp[gps]
     part._followed()
     if cells.built:
         part._cells.build(part, deepcopy([cells.built[gp].state for gp in gps]))

@@ -43,7 +43,7 @@ class Imagined:
         if self._of is not cells.built:
             U = to_unit(cells.frame.box, self.rows["train_inputs"])
             batch = cells.recognition.batch
-            shifts, scales = cells.scaling.to(U).expand(batch.numel(), 2).T
+            shifts, scales = cells.scaling_by_gp.to(U).T
             parts = _by_gp(U, batch, 2), _by_gp(self.rows["_train_targets"], batch, 1)
             each = zip(
                 cells.built, *parts, _by_gp(self.noise, batch, 1), shifts, scales, strict=True
@@ -95,7 +95,7 @@ def cell_posterior(cells: CellModels, imagined: Imagined | None, Z: Tensor) -> M
             mean, features = joint_features(core.cache, points)
         else:
             mean, features = imagined.fantasies(cells)[gp].joint_features(points)
-        shift, scale = cells.scaling[gp % len(cells.scaling)].to(U)
+        shift, scale = cells.scaling_by_gp[gp].to(U)
         means.append(mean * scale + shift)
         covariances.append(lazy_covariance(features, scale, core.kernel, U.shape[-1]))
     return MultivariateNormal(_stacked(means, batch), _stacked_lazily(covariances, batch))
@@ -105,7 +105,7 @@ def learned_noise(cells: CellModels, Z: Tensor, outputs: int) -> Tensor:
     """The noise variance in the cell of each of the transformed points: `... x q x outputs`."""
     batch = cells.recognition.batch
     points = _by_gp(to_unit(cells.frame.box, Z), batch, 2)
-    units = cells.scaling[:, 1].square().to(Z).expand(len(points))
+    units = cells.scaling_by_gp[:, 1].square().to(Z)
     each = zip(cells.built, points, units, strict=True)
     return as_columns(_stacked([core.noise_at(U) * unit for core, U, unit in each], batch), outputs)
 

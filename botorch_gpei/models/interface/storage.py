@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
@@ -11,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, OUTPUTSCALE, nugget
+from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, OUTPUTSCALE, log_noise_with_nugget
 from botorch_gpei.models.cells.state import State
 
 from .cell_models import CellModels
@@ -97,8 +96,7 @@ def load(model: Any, stored: dict[str, Tensor], keep_transforms: bool) -> list[s
             edited |= bool(part["radial"]) != (cells.recognition.kernel is not None)
             state = replace(state, theta=torch.where(edited, now[gp] - cells.units, state.theta))
         if bool(part.get("floored", part["fitted"])) and not cells.floored(model):
-            least = state.theta[:, OUTPUTSCALE] + math.log(nugget(box.dtype))
-            state.theta[:, NOISE] = state.theta[:, NOISE].logaddexp(least)
+            state.theta[:, NOISE] = log_noise_with_nugget(state.theta)
         states[gp] = state
     cells.supplied &= not any(state.fitted or len(state.theta) > 1 for state in states)
     cells.build(model, states)
