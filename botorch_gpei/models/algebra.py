@@ -26,6 +26,10 @@ OUTPUTSCALE = -3
 NOISE = -2
 MEAN = -1
 
+# Of squared surprises, which average 1: what passes for each row, and what more in all.
+_USUAL_SURPRISE, _MOST_EXCESS = 4, 100
+_STRIP = 64  # rows
+
 # (mean, deviation) -> the score, and its slopes in the mean and in the deviation
 Score = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
@@ -56,10 +60,17 @@ def warn_of_tf32(like: Tensor) -> None:
         )
 
 
+def try_cholesky(K: Tensor) -> tuple[Tensor, Tensor]:
+    """The factors of `k x n x n` matrices, and which failed. CUDA may report success on NaN."""
+    L, info = torch.linalg.cholesky_ex(K)
+    # A NaN anywhere in a factor spreads to its last entry.
+    return L, (info > 0) | L[:, -1, -1].isnan()
+
+
 def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Factor `k x n x n` matrices. One that fails gets jitter, a growing share of its `scale`."""
     warn_of_tf32(K)
-    L, failed = torch.linalg.cholesky_ex(K)
+    L, failed = try_cholesky(K)
     jitter = torch.zeros_like(scale)
     share = nugget(K.dtype)
     while len(retry := failed.nonzero()[:, 0]):
@@ -67,9 +78,21 @@ def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
             raise ValueError("a cell's covariance is not finite, or far from positive definite")
         jitter[retry] = share * scale[retry]
         ridge = jitter[retry, None].expand(-1, K.shape[-1]).diag_embed()
-        L[retry], failed[retry] = torch.linalg.cholesky_ex(K[retry] + ridge)
+        L[retry], failed[retry] = try_cholesky(K[retry] + ridge)
         share *= 10
     return L, jitter
+
+
+def believed(white: Tensor, first: Tensor) -> Tensor:
+    """A mask of the `first` (`k`) rows of each cell, and of the next ones while they fit its GP.
+
+    `white` (`k x n`) has each row's surprise given the rows before it, in deviations. Values that
+    were learned in a flat or quiet place would make far too much of rows from another kind.
+    """
+    beyond = torch.arange(white.shape[-1], device=white.device) >= first.unsqueeze(-1)
+    squares = white.square().clamp_max_(1e6).round_().long()  # CUDA sums floats in no fixed order
+    excess = ((squares - _USUAL_SURPRISE) * beyond).cumsum(-1)
+    return (excess > _MOST_EXCESS).cumsum(-1) == 0
 
 
 @dataclass(frozen=True)
@@ -87,6 +110,10 @@ class Training:
     def of(self, cells: Tensor) -> Training:
         return Training(*(column[cells] for column in vars(self).values()))
 
+    def joined(self) -> Training:
+        """All the rows as one cell."""
+        return Training(*(column.flatten(0, 1)[None] for column in vars(self).values()))
+
     def noise(self, theta: Tensor, floor: float) -> Tensor:
         """Each row's noise variance, plus `floor` outputscales; 1 for padding."""
         signal, noise = theta[:, OUTPUTSCALE, None].exp(), theta[:, NOISE, None].exp()
@@ -98,6 +125,27 @@ class Training:
         K = base.mul_(masked_outputscale.unsqueeze(-1)).mul_(self.real.unsqueeze(-2))
         K.diagonal(dim1=-2, dim2=-1).add_(noise)
         return K
+
+    def factor(self, kernel: BaseKernel, theta: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The Cholesky factors of that covariance, and the jitter that each needed."""
+        Z = self.U / theta[:, None, LENGTHSCALE].exp()
+        K = self.covariance(_lower_triangle(kernel, Z), theta, noise)
+        return cholesky_with_jitter(K, theta[:, OUTPUTSCALE].exp())
+
+
+def _lower_triangle(kernel: BaseKernel, Z: Tensor) -> Tensor:
+    """The kernel's matrices, of which a Cholesky factor needs no more than that.
+
+    On a CPU, strips that fit in its cache are several times as fast as a wide matrix.
+    """
+    k, n, _ = Z.shape
+    if n <= 4 * _STRIP or Z.device.type != "cpu" or not isinstance(kernel, Radial):
+        return kernel(Z, Z)
+    K = Z.new_zeros(k, n, n)
+    for start in range(0, n, _STRIP):
+        end = start + _STRIP
+        K[:, start:end, :end] = kernel(Z[:, start:end], Z[:, :end])
+    return K
 
 
 def standardized(U: Tensor, Y: Tensor, var: Tensor) -> tuple[Training, Tensor, Tensor]:

@@ -62,9 +62,10 @@ class _Shadowable:
 class PartitionedGP(PlainPickle, SingleTaskGP):
     """A `SingleTaskGP` that fits faster and, on many rows, has one exact GP for each cell.
 
-    With a Matern or RBF kernel, `fit_gpytorch_mll` takes Newton steps, and each cell learns its
-    own hyperparameters. Any other model is fitted by BoTorch's optimiser. It stays one GP up to
-    4,096 rows, and beyond that its cells share the modules.
+    With a Matern or RBF kernel, `fit_gpytorch_mll` takes Newton steps. It chooses what predicts
+    best: one GP, or cells with their own hyperparameters or with shared ones. Any other model is
+    fitted by BoTorch's optimiser. It stays one GP up to 4,096 rows, and beyond that its cells share
+    the modules.
 
     Args:
         train_X, train_Y, likelihood, mean_module, outcome_transform, input_transform: As in
@@ -73,7 +74,8 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         covar_module: Any kernel. The default is a scaled Matern 5/2.
         bounds: A `2 x d` box that all data must lie in, and that the modules see as the unit cube.
             Without it, the box is that of a `Normalize` or of the data, and grows with them.
-        split: When cells split: `CapacitySplit`, `HypercubeSplit`, or None for one cell.
+        split: When cells split: `CapacitySplit`, `HypercubeSplit`, or None for one cell. If it is
+            not given, the fit chooses.
         noise_variance: Fixes the noise, in units of Y squared. Not with `train_Yvar`.
         standardize: Whether the default `outcome_transform` applies. With `bounds`, it is no
             module, all noise stays in units of Y squared, and the scaling is refreshed by the
@@ -497,7 +499,9 @@ def fit_partitioned_gp(
 
     The first Newton fit learns one GP on a sample of the data, redraws a `CapacitySplit` cover
     with its lengthscales, and centres each cell's prior on it. Later fits start from the current
-    values. A model that Newton steps cannot fit goes to BoTorch's optimiser, as a whole.
+    values. If no `split` was given, the first fit also chooses from how many rows to predict, and
+    is made again once the data have doubled. A model that Newton steps cannot fit goes to
+    BoTorch's optimiser, as a whole.
 
     Args:
         model: The model to fit.

@@ -2,18 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-# Batched work is cut into pieces whose temporaries have about this many elements.
-CHUNK_ELEMENTS = 1 << 21
+# Batched work is cut into pieces whose temporaries have about so many elements. A CPU is fastest
+# on pieces that fit in its cache, and a GPU pays for each piece with launches and waits.
+_CPU_PIECE, _LARGEST_PIECE = 1 << 21, 1 << 28
+_BYTES_EACH = 48  # of free memory for each such element, which leaves room for a few copies
 
 
 def chunks(index: Tensor, elements_each: int) -> tuple[Tensor, ...]:
-    size = max(1, CHUNK_ELEMENTS // max(1, elements_each))
-    return index.split(size) if index.shape[0] > size else (index,)
+    if index.shape[0] * elements_each <= _CPU_PIECE:
+        return (index,)
+    return index.split(max(1, piece_elements(index.device) // elements_each))
+
+
+def piece_elements(device: torch.device) -> int:
+    """A power of two, so that a small change in free memory seldom changes the pieces."""
+    if device.type == "cpu":
+        return _CPU_PIECE
+    room = max(_CPU_PIECE, int(min(_LARGEST_PIECE, free_bytes(device) / _BYTES_EACH)))
+    return 1 << (room.bit_length() - 1)
+
+
+def free_bytes(device: torch.device) -> float:
+    """With what torch has reserved and does not use. Only CUDA says; others count as ample."""
+    if device.type != "cuda":
+        return math.inf
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + idle
 
 
 def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:

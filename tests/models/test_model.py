@@ -271,13 +271,15 @@ def test_degenerate_data_give_few_cells_and_a_finite_posterior(split, kind):
     assert kind == "all equal" or len(model.cells) < 20
 
 
-def test_no_cliff_one_observation_past_capacity():
+@pytest.mark.parametrize(("options", "cells"), [({"split": CapacitySplit()}, 2), ({}, 1)])
+def test_no_cliff_one_observation_past_capacity(options, cells):
     (X, Y), (T, truth) = wavy(129, 2), wavy(2000, 2, seed=5, noise=0)
     models = [
-        fit_partitioned_gp(PartitionedGP(X[:n], Y[:n], bounds=unit_box(2))) for n in (128, 129)
+        fit_partitioned_gp(PartitionedGP(X[:n], Y[:n], bounds=unit_box(2), **options))
+        for n in (128, 129)
     ]
     before, after = ((m.posterior(T).mean - truth).square().mean().sqrt() for m in models)
-    assert [len(m.cells) for m in models] == [1, 2]
+    assert [len(m.cells) for m in models] == [1, cells]
     assert after < 1.15 * before
 
 

@@ -151,7 +151,8 @@ def test_beyond_the_limit_cells_share_the_fitted_modules(monkeypatch):
 
 
 def test_values_that_are_supplied_describe_one_gp_and_a_newton_fit_makes_cells():
-    ours, stock = stock_twins(*wavy(300, 2))
+    X, Y = wavy(300, 2)
+    ours, stock = stock_twins(X, Y * X[:, :1] ** 4)  # so uneven that the fit chooses cells
     assert_close(moments(ours), moments(stock))
     assert len(ours.cells) == 1 < len(fitted(ours).cells)
 
@@ -180,7 +181,7 @@ def test_a_fit_that_fails_leaves_the_cells_as_they_were():
 
 
 def test_only_what_is_set_changes():
-    model = fitted(PartitionedGP(*wavy(300, 2)))
+    model = fitted(PartitionedGP(*wavy(300, 2), split=CapacitySplit()))
     before = model.state_dict()
     model.covar_module.outputscale = 2.0
     after = model.state_dict()

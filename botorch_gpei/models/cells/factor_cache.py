@@ -17,20 +17,24 @@ from botorch_gpei.models.algebra import (
     Factors,
     Means,
     Training,
-    cholesky_with_jitter,
+    believed,
+    try_cholesky,
 )
 from botorch_gpei.models.kernels import BaseKernel
-from botorch_gpei.models.tensor_table import Table, chunks
+from botorch_gpei.models.tensor_table import Table, chunks, free_bytes
 
 from .partition import Partition
-from .splits import CapacitySplit
+from .splits import NARROW_HALO, CapacitySplit, ChosenSplit
 
 _KEPT_ELEMENTS = 1 << 25  # of all factors: 256 MB in float64
+_KEPT_WIDE_ELEMENTS = 1 << 27  # the same for wide cells, whose factors cost more to make again
+_BYTES_EACH = 32  # of free memory for each kept element: the factors take a quarter at most
 
 
 class CellFactors(Table):
     alpha: Tensor
     jitter: Tensor  # that the factor needed
+    size: Tensor  # of a wide cell: how many of its members it predicts from
     at_members: Tensor  # the posterior mean at each member
     extremes: Tensor  # the maxima of the mean and of minus the mean over the own rows, or -inf
     information_gain: Tensor  # of the own rows
@@ -63,12 +67,16 @@ class FactorCache:
             extremes=like.new_zeros(0, 2),
             information_gain=like.new_zeros(0),
             jitter=like.new_zeros(0),
+            size=like.new_zeros(0, dtype=torch.long),
             version=like.new_zeros(0, dtype=torch.long),
         )
         self.slots = Slots(L=like.new_zeros(0, 1, 1), cell=like.new_zeros(0, dtype=torch.long))
+        self.wide = isinstance(split := partition.split, ChosenSplit) and split.halo > NARROW_HALO
         self.room = sys.maxsize
-        if isinstance(split := partition.split, CapacitySplit):
-            self.room = max(1, _KEPT_ELEMENTS // (split.capacity + split.halo) ** 2)
+        if isinstance(split, CapacitySplit):
+            kept = _KEPT_WIDE_ELEMENTS if self.wide else _KEPT_ELEMENTS
+            kept = int(min(kept, free_bytes(like.device) / _BYTES_EACH))
+            self.room = max(1, kept // (split.capacity + split.halo) ** 2)
         self.revision, self._jittered = 0, False
         self.stamp = object()  # replaced at every change, so that readers can tell
 
@@ -76,9 +84,28 @@ class FactorCache:
     def width(self) -> int:
         return self.cells.alpha.shape[-1]
 
+    @property
+    def fitted_width(self) -> int:
+        """The most rows that a cell learns its hyperparameters from."""
+        return min(self.width, CapacitySplit.capacity + NARROW_HALO) if self.wide else self.width
+
     def training(self, chosen: Tensor) -> Training:
+        """The rows from which these factored cells predict."""
+        return self.training_on(*self._members(chosen))
+
+    def fitting(self, chosen: Tensor) -> Training:
+        """The rows from which these cells learn their hyperparameters."""
+        return self.training_on(*self._members(chosen, self.fitted_sizes(chosen)))
+
+    def fitted_sizes(self, chosen: Tensor) -> Tensor:
+        cells = self.partition.cells
+        size = cells.size[chosen]
+        return size.minimum(cells.rows[chosen] + NARROW_HALO) if self.wide else size
+
+    def training_on(self, members: Tensor, real: Tensor | None = None) -> Training:
+        """For GPs on any `k x n` rows, of which those that are not `real` are padding."""
+        real = torch.ones_like(members, dtype=torch.bool) if real is None else real
         rows, dtype = self.partition.data.rows, self.cells.alpha.dtype
-        members, real = self._members(chosen)
         if not len(rows):
             blank = real.to(dtype)
             return Training(self.points(members), *[blank] * 6)
@@ -118,7 +145,7 @@ class FactorCache:
             self.slots.extend(min(len(cells), self.room) - len(self.slots))
         self.revision = self.revision + 1
         self.stamp = object()
-        cache.version[chosen] = self.revision
+        cache.version.index_fill_(0, chosen, self.revision)
         for part in chunks(chosen, 4 * width * width) if len(chosen) else ():
             self._factor(part, kept)
 
@@ -170,8 +197,12 @@ class FactorCache:
         means = torch.where(own, sign * self.cells.at_members[chosen], -torch.inf)
         return cells.members[chosen], means
 
-    def _members(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        size = self.partition.cells.size[chosen, None]
+    def sizes(self, chosen: Tensor) -> Tensor:
+        """How many rows each of these factored cells predicts from."""
+        return (self.cells if self.wide else self.partition.cells).size[chosen]
+
+    def _members(self, chosen: Tensor, size: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        size = (self.sizes(chosen) if size is None else size).unsqueeze(-1)
         n = max(1, int(size.max()))
         real = torch.arange(n, device=size.device) < size
         return self.partition.cells.members[chosen, :n], real
@@ -184,19 +215,18 @@ class FactorCache:
         """The cells' data, their factors, their rows' noise, and the jitter that was added."""
         data = self.training(chosen)
         theta = self.partition.cells.theta[chosen]
-        Z = data.U / theta[:, None, LENGTHSCALE].exp()
         noise = data.noise(theta, self.floor)
         if kept:
+            Z = data.U / theta[:, None, LENGTHSCALE].exp()
             L = self.slots.L[:1, : Z.shape[-2], : Z.shape[-2]].clone()
             K = self.kernel(Z[:, kept:], Z) * theta[:, OUTPUTSCALE].exp()
             V = solve_triangular(L[:, :kept, :kept].mT, K[..., :kept], upper=True, left=False)
             rest = K[..., kept:] + noise[:, kept:].diag_embed() - V @ V.mT
-            corner, failed = torch.linalg.cholesky_ex(rest)
+            corner, failed = try_cholesky(rest)
             if not failed:
                 L[:, kept:] = torch.cat([V, corner], -1)
                 return data, L, noise, torch.zeros_like(self.cells.jitter)
-        K = data.covariance(self.kernel(Z, Z), theta, noise)
-        L, jitter = cholesky_with_jitter(K, theta[:, OUTPUTSCALE].exp())
+        L, jitter = data.factor(self.kernel, theta, noise)
         return data, L, noise, jitter
 
     def _keep(self, chosen: Tensor, L: Tensor) -> None:
@@ -209,11 +239,13 @@ class FactorCache:
             L = L[last]
         self.slots.cell[slot] = chosen
         if n < self.width:
-            self.slots.L[slot, n:] = 0.0
+            self.slots.L[:, n:].index_fill_(0, slot, 0.0)
         self.slots.L[slot, :n, :n] = L
 
     def _factor(self, chosen: Tensor, kept: int) -> None:
         cells, cache = self.partition.cells, self.cells
+        if self.wide:  # the factor of all members shows how many of them to keep
+            cache.size[chosen] = cells.size[chosen]
         data, L, noise, jitter = self._cholesky(chosen, kept)
         theta = cells.theta[chosen]
         n = L.shape[-1]
@@ -230,6 +262,11 @@ class FactorCache:
         prior = self.kernel.prior_mean(Z, theta[:, MEAN, None])
         residual = ((data.y - prior) * data.real).unsqueeze(-1)
         white = solve_triangular(L, residual, upper=False)
+        if self.wide:
+            used = believed(white[..., 0], self.fitted_sizes(chosen)) & (data.real > 0)
+            cache.size[chosen] = used.sum(-1)
+            white *= used.unsqueeze(-1)
+            L.masked_fill_(~used.unsqueeze(-1), 0.0).diagonal(dim1=-2, dim2=-1).add_(~used)
         alpha = solve_triangular(L.mT, white, upper=True).squeeze(-1)
         means = data.y - noise * alpha
         # Own rows come first, so the leading block of L is their factor without the halo.

@@ -65,6 +65,18 @@ class Partition:
             return own
         return own | (self._gap(cells, U) <= self.cells.reach[cells].unsqueeze(-1))
 
+    def widen(self, split: CapacitySplit) -> None:
+        """Go on under a rule with the same capacity, and another halo."""
+        self.split, self.halo = split, split.halo
+        self._select(self.everything())
+
+    def nearest(self, chosen: Tensor, count: int) -> Tensor:
+        """The members that the chosen cells would have, if their halos made up `count` rows."""
+        U = self.data.rows.U
+        pool = torch.arange(len(U), device=U.device)
+        keys = (self._ranking(part, pool) for part in chunks(chosen, U.numel()))
+        return torch.cat([key.topk(count, largest=False).indices for key in keys])
+
     def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> Tensor:
         """Take in observations, split as the rule demands, and return the cells that changed."""
         rows = self.data.rows
@@ -134,12 +146,8 @@ class Partition:
 
     def _pick(self, part: Tensor, pool: Tensor, padding: Tensor | None, width: int) -> None:
         """Own rows first, and then the nearest others, from a pool of rows for all or for each."""
-        rows, cells = self.data.rows, self.cells
-        distance = self._gap(part, rows.U[pool]) if self.halo else pool.new_ones(1).double()
-        key = (
-            torch.where(rows.home[pool] == part.unsqueeze(-1), -1.0, distance)
-            + _TIE * pool.double()
-        )
+        cells = self.cells
+        key = self._ranking(part, pool)
         if padding is not None:
             key.masked_fill_(padding, torch.inf)
         key, order = key.topk(width, largest=False)
@@ -149,6 +157,12 @@ class Partition:
             last = cells.rows[part, None] + (self.halo - 1)
             farthest = key.gather(-1, last.clamp_max(width - 1))
             cells.reach[part] = torch.where(last < width, farthest, torch.inf)[:, 0]
+
+    def _ranking(self, part: Tensor, pool: Tensor) -> Tensor:
+        rows = self.data.rows
+        distance = self._gap(part, rows.U[pool]) if self.halo else pool.new_ones(1).double()
+        own = rows.home[pool] == part.unsqueeze(-1)
+        return torch.where(own, -1.0, distance) + _TIE * pool.double()
 
     def _list_own_rows(self, chosen: Tensor) -> None:
         rows, cells = self.data.rows, self.cells

@@ -14,6 +14,10 @@ from botorch_gpei.models.tensor_table import add_at
 
 from .cover import GRID, grid_index
 
+HALOS = 64, 192, 384, 896  # among which a fit chooses
+NARROW_HALO = HALOS[0]
+MOST_UNSPLIT = 2048  # distinct points in the one GP that a fit may choose in place of cells
+
 
 @dataclass(frozen=True)
 class CapacitySplit(PlainPickle):
@@ -28,7 +32,7 @@ class CapacitySplit(PlainPickle):
     """
 
     capacity: int = 128
-    halo: int = 64
+    halo: int = NARROW_HALO
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "capacity", checks.whole("capacity", self.capacity, 2))
@@ -51,6 +55,13 @@ class CapacitySplit(PlainPickle):
         spread = average((steps - mean[slot]).square()).sqrt()
         dim = (spread / lengthscale).argmax(-1, keepdim=True)
         return dim, ((mean.gather(-1, dim).floor() + 1) / GRID).to(lower)
+
+
+class ChosenSplit(CapacitySplit):
+    """The default rule, whose halo a fit chooses.
+
+    However wide that is, a cell's hyperparameters come from its own rows and the usual halo.
+    """
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, OUTPUTSCALE, rounding
 
 from .cover import GRID
+from .splits import NARROW_HALO
 
 
 def scaling_for(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,6 +34,10 @@ class State:
     shift: Tensor  # float64 scalars that standardise the outputs
     scale: Tensor
     fitted: bool
+    # What a fit has chosen under a `ChosenSplit`, and how many observations it saw then.
+    halo: int = NARROW_HALO
+    shared: bool = False  # whether all cells have one `theta`
+    chosen_at: int = 0
 
     @classmethod
     def whole(cls, theta: Tensor, shift: Tensor, scale: Tensor, fitted: bool = True) -> State:

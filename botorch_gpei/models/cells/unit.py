@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, Factors, nugget
 from botorch_gpei.models.kernels import BaseKernel, Radial
 
+from .cover import point_keys
 from .factor_cache import FactorCache
 from .observations import Observations
 from .partition import Partition
 from .queries import means, project
-from .splits import Split
+from .splits import MOST_UNSPLIT, NARROW_HALO, ChosenSplit, Split
 from .state import State
 
 # Points (`n x d`), results, their noise variances or NaN, and factors on the cell's noise variance.
@@ -48,16 +51,38 @@ class UnitModel:
     def rebuild(self, state: State, data: Data, factor: bool = True) -> None:
         """Start again from this cover and these data. A cell without a `factor` has version 0."""
         U = data[0]
-        partition = Partition(Observations(U), self.split, state)
+        split = self.split
+        self._choice: tuple[Any, ...] = ()
+        if isinstance(split, ChosenSplit):
+            self._choice = state.halo, state.shared, state.chosen_at
+            one_gp = state.shared and len(state.theta) == 1
+            unsplit = one_gp and len(point_keys(U).unique()) <= MOST_UNSPLIT
+            split = None if unsplit else ChosenSplit(halo=state.halo)
+        partition = Partition(Observations(U), split, state)
         if len(U):
             partition.add(*data)
-        floor = nugget(U.dtype) if state.fitted and self.floored else 0.0
-        shift, scale = state.shift.to(U.device), state.scale.to(U.device)
+        self._start_cache(partition, state, factor)
+        self.fitted = state.fitted
+        self._built_at = len(U)
+
+    def _start_cache(self, partition: Partition, state: State, factor: bool) -> None:
+        like = partition.cells.theta
+        floor = nugget(like.dtype) if state.fitted and self.floored else 0.0
+        shift, scale = state.shift.to(like.device), state.scale.to(like.device)
         cache = FactorCache(partition, self.kernel, shift, scale, floor)
         cache.refactor(partition.everything()[: None if factor else 0])
         self.cache = cache
-        self.fitted = state.fitted
-        self._built_at = len(U)
+
+    def widen(self, halo: int, shared: bool = False) -> None:
+        """Note a fit's choice for narrow cells that have no factors yet."""
+        self._choice = halo, shared, self.state.chosen_at
+        if halo > NARROW_HALO:
+            self.cache.partition.widen(ChosenSplit(halo=halo))
+            self._start_cache(self.cache.partition, self.state, factor=False)
+
+    def adopt(self, other: UnitModel) -> None:
+        """Take over the cells of another model of the same data."""
+        self.cache, self._choice = other.cache, other._choice
 
     def factor_the_rest(self) -> None:
         if len(left := (self.versions == 0).nonzero()[:, 0]):
@@ -65,6 +90,10 @@ class UnitModel:
 
     def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> None:
         """Take in checked results, keeping the hyperparameters."""
+        unsplit = self.split is not None and self.cache.partition.split is None
+        if unsplit and self.num_rows + len(U) > MOST_UNSPLIT:
+            both = zip(self.data, (U, y, var, factor), strict=True)
+            return self.rebuild(self.state, tuple(map(torch.cat, both)))
         self.cache.add(U, y, var, factor)
         doubled = self.num_observations >= max(1, 2 * self._built_at)
         if self.standardizes and not self.fitted and doubled:
@@ -90,6 +119,7 @@ class UnitModel:
             cache.shift,
             cache.scale,
             self.fitted,
+            *self._choice,
         )
 
     @property
@@ -113,6 +143,11 @@ class UnitModel:
     @property
     def num_observations(self) -> int:
         return len(self.cache.partition.data.given)
+
+    @property
+    def num_rows(self) -> int:
+        """Replicates count once."""
+        return len(self.cache.partition.data.rows)
 
     @property
     def num_cells(self) -> int:

@@ -9,35 +9,27 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import MEAN, NOISE, log_noise_with_nugget, rounding
+from botorch_gpei.models.algebra import (
+    MEAN,
+    NOISE,
+    Training,
+    log_noise_with_nugget,
+    rounding,
+)
 from botorch_gpei.models.cells.partition import Cells
-from botorch_gpei.models.cells.splits import CapacitySplit, Split
+from botorch_gpei.models.cells.splits import Split
 from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.cells.unit import Data, UnitModel
 from botorch_gpei.models.kernels import Radial
 from botorch_gpei.models.tensor_table import chunks, spaced
 
 from .hyperparameters import Hyperparameters
-from .priors import Restrictions, Spreads, child_prior, first_prior
+from .priors import Prior, Restrictions, Spreads, child_prior, first_prior
 
 MAX_ITERATIONS = 30  # Newton steps; a fit seldom takes half as many
-LENGTHSCALE_SHARE = 0.25  # the expected lengthscale, over the diagonal of the cube
-_SAMPLE = 256  # observations in the fit that a first cover is drawn from
+_LENGTHSCALE_SHARE = 0.25  # the expected lengthscale, over the diagonal of the cube
 _LAST_GAIN = 1.0  # among many cells, a step that promises less is the last
 _NEIGHBOURS, _GUIDES = 5, 2048  # fitted cells that give a start, and among how many they are sought
-
-
-@torch.no_grad()
-def fit(model: UnitModel, growth: float, max_iterations: int, rules: Restrictions) -> None:
-    """The fit that `fit_partitioned_gp` describes, for one output.
-
-    Cells that it does not refit may be left to `factor_the_rest`.
-    """
-    if not model.num_observations:
-        return
-    if not model.state.fitted:
-        _start(model, max_iterations, rules)
-    fit_grown(model, growth, max_iterations, rules=rules)
 
 
 def fit_grown(
@@ -76,41 +68,89 @@ def fit_cells(
     anchored: bool = False,
     rules: Restrictions | None = None,
 ) -> None:
-    """If `anchored`, even a single cell has its prior centred on the fit that it was made from.
+    """Learn these cells' values, and factor them."""
+    if len(chosen):
+        model.cache.refactor(learn_cells(model, chosen, max_iterations, anchored, rules))
 
-    Such cells start close to their optimum, and every step of theirs is checked.
+
+def learn_cells(
+    model: UnitModel,
+    chosen: Tensor,
+    max_iterations: int,
+    anchored: bool = False,
+    rules: Restrictions | None = None,
+) -> Tensor:
+    """Give the cells new values, which outdate their factors. Return them in the order of size.
+
+    If `anchored`, even a single cell has its prior centred on the fit that it was made from. Such
+    cells start close to their optimum, and every step of theirs is checked.
     """
     cache, cells = model.cache, model.cache.partition.cells
     if not len(chosen):
-        return
-    assert isinstance(model.kernel, Radial)
-    d = cells.lower.shape[-1]
-    root = len(cells) == 1 and not anchored
+        return chosen
+    if len(cells) == 1 and not anchored:
+        start = cells.theta[0] if cells.fitted_at[0] else None
+        cells.theta[0] = shared_values(model, cache.fitting(chosen), start, max_iterations, rules)
+        cells.fitted_at[0] = cells.observations[0]
+        return chosen
     many = len(chosen) > 1 and not anchored
     if many:  # so that the cells of a batch need little padding
-        chosen = chosen[cells.size[chosen].argsort(stable=True)]
+        chosen = chosen[cache.fitted_sizes(chosen).argsort(stable=True)]
     done = 0
-    for part in chunks(chosen, 4 * cache.width**2):
-        data = cache.training(part)
-        if root:
-            lengthscale = math.log(LENGTHSCALE_SHARE * math.sqrt(d))
-            resolution = rounding(model.data[1]) / model.scale
-            prior = first_prior(data, lengthscale, Spreads(), resolution=resolution)
-        else:
-            prior = child_prior(cells.anchor[part])
-        if rules is not None:
-            prior = rules.on(prior, root)
-        start = prior.centre if root and cells.fitted_at[0] == 0 else cells.theta[part]
+    for part in chunks(chosen, 4 * cache.fitted_width**2):
+        data = cache.fitting(part)
+        prior = child_prior(cells.anchor[part])
+        prior = prior if rules is None else rules.on(prior, root=False)
+        start = cells.theta[part]
         if many and done:
             start = _from_neighbours(cells, part, chosen[spaced(done, _GUIDES, chosen.device)])
         done += len(part)
-        gps = Hyperparameters(model.kernel, start, d)
-        theta = gps.fitted(data, prior, max_iterations, last_gain=_LAST_GAIN * many)[0].theta
-        if not cache.floor:  # the fit counts on a nugget, so that becomes part of the noise
-            theta[:, NOISE] = log_noise_with_nugget(theta).minimum(prior.highest[:, -1])
-        cells.theta[part] = theta if rules is None else rules.tied(theta)
+        gain = _LAST_GAIN * many
+        cells.theta[part] = _fitted(model, data, prior, start, max_iterations, gain, rules, 0.5)
     cells.fitted_at[chosen] = cells.observations[chosen]
-    cache.refactor(chosen)
+    return chosen
+
+
+def shared_values(
+    model: UnitModel,
+    data: Training,
+    start: Tensor | None,
+    max_iterations: int,
+    rules: Restrictions | None,
+    last_gain: float = 0.0,
+) -> Tensor:
+    """The one `theta` that best suits these blocks. With no `start`, it takes the prior's."""
+    resolution = rounding(model.data[1]) / model.scale
+    lengthscale = math.log(expected_lengthscale(data.U.shape[-1]))
+    prior = first_prior(data.joined(), lengthscale, Spreads(), resolution=resolution)
+    prior = prior if rules is None else rules.on(prior, root=True)
+    if len(data.y) > 1:  # with a mean of its own, no block would show how far the blocks differ
+        prior = replace(prior, fixed_mean=True)
+    start = prior.centre if start is None else start[None]
+    return _fitted(model, data, prior, start, max_iterations, last_gain, rules)[0]
+
+
+def expected_lengthscale(d: int) -> float:
+    return _LENGTHSCALE_SHARE * math.sqrt(d)
+
+
+def _fitted(
+    model: UnitModel,
+    data: Training,
+    prior: Prior,
+    start: Tensor,
+    max_iterations: int,
+    last_gain: float,
+    rules: Restrictions | None,
+    equal_share: float = 1.0,
+) -> Tensor:
+    assert isinstance(model.kernel, Radial)
+    gps = Hyperparameters(model.kernel, start, data.U.shape[-1])
+    gps = gps.fitted(data, prior, max_iterations, last_gain=last_gain)[0]
+    theta = gps.unless_equal(data, prior, equal_share).theta
+    if not model.cache.floor:  # the fit counts on a nugget, so that becomes part of the noise
+        theta[:, NOISE] = log_noise_with_nugget(theta).minimum(prior.highest[:, -1])
+    return theta if rules is None else rules.tied(theta)
 
 
 def _from_neighbours(cells: Cells, part: Tensor, fitted: Tensor) -> Tensor:
@@ -121,22 +161,3 @@ def _from_neighbours(cells: Cells, part: Tensor, fitted: Tensor) -> Tensor:
     guess = cells.theta[fitted[nearest], :MEAN].mean(-2)
     theta[:, :MEAN] = torch.where(cells.fitted_at[part, None] > 0, theta[:, :MEAN], guess)
     return theta
-
-
-def _start(model: UnitModel, max_iterations: int, rules: Restrictions) -> None:
-    """Refresh the output scaling and, if there are several cells, fit a parent for them all.
-
-    The cells are left without factors, which their own fits would only replace.
-    """
-    data = model.data
-    state = replace(model.rescaled_state(), fitted=True)
-    if model.num_cells > 1:
-        sample = spaced(model.num_observations, _SAMPLE, model.lower.device)
-        root = State.whole(state.theta[0], state.shift, state.scale)
-        few = tuple(column[sample] for column in data)
-        parent = UnitModel(root, few, None, model.kernel, factor=False)
-        fit_cells(parent, parent.all_cells(), max_iterations, rules=rules)
-        theta = parent.state.theta.expand_as(state.theta)
-        redraw = isinstance(model.split, CapacitySplit)
-        state = parent.state if redraw else replace(state, theta=theta, anchor=theta)
-    model.rebuild(state, data, factor=False)

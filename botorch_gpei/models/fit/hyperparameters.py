@@ -19,6 +19,7 @@ from .priors import Prior
 _LARGEST_STEP = 1.5  # in a log hyperparameter
 _TOLERANCE = 0.05  # in log posterior; far below what the data can tell apart
 _LARGEST_LOG_FACTOR = 30.0
+_EQUAL = 1e-9  # deviations of all results, within which two count as equal
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,11 @@ class Hyperparameters:
         """The marginal likelihood, with the best mean under `prior`.
 
         With a `size` for each row, the noise has a second part in proportion to it. The last slope
-        is then the log of its squared share.
+        is then the log of its squared share. One GP takes several cells as blocks of its rows.
         """
+        if len(self.values) < len(data.y):
+            each = replace(self, values=self.values.expand(len(data.y), -1))
+            return each.evidence(data, prior, features, size).total()
         moves = rates = None
         if self.warp is not None:
             U, slope = self.warp(data.U, self.warp_parameters)
@@ -141,6 +145,24 @@ class Hyperparameters:
             message = f"the fit failed in {failed} cell(s), which keep their hyperparameters"
             warnings.warn(message, OptimizationWarning, stacklevel=2)
         return replace(self, values=answer), losses
+
+    def unless_equal(self, data: Training, prior: Prior, share: float = 1.0) -> Hyperparameters:
+        """These, but no surer than the prior for a GP of whose results this share are equal.
+
+        Equal results have the greater likelihood the surer the GP is, without end. Yet they say
+        little about the next one, which may be the first that differs.
+        """
+        data = data if len(self.values) == len(data.y) else data.joined()
+        y = data.y.masked_fill(data.real == 0, torch.nan)
+        count = data.real.sum(-1, keepdim=True)
+        middle = y.sort().values.gather(-1, count.long() // 2)
+        equal = ((y - middle).abs() <= _EQUAL) & (data.scatter <= _EQUAL**2)
+        flat = equal.sum(-1, keepdim=True) >= (share * count).clamp_min(2)
+        expected = prior.centre[:, :MEAN].clamp(prior.lowest, prior.highest)
+        unsure = self.values.clone()
+        unsure[:, : self.d].clamp_(max=expected[:, : self.d])
+        unsure[:, OUTPUTSCALE:MEAN].clamp_(min=expected[:, -2:])
+        return replace(self, values=torch.where(flat, unsure, self.values))
 
 
 def _newton_step(found: Evidence, values: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:

@@ -20,6 +20,11 @@ class Evidence:
     curvature: Tensor  # k x p x p, the average information matrix
     mean: Tensor  # k
 
+    def total(self) -> Evidence:
+        """For one GP, of whose rows the cells are independent blocks."""
+        loss, gradient = self.loss.sum(0, True), self.gradient.sum(0, True)
+        return Evidence(loss, gradient, self.curvature.sum(0, True), self.mean.mean(0, True))
+
 
 def evidence(
     kernel: Radial,

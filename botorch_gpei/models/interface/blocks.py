@@ -124,6 +124,8 @@ class _Gaussian(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, K: Tensor, residual: Tensor) -> Tensor:
         L = psd_safe_cholesky(K)
+        if L[..., -1, -1].isnan().any():  # CUDA may report success
+            raise NanError("the covariance holds NaN")
         alpha = torch.cholesky_solve(residual.unsqueeze(-1), L)
         ctx.save_for_backward(L, alpha)
         return (alpha[..., 0] * residual).sum() / 2 + L.diagonal(dim1=-2, dim2=-1).log().sum()

@@ -86,7 +86,7 @@ def cells_of(model: UnitModel, box: Tensor) -> list[Cell]:
     theta = table.theta.clone()
     noise = data.noise(theta, cache.floor) + cache.cells.jitter.unsqueeze(-1)
     boxes = from_unit(box, torch.stack([table.lower, table.upper], 1)).clamp_(box[0], box[1])
-    counts = zip(table.size.tolist(), table.observations.tolist(), strict=True)
+    counts = zip(cache.sizes(model.all_cells()).tolist(), table.observations.tolist(), strict=True)
     return [
         Cell(boxes[i], own, (data.U[i, :n], data.y[i, :n], noise[i, :n], theta[i], cache.kernel))
         for i, (n, own) in enumerate(counts)

@@ -14,10 +14,10 @@ import torch
 from gpytorch import settings
 from torch import Tensor
 
-from botorch_gpei.models.cells.splits import CapacitySplit, Split
+from botorch_gpei.models.cells.splits import CapacitySplit, ChosenSplit, Split
 from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.cells.unit import Data, UnitModel
-from botorch_gpei.models.fit.fitting import fit
+from botorch_gpei.models.fit.model_fit import fit
 from botorch_gpei.models.kernels import BaseKernel
 
 from .box import Frame, to_unit
@@ -294,7 +294,7 @@ class CellModels:
         if self.split is not ...:
             return self.split
         if self.fits_by_newton and not self.supplied_for_one_gp:
-            return CapacitySplit()
+            return ChosenSplit()
         return None if n <= MOST_IN_ONE_GP else _SHARED_SPLIT
 
     def output_scaling(self, model: Any) -> Tensor:

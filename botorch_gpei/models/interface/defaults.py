@@ -18,7 +18,7 @@ from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from botorch_gpei.models.algebra import rounding
-from botorch_gpei.models.fit.fitting import LENGTHSCALE_SHARE
+from botorch_gpei.models.fit.fitting import expected_lengthscale
 from botorch_gpei.models.kernels import MATERN, Radial
 
 DEFAULT_NOISE = 0.01  # before any fit, in standardised units
@@ -58,7 +58,7 @@ def module_for(kernel: Radial, **options: Any) -> Kernel:
 
 def default_kernel(sides: Tensor, batch: torch.Size, kernel: Radial = MATERN[2.5]) -> DefaultKernel:
     """For inputs in a box with these `d` sides."""
-    expected = (LENGTHSCALE_SHARE * math.sqrt(len(sides)) * sides).log()
+    expected = (expected_lengthscale(len(sides)) * sides).log()
     prior = _log_normal(expected, 1.0)
     base = module_for(kernel, ard_num_dims=len(sides), batch_shape=batch, lengthscale_prior=prior)
     prior = _log_normal(sides.new_zeros(()), 1.5)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, OUTPUTSCALE, log_noise_with_nugget
+from botorch_gpei.models.cells.splits import HALOS
 from botorch_gpei.models.cells.state import State
 
 from .cell_models import CellModels
@@ -35,7 +36,7 @@ _FORMAT_1 = (
     "scale",
     "fitted",
 )
-_KEYS = (*_FORMAT_1, "floored", "radial", "shown")
+_KEYS = (*_FORMAT_1, "floored", "radial", "choice", "shown")
 
 
 def save(cells: CellModels) -> dict[str, Tensor]:
@@ -44,8 +45,9 @@ def save(cells: CellModels) -> dict[str, Tensor]:
     for prefix, core, shown in zip(_prefixes(cells), cells.built, cells.shown, strict=False):
         state = core.state
         flags = state.fitted, bool(core.cache.floor), cells.recognition.kernel is not None
+        choice = state.halo, state.shared, state.chosen_at
         version, *marks = (
-            torch.tensor(value, device=like.device) for value in (FORMAT_VERSION, *flags)
+            torch.tensor(value, device=like.device) for value in (FORMAT_VERSION, *flags, choice)
         )
         theta = (state.theta[:, column] for column in _THETA.values())
         values = version, like, state.lower, state.upper, *theta, state.anchor
@@ -170,7 +172,13 @@ def _state(part: Mapping[str, Tensor], like: Tensor) -> State:
         raise ValueError("the state_dict's cells do not tile the box")
     theta = torch.cat([part[name].to(like).view(count, -1) for name in _THETA], -1)
     shift, scale = (part[k].to(like.device, torch.float64, copy=True) for k in ("shift", "scale"))
-    return State(lower, upper, theta, anchor, shift, scale, bool(part["fitted"]))
+    state = State(lower, upper, theta, anchor, shift, scale, bool(part["fitted"]))
+    if "choice" not in part:
+        return state
+    if part["choice"].shape != (3,) or int(part["choice"][0]) not in HALOS:
+        raise ValueError(f"the state_dict's 'choice' must have 3 entries, the first of {HALOS}")
+    halo, shared, chosen_at = map(int, part["choice"].tolist())
+    return replace(state, halo=halo, shared=bool(shared), chosen_at=chosen_at)
 
 
 def _fill_in_standardize(stored: dict[str, Tensor], states: list[State], own: dict) -> None:

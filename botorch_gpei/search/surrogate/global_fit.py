@@ -75,6 +75,7 @@ def fit_global(
         values[-1, NOISE] -= 4
     start = Hyperparameters(Matern52(), values, d, input_warps)
     fit, loss = start.fitted(data, prior, iterations, features(sample))
+    fit = fit.unless_equal(data, prior)
     jacobians = [w.slope(sample.y).log().sum() - _WARP_EVIDENCE * w.strength for w in warps]
     best = int((loss + n * scale.log() - torch.stack(jacobians)).argmin())
     transform = CubeTransform()
