@@ -1,4 +1,4 @@
-"""Tensor operations and host syncs, of a single step and of a large batch.
+"""Tensor operations and host syncs, of a single step, a large batch and a large fit.
 
 On a GPU these counts, rather than arithmetic, bound a small step. They do not depend on the load
 of the machine.
@@ -9,17 +9,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from botorch_gpei import Search
+from botorch_gpei import PartitionedGP, Search, fit_partitioned_gp
+from botorch_gpei.models import tensor_table
 
 from .store import Row, Store
 
 HISTORY, BATCH, STEPS = 10_000, 1000, 100
+ROWS = 100_000
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 # On CUDA these wait for the device: they return a Python value, or a shape that depends on values.
 WAITS = {
@@ -33,6 +36,7 @@ class _Operations(TorchDispatchMode):
     """Counts primitive operations, leaving out views, which launch nothing."""
 
     count = syncs = 0
+    _uploaded: Any = None  # the last scalar that came from Python
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if op.has_kernel_for_dispatch_key(COMPOSITE):
@@ -41,8 +45,13 @@ class _Operations(TorchDispatchMode):
         name = op.overloadpacket.__name__
         masked = name in INDEXING and any(i is not None and i.dtype == torch.bool for i in args[1])
         self.count += not op.is_view
-        self.syncs += masked or name in WAITS
-        return op(*args, **kwargs or {})
+        result = op(*args, **kwargs or {})
+        # Values from Python are copied to the device, except for a scalar that fills a slice.
+        upload = name in INDEXING and len(args) > 2 and args[2] is self._uploaded
+        if name == "lift_fresh":
+            upload, self._uploaded = result.ndim > 0, result
+        self.syncs += masked or upload or name in WAITS
+        return result
 
 
 class _Downloads(TorchFunctionMode):
@@ -87,6 +96,19 @@ def measure(device: str, seed: int) -> Row:
     }
 
 
+def measure_fit(device: str, piece: int) -> Row:
+    """The fit of noisy Hartmann6, in pieces of 2^`piece` elements."""
+    from .regression.functions import data
+
+    X, y = (each.to(device) for each in data("hartmann6", ROWS, 0, None)[:2])
+    with mock.patch.object(tensor_table, "piece_elements", lambda device: 1 << piece):
+        cost = counted(lambda: fit_partitioned_gp(PartitionedGP(X, y[:, None])))
+    return {"operations": int(cost[0]), "syncs": int(cost[1])}
+
+
 def operations(device: str) -> None:
     key = {"problem": "hartmann6", "n": HISTORY, "q": BATCH, "device": device, "seed": 0}
     Store("cost/operations").run(partial(measure, device, 0), **key)
+    for piece in (26, 28):
+        key = {"n": ROWS, "piece": piece, "device": device}
+        Store("cost/fit-operations").run(partial(measure_fit, device, piece), **key)

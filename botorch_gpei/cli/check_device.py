@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import torch
 from botorch.test_functions import Hartmann
+from gpytorch.kernels import Kernel, LinearKernel, MaternKernel, ScaleKernel
 from torch import Tensor
 
 from botorch_gpei.models.partitioned import PartitionedGP, fit_partitioned_gp
@@ -28,6 +29,8 @@ class Sizes:
     batch: int = 1000
     short_history: int = 500  # results before the single steps and the batch
     long_history: int = 100_000
+    widest: int = 5000  # rows, on which the fit chooses its widest cells
+    any_kernel: int = 1000  # rows, for a kernel that the Newton fit does not know
 
 
 class _Run:
@@ -63,7 +66,7 @@ class _Measured:
     predictions: Tensor
     batch: Tensor
     batch_value: float  # the mean true value in the batch, above that of random points
-    error: float  # of the regression, against the truth
+    errors: tuple[float, ...]  # of the regressions, against the truth
     seconds: tuple[float, ...]
 
 
@@ -83,14 +86,25 @@ def _short_run(device: torch.device, sizes: Sizes) -> tuple[Tensor, Tensor, floa
     return predictions, batch, steps, time.perf_counter() - start
 
 
-def _regression(device: torch.device, n: int) -> tuple[float, float]:
+def _regressions(sizes: Sizes) -> dict[str, tuple[int, Kernel | None]]:
+    other = LinearKernel() + ScaleKernel(MaternKernel(ard_num_dims=6))
+    return {
+        f"a regression on {sizes.long_history:,} rows": (sizes.long_history, None),
+        f"a regression in wide cells, on {sizes.widest:,}": (sizes.widest, None),
+        f"a regression with a sum of kernels, on {sizes.any_kernel:,}": (sizes.any_kernel, other),
+    }
+
+
+def _regression(device: torch.device, n: int, kernel: Kernel | None) -> tuple[float, float]:
     """The error of a `PartitionedGP` of `n` noisy rows, and the seconds to fit and predict."""
     run = _Run(device, 0)
     X = run.uniform(n)
     T = run.uniform(2000)
     Y = run.results(X)
     start = time.perf_counter()
-    mean = fit_partitioned_gp(PartitionedGP(X, Y)).posterior(T[:, None]).mean.cpu()
+    model = fit_partitioned_gp(PartitionedGP(X, Y, covar_module=kernel))
+    with torch.no_grad():
+        mean = model.posterior(T).mean.cpu()
     seconds = time.perf_counter() - start
     return float((mean.flatten() - run.f(T.cpu())).square().mean().sqrt()), seconds
 
@@ -100,8 +114,9 @@ def _measure(device: torch.device, sizes: Sizes) -> _Measured:
     run = _Run(device, sizes.long_history)
     load = _seconds(run.step)
     value = run.f(batch).mean() - run.f(run.uniform(1000).cpu()).mean()
-    error, fit = _regression(device, sizes.long_history)
-    return _Measured(predictions, batch, float(value), error, (steps, large, load, fit))
+    found = (_regression(device, *each) for each in _regressions(sizes).values())
+    errors, fits = zip(*found, strict=True)
+    return _Measured(predictions, batch, float(value), errors, (steps, large, load, *fits))
 
 
 def check_device(device: torch.device, sizes: Sizes | None = None) -> bool:
@@ -117,19 +132,19 @@ def check_device(device: torch.device, sizes: Sizes | None = None) -> bool:
     checks = {
         f"predictions differ by {gap:.1e}; the limit is {_TOLERANCE}": gap <= _TOLERANCE,
         f"a batch scores {values}": ours.batch_value >= cpu.batch_value - abs(cpu.batch_value) / 2,
-        f"a regression errs by {ours.error:.3f}; the CPU's, by {cpu.error:.3f}": ours.error
-        <= 1.1 * cpu.error,
         "a seed repeats its run": torch.equal(first_batch, ours.batch),
     }
+    for name, here, there in zip(_regressions(sizes), ours.errors, cpu.errors, strict=True):
+        checks[f"{name}, errs by {here:.3f}; the CPU's, by {there:.3f}"] = here <= 1.1 * there
     for text, passed in checks.items():
         print(f"  {'ok' if passed else 'FAILED':<8}{text}")
     tasks = (
         f"a single step, from {sizes.short_history:,} results",
         f"a batch of {sizes.batch:,}, and learning from it",
         f"a history of {sizes.long_history:,}, and a step",
-        f"a regression on {sizes.long_history:,} rows",
+        *_regressions(sizes),
     )
-    print(f"{'Seconds':<44}{device!s:>10}{'cpu':>10}{'speed-up':>10}")
+    print(f"{'Seconds':<50}{device!s:>10}{'cpu':>10}{'speed-up':>10}")
     for task, here, there in zip(tasks, ours.seconds, cpu.seconds, strict=True):
-        print(f"  {task:<42}{here:10.3f}{there:10.3f}{there / here:9.2f}x")
+        print(f"  {task:<48}{here:10.3f}{there:10.3f}{there / here:9.2f}x")
     return all(checks.values())

@@ -26,17 +26,29 @@ def resolve_device(device: torch.device | str | None) -> torch.device:
     """None means CUDA where there is one."""
     if device is None:
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    chosen = named_device(device)
+    return _able_in_float64(chosen) if chosen.type == "cuda" else chosen
+
+
+def named_device(device: torch.device | str) -> torch.device:
+    """Checks what it can without starting CUDA, after which a process could not fork."""
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
         raise ValueError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'") from None
-    if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
+    if chosen.type != "cuda":
+        return _able_in_float64(chosen)
+    if (chosen.index or 0) >= (count := torch.cuda.device_count()):
         raise ValueError(f"device '{chosen}' is not available: torch sees {count} CUDA devices")
-    try:
-        torch.zeros(1, dtype=torch.float64, device=chosen).item()
-    except (RuntimeError, TypeError, AssertionError, ImportError):
-        raise ValueError(f"device '{chosen}' is not available for float64 work") from None
     return chosen
+
+
+def _able_in_float64(device: torch.device) -> torch.device:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, TypeError, AssertionError, ImportError):
+        raise ValueError(f"device '{device}' is not available for float64 work") from None
+    return device
 
 
 @dataclass(frozen=True)

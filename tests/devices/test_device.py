@@ -26,7 +26,7 @@ from botorch_gpei import (
 from botorch_gpei.cli import check_device
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-SMALL = check_device.Sizes(steps=1, batch=20, short_history=30, long_history=40)
+SMALL = check_device.Sizes(1, 20, short_history=30, long_history=40, widest=40, any_kernel=12)
 
 
 @pytest.fixture(scope="module")
@@ -109,8 +109,8 @@ def test_check_device_prints_timings_and_fails_a_faulty_device(fault, monkeypatc
                 return uniform(*X.shape, seed=1)
             return X * (1 - 1e-12 * (fault == "a seed" and self.runs == 1))
 
-    def model(X, Y):
-        return PartitionedGP(X, Y + (fault == "a regression" and Faulty.runs <= 2))
+    def model(X, Y, **options):
+        return PartitionedGP(X, Y + (fault == "a regression" and Faulty.runs <= 2), **options)
 
     monkeypatch.setattr(check_device, "Search", Faulty)
     monkeypatch.setattr(check_device, "PartitionedGP", model)
@@ -118,8 +118,8 @@ def test_check_device_prints_timings_and_fails_a_faulty_device(fault, monkeypatc
     assert cli.main(["check-device", "--device", "cpu"]) == bool(fault)
     printed = capsys.readouterr().out
     failed = re.findall(r"FAILED +(predictions|a batch scores|a regression|a seed)", printed)
-    assert failed == ([fault] if fault else [])
-    assert len(re.findall(r"\d\.\d{3} +\d+\.\d{3} +[\d.]+x", printed)) == 4
+    assert failed == [fault] * {None: 0, "a regression": 3}.get(fault, 1)
+    assert len(re.findall(r"\d\.\d{3} +\d+\.\d{3} +[\d.]+x", printed)) == 6
 
 
 @pytest.mark.parametrize("device", ["cuda:99", "abacus", "meta"])

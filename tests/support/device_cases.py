@@ -21,7 +21,7 @@ from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ZeroMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from gpytorch.priors import GammaPrior
+from gpytorch.priors import GammaPrior, UniformPrior
 from helpers import drive, uniform, unit_box, wavy
 
 from botorch_gpei import (
@@ -41,6 +41,8 @@ from botorch_gpei import (
     qScaledExpectedImprovement,
 )
 from botorch_gpei.cli import check_device
+from botorch_gpei.models.cells import unit
+from botorch_gpei.models.fit import model_fit
 from botorch_gpei.models.interface import blocks, stock_fit
 
 MIXED = {"discrete_dims": {2: [0.0, 0.25, 0.5, 1.0]}, "cat_dims": {3: [0.0, 0.5, 1.0]}}
@@ -110,6 +112,29 @@ def closed_forms(device):
         gp = fit_partitioned_gp(PartitionedGP(X, Y, covar_module=kernel))
         found.append(gp.condition_on_observations(X[:2] / 2, Y[:2]).posterior(X[:5] / 3).mean)
     return found
+
+
+def chosen_width(device, rows, uneven):
+    """The default split, whose limit for one GP is lowered here."""
+    X, Y, T = (t.to(device) for t in (*wavy(rows, 2), uniform(3, 2, 2, seed=4)))
+    Y = Y * X[:, :1] ** (4 * uneven)
+    with (
+        mock.patch.object(unit, "MOST_UNSPLIT", 280),
+        mock.patch.object(model_fit, "MOST_UNSPLIT", 280),
+    ):
+        gp = fit_partitioned_gp(PartitionedGP(X, Y), max_iterations=4)
+        gp.update(X[:20] / 2, Y[:20] / 2).load_state_dict(gp.state_dict())
+        fit_partitioned_gp(gp, max_iterations=2)
+    assert gp.state_dict()["choice"][0] > 64
+    return [gp.posterior(T).mean, gp.posterior(T).variance, gp.state_dict()["choice"]]
+
+
+def uniform_prior(device):
+    """GPyTorch's keeps its limits on the device that it was made on."""
+    X, Y = (t.to(device) for t in wavy(16, 2))
+    kernel = MaternKernel(lengthscale_prior=UniformPrior(0.01, 5.0))
+    gp = fit_partitioned_gp(PartitionedGP(X, Y, covar_module=kernel), max_iterations=3)
+    return [gp.posterior(X[:5] / 3).mean.detach()]
 
 
 def started(device, n, outcomes=1, dtype=torch.float64, **options):
@@ -215,6 +240,9 @@ CASES = {
     "any modules": partial(any_modules, split=None),
     "any modules in cells": partial(any_modules, split=CapacitySplit(16, 4)),
     "closed forms": closed_forms,
+    "one GP that outgrows its limit": partial(chosen_width, rows=270, uneven=False),
+    "wide cells": partial(chosen_width, rows=400, uneven=True),
+    "a uniform prior": uniform_prior,
     "model": partial(model, split=CapacitySplit(8, 4)),
     "model with a given kernel": partial(model, split=HypercubeSplit(), kernel=RBFKernel),
     "drop-in": drop_in,
@@ -287,7 +315,9 @@ def with_tf32(device, dtype, allowed=True):
 
 
 def command(device):
-    return [torch.tensor(check_device.check_device(device, check_device.Sizes(1, 20, 30, 40)))]
+    return [
+        torch.tensor(check_device.check_device(device, check_device.Sizes(1, 20, 30, 40, 40, 12)))
+    ]
 
 
 OTHERS = {

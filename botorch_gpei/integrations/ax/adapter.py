@@ -23,7 +23,8 @@ from ax.core.search_space import SearchSpace
 from ax.core.types import TModelPredictArm
 from ax.utils.common.sympy import build_constraint_expression_str
 
-from .fallback import seeded
+from botorch_gpei._utils.seeding import seeded
+
 from .goal import Goal
 from .space import Space
 from .translator import Translator

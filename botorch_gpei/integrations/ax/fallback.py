@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from scipy.optimize import linprog
 from torch import Tensor
 
+from botorch_gpei._utils.seeding import seeded
 from botorch_gpei.acquisition.monte_carlo import qLogScaledExpectedImprovement
 from botorch_gpei.models.view import has_unit_view, unit_view
 from botorch_gpei.optim.cell_search import Effort
@@ -30,20 +30,6 @@ SEVERAL_OBJECTIVES = (
 _EFFORT = Effort(restarts=9, raw_samples=512, iterations=10)
 _MARGIN = 1e-8  # kept from a linear constraint, as a share of the range of its sum
 _TOLERANCE = 1e-8  # by which Ax lets a point break one
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seeds the global generators that Ax's optimisers draw from, and puts them back afterwards.
-
-    Those of all the GPUs are put back, since BoTorch reseeds them all.
-    """
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield
 
 
 class ScaledImprovementAcquisition(Acquisition):

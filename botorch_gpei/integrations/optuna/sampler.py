@@ -17,7 +17,7 @@ from optuna.study import Study
 from optuna.trial import FrozenTrial
 
 from botorch_gpei._utils.pickling import PlainPickle
-from botorch_gpei.loop.setup import resolve_device
+from botorch_gpei.loop.setup import named_device, resolve_device
 from botorch_gpei.loop.trial import Best
 from botorch_gpei.search.problem import Column, Problem
 from botorch_gpei.search.record import MAX_OBJECTIVES
@@ -51,7 +51,9 @@ class GPEISampler(PlainPickle, BaseSampler):
         algorithm: str = "auto",
     ) -> None:
         line = Problem((Column(0.0, 1.0),))
-        line.search(resolve_device(device), algorithm=algorithm, seed=seed)  # refuse bad options
+        line.search(torch.device("cpu"), algorithm=algorithm, seed=seed)  # refuse bad options
+        if device is not None:
+            named_device(device)
         self._options: dict[str, Any] = {"seed": seed, "device": device, "algorithm": algorithm}
         self._start()
 

@@ -11,6 +11,8 @@ from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp, minimize
 from torch import Tensor
 
+from botorch_gpei._utils.seeding import seeded
+
 from .columns import Steps
 from .constraints import Constraints
 from .encoding import Encoding
@@ -65,10 +67,7 @@ class Polytope:
         room = torch.from_numpy(h - G @ centre)[:, None]
         start = faces.new_zeros(faces.shape[-1], 1)
         thinning = min(1 + n // 2, 8)
-        # BoTorch seeds the generators of all devices, and restores only the CPU's.
-        devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-        with torch.random.fork_rng(devices):
-            torch.default_generator.manual_seed(0)
+        with seeded(0):
             steps = sample_polytope(faces, room.clamp_min(0), start, count, 32, thinning, seed=0)
         return self._values(centre + steps.numpy() @ basis.T)
 
