@@ -33,7 +33,6 @@ def full_tables() -> None:
         operations,
         outcomes,
         paper,
-        regression,
         regret,
         released,
         report,
@@ -42,6 +41,9 @@ def full_tables() -> None:
     )
     from .answers.planned import planned
     from .outside import ours as real_ours
+    from .outside.wide import wide
+    from .regression.functions import regression
+    from .regression.uci import uci
 
     jobs = {
         "auto": regret.ours,
@@ -59,9 +61,12 @@ def full_tables() -> None:
         "operations": operations.operations,
         "daily": daily.daily,
         "released": None,
-        "regression": lambda device: regression.regression(device, options.data),
+        "regression": lambda device: regression(device, options.data),
+        "uci": None,
+        "wide": None,
         "kernels": kernels.any_kernel,
         "swap": swap.swap,
+        "swap-long": swap.swap_long,
         "swap-time": swap.swap_time,
         "ax-speed": ax_client.ax_speed,
         "ax-regret": ax_client.ax_regret,
@@ -79,12 +84,16 @@ def full_tables() -> None:
     parser.add_argument("--tasks", type=Path, metavar="PATH", help="for real; see outside/tasks.py")
     parser.add_argument("--checkout", type=Path, metavar="DIR", help="for released")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the tables for regression")
+    parser.add_argument("--sets", type=Path, metavar="PATH", help="for uci; see regression/uci.py")
+    parser.add_argument("--wide", type=Path, metavar="PATH", help="for wide; see outside/wide.py")
     options = parser.parse_args()
     if unknown := set(options.names) - set(jobs):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(jobs)}")
     for name, flag, job in (
         ("real", "tasks", real_ours.real),
         ("released", "checkout", released.released),
+        ("uci", "sets", uci),
+        ("wide", "wide", wide),
     ):
         if (path := getattr(options, flag)) is not None:
             jobs[name] = lambda device, job=job, path=path: job(path)

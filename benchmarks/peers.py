@@ -120,12 +120,20 @@ def stock_step(acquisition: Any, dim: int) -> torch.Tensor:
 
 
 def botorch_loop(
-    f: Objective, seed: int, budget: int, acquisition: Any = qlognei, kind: Any = None
+    f: Objective,
+    seed: int,
+    budget: int,
+    acquisition: Any = qlognei,
+    kind: Any = None,
+    first: int | None = None,
 ) -> Reports:
-    """The stock loop, in which the acquisition and the `kind` of model may be swapped."""
+    """The stock loop, in which the acquisition and the `kind` of model may be swapped.
+
+    It starts with `first` Sobol points, by default 2d + 2.
+    """
     torch.manual_seed(seed)
     sobol = torch.quasirandom.SobolEngine(f.dim, scramble=True, seed=seed)
-    batch = sobol.draw(2 * f.dim + 2, dtype=torch.float64)
+    batch = sobol.draw(first or 2 * f.dim + 2, dtype=torch.float64)
     while True:
         for u in batch.numpy():
             f(u)

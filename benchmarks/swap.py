@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from botorch_gpei import LogScaledExpectedImprovement, PartitionedGP
+from botorch_gpei import CapacitySplit, LogScaledExpectedImprovement, PartitionedGP
 
 from .peers import botorch_loop, fit_stock_gp, qlognei, stock_step
 from .store import Row, Store
@@ -31,11 +31,17 @@ def auto(model: Any, X: torch.Tensor, Y: torch.Tensor) -> Any:
 LOOPS = {"both": (auto, PartitionedGP, 6), "acquisition": (auto, None, 4)}
 
 
-def _regret(loop: str, name: str, seed: int) -> Row:
+# Longer runs with both classes, in which the model has cells or has chosen against them.
+LONG_NAMES = "hartmann6", "michalewicz5", "rosenbrock4", "goldstein2", "levy16"
+LONG_MODELS = {"default": PartitionedGP, "narrow": partial(PartitionedGP, split=CapacitySplit())}
+LONG_SEEDS = range(4)
+
+
+def _regret(acquisition: Any, kind: Any, name: str, seed: int, budget: int) -> Row:
     problem, start = PROBLEMS[name], time.process_time()
-    *_, (_, u) = botorch_loop(Objective(problem, seed), seed, 100, *LOOPS[loop][:2])
+    *_, (_, u) = botorch_loop(Objective(problem, seed), seed, budget, acquisition, kind)
     seconds = round(time.process_time() - start, 1)
-    return {"regret": {100: round(problem.log_regret(u), 3)}, "seconds": seconds}
+    return {"regret": {budget: round(problem.log_regret(u), 3)}, "seconds": seconds}
 
 
 def swap(device: str, loops: tuple[str, ...] = tuple(LOOPS)) -> None:
@@ -43,9 +49,16 @@ def swap(device: str, loops: tuple[str, ...] = tuple(LOOPS)) -> None:
     for loop in loops:
         for seed in range(LOOPS[loop][2]):
             for name in NAMES:
-                Store("swap").run(
-                    partial(_regret, loop, name, seed), tool=loop, problem=name, seed=seed
-                )
+                work = partial(_regret, *LOOPS[loop][:2], name, seed, 100)
+                Store("swap").run(work, tool=loop, problem=name, seed=seed)
+
+
+def swap_long(device: str) -> None:
+    for seed in LONG_SEEDS:
+        for name in LONG_NAMES:
+            for model, kind in LONG_MODELS.items():
+                work = partial(_regret, auto, kind, name, seed, 300)
+                Store("swap-long").run(work, tool=model, problem=name, seed=seed)
 
 
 def _time(name: str, n: int, turn: int) -> Row:

@@ -1,0 +1,1 @@
+"""The model as a regressor: time, memory, error and calibration, beside other GPs."""
