@@ -234,7 +234,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
             return super().__call__(*inputs, **options)
         Z = check_points(self._as_rows(inputs[0]), "X", vars(self)["train_inputs"][0])
         with self._gradients(Z, wanted=settings.detach_test_caches.off()):
-            if self._is_one_gp():
+            if self._is_one_gp() and (self._cells.left_to_stock or self._tracks_data):
                 return super().__call__(Z, *inputs[1:], **options)
             if inputs[1:] or options:
                 raise UnsupportedError("cells pass nothing but the points on to forward")
@@ -346,6 +346,11 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
     def _own_forward(self) -> bool:
         return getattr(self.forward, "__func__", None) is not PartitionedGP.forward
 
+    @property
+    def _tracks_data(self) -> bool:
+        state = vars(self)
+        return state["train_inputs"][0].requires_grad or state["_train_targets"].requires_grad
+
     def _followed(self) -> CellModels:
         self._cells.follow(self)
         return self._cells
@@ -365,8 +370,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
 
     def _gradients(self, values: Tensor, wanted: bool) -> Any:
         """Newton's hyperparameters need no gradients, so those alone do not start a graph."""
-        data = vars(self)["train_inputs"][0], vars(self)["_train_targets"], values
-        wanted = wanted or self._imagined is not None or any(each.requires_grad for each in data)
+        wanted = wanted or self._imagined is not None or self._tracks_data or values.requires_grad
         wanted = wanted or not self._followed().recognition.closed_form
         return torch.set_grad_enabled(torch.is_grad_enabled() and wanted)
 

@@ -7,6 +7,7 @@ from functools import cache
 
 import pytest
 import torch
+from botorch.cross_validation import efficient_loo_cv
 from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
@@ -108,9 +109,17 @@ def test_one_gp_that_the_fit_chose_is_the_stock_gp_with_its_modules():
     stock = SingleTaskGP(*data, None, model.likelihood, model.covar_module, model.mean_module)
     T = uniform(20, 5, seed=3)
     assert_close(moments(model, T), moments(stock, T))
-    mean, deviation = unit_view(model).core.moments(unit_view(model).to_unit(T))
-    assert_close(mean, stock(T).mean.detach())
-    assert_close(deviation, stock(T).stddev.detach())
+    assert_close(*(each.posterior(T).covariance_matrix for each in (model, stock)))
+    assert_close(*(efficient_loo_cv(each).posterior.mean for each in (model, stock)))
+
+    X, Y = uniform(4, 2, 5, seed=4), uniform(4, 2, 1, seed=5)
+    ours, theirs = (each.condition_on_observations(X, Y) for each in (model, stock))
+    assert_close(moments(ours, T), moments(theirs, T), rtol=1e-5, atol=1e-6)
+    assert ours.prediction_strategy is None  # in which GPyTorch keeps a factor for each fantasy
+
+    X, Y = data[0].requires_grad_(), data[1]
+    tracked = fitted(PartitionedGP(X, Y))
+    assert torch.autograd.grad(tracked(T).mean.sum(), X)[0].abs().sum() > 0
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -75,7 +75,7 @@ class UnitModel:
 
     def widen(self, halo: int, shared: bool = False) -> None:
         """Note a fit's choice for narrow cells that have no factors yet."""
-        self._choice = halo, shared, self.state.chosen_at
+        self._choice = halo, shared, self.num_observations
         if halo > NARROW_HALO:
             self.cache.partition.widen(ChosenSplit(halo=halo))
             self._start_cache(self.cache.partition, self.state, factor=False)

@@ -76,7 +76,7 @@ def _start(model: UnitModel, steps: int, rules: Restrictions) -> None:
 
 def _fit_and_choose(model: UnitModel, steps: int, rules: Restrictions) -> None:
     """Fit values for all cells, and for a few by themselves. Keep the way that predicts best."""
-    whole = replace(_first_values(model, steps, rules), chosen_at=model.num_observations)
+    whole = _first_values(model, steps, rules)
     model.rebuild(whole, model.data, factor=False)
     small = model.num_rows <= MOST_UNSPLIT
     probed = learn_cells(
@@ -98,10 +98,11 @@ def _take_one_gp(
     """Turn the model into one GP, unless its narrow cells clearly predict better."""
     probes = Probes(model, probed)
     narrow = probes.scores(model.state.theta[probed], NARROW_HALO)[NARROW_HALO]
-    whole = replace(whole, halo=HALOS[-1], shared=True)  # that halo is for when it has to split
+    # The halo is for the cells that it splits into, should it grow too large.
+    whole = replace(whole, halo=HALOS[-1], shared=True, chosen_at=model.num_observations)
     one_gp = UnitModel(whole, model.data, model.split, model.kernel, floored=model.floored)
     score, freedom = probes.assess(one_gp)
-    if score > honest(narrow, NARROW_HALO) + _CLEAR_LEAD:
+    if not score <= honest(narrow, NARROW_HALO) + _CLEAR_LEAD:  # NaN loses too
         return False
     model.adopt(one_gp)
     # Blocks show enough of a function that is rough, and of which far rows say little.

@@ -167,6 +167,15 @@ class CellModels:
         return self.supplied and self.split is ... and self.frame.bounds is None
 
     @property
+    def left_to_stock(self) -> bool:
+        """Whether the stock code answers queries and makes fantasies.
+
+        One GP that a fit chose in place of cells may be large. Its core is already factored, and a
+        batch of fantasies shares that factor.
+        """
+        return self.one_gp and not any(core.state.shared for core in self.built)
+
+    @property
     def units(self) -> Tensor:
         """What to add to a `theta` to get the modules' values."""
         logs = self.frame.kernel_sides.log() * (self.recognition.kernel is not None)

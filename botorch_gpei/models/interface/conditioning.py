@@ -39,7 +39,8 @@ def update(model: Any, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
 def conditioned(model: Any, X: Tensor, Y: Tensor, noise: Tensor | None, kwargs: dict) -> Any:
     """`noise` is in the units of the outcome transform."""
     model.eval()
-    one_gp, recognition = model._is_one_gp(), model._cells.recognition
+    one_gp = model._is_one_gp() and model._cells.left_to_stock
+    recognition = model._cells.recognition
     given = [each for each in (X, Y, noise) if isinstance(each, Tensor)]
     batched = model.batch_shape or model._imagined or any(each.ndim > 2 for each in given)
     tracked = torch.is_grad_enabled() and any(map(is_tracked, given))
