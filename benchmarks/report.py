@@ -14,17 +14,18 @@ from botorch_gpei import plots
 from botorch_gpei.plots import figures
 from botorch_gpei.problems.comparison import curves_of
 
-from . import swap
 from .paper import FIGURES
+from .regression.functions import FUNCTIONS
 from .regret import CHECKPOINTS
 from .store import Store
-from .tables import cost, paper, real, synthetic
+from .tables import cost, paper, real, regression, synthetic
 from .tables.format import regret
 
 ROOT = Path(__file__).parent.parent
 IMAGES = ROOT / "docs" / "images"
 _BLOCK = re.compile(r"(<!-- (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _OURS = {"color": "k", "linewidth": 2.2, "zorder": 5}
+_BLUE = "#4c78a8"
 
 
 def _draw_regret(ax: Axes, names: list[str], title: str) -> None:
@@ -51,30 +52,51 @@ def regret_plot() -> None:
     figures.share_legend(panels).savefig(IMAGES / "regret.png")
 
 
-def front_picture() -> None:
-    """The README's: answers in a stock loop, and the time of a fit."""
-    left, right = figures.offscreen_axes(2)
-    runs = synthetic.swap_runs() | {"Search, the whole search": Store("auto").rows()}
-    means, errors = np.array([regret(rows, swap.NAMES, 100) for rows in runs.values()]).T
+def _draw_loops(ax: Axes) -> None:
+    """Without goldstein2, whose gain would carry the mean."""
+    runs = synthetic.swap_runs()
+    means, errors = np.array([regret(rows, synthetic.TYPICAL, 100) for rows in runs.values()]).T
     shares = 10 ** (means - means[0])
-    colours = ["0.6", "#9ecae9", "#4c78a8", "#274469"]
-    bars = left.barh(list(runs), shares, 0.6, color=colours, xerr=shares * errors * np.log(10))
-    left.bar_label(bars, [f"{share:.0%}" for share in shares], padding=4)
-    left.set(xlim=(0, 1.35), xticks=[], title="Regret after 100 noisy evaluations")
-    left.set_xlabel("ten problems; lower is better")
-    left.invert_yaxis()
-    for model, colour in (("SingleTaskGP", "0.5"), ("PartitionedGP", "#4c78a8")):
+    colours = ["0.6", "#9ecae9", _BLUE, "#274469"]
+    bars = ax.barh(list(runs), shares, 0.6, color=colours, xerr=shares * errors * np.log(10))
+    ax.bar_label(bars, [f"{share:.0%}" for share in shares], padding=4)
+    ax.set(xlim=(0, 1.4), xticks=[], title="Regret after 100 noisy evaluations")
+    ax.set_xlabel("nine problems; lower is better")
+    ax.invert_yaxis()
+
+
+def _draw_real_data(ax: Axes) -> None:
+    ratios = regression.error_ratios(1000)
+    ratios = {
+        name: ratios[name] for name in sorted(ratios, key=ratios.get) if name not in FUNCTIONS
+    }
+    bars = ax.barh(list(ratios), list(ratios.values()), 0.6, color=_BLUE)
+    ax.bar_label(bars, [f"{ratio:.0%}" for ratio in ratios.values()], padding=-34, color="w")
+    ax.axvline(1, color="0.4", linewidth=1)
+    ax.set(xticks=[], title="Error on 1,000 rows of real data")
+    ax.set_xlabel("as a share of SingleTaskGP's; lower is better")
+    ax.invert_yaxis()
+
+
+def _draw_fit_times(ax: Axes) -> None:
+    for model, colour in (("SingleTaskGP", "0.5"), ("PartitionedGP", _BLUE)):
         rows = Store("regression").rows(model=model, data="hartmann6", device="cpu")
         sizes = sorted({row["n"] for row in rows})
         times = [np.mean([row["seconds"] for row in rows if row["n"] == n]) for n in sizes]
-        right.loglog(sizes, times, "o-", color=colour, label=model)
-    right.set(
+        ax.loglog(sizes, times, "o-", color=colour, label=model)
+    ax.set(
         title="Time to fit, on one CPU thread", xlabel="rows of noisy Hartmann6", ylabel="seconds"
     )
-    right.legend(frameon=False, loc="lower right")
-    for ax in (left, right):
+    ax.legend(frameon=False, loc="lower right")
+
+
+def front_picture() -> None:
+    """The README's: answers in a stock loop, errors on real data, and the time of a fit."""
+    panels = figures.offscreen_axes(3)
+    for ax, draw in zip(panels, (_draw_loops, _draw_real_data, _draw_fit_times), strict=True):
+        draw(ax)
         ax.spines[["top", "right"]].set_visible(False)
-    left.figure.savefig(IMAGES / "front.png")
+    panels[0].figure.savefig(IMAGES / "front.png")
 
 
 def paper_plots() -> None:
@@ -97,7 +119,7 @@ def _attempt(work: Callable[[], str | None]) -> str | None:
 
 
 def report() -> None:
-    tables = vars(cost) | vars(paper) | vars(real) | vars(synthetic)
+    tables = vars(cost) | vars(paper) | vars(real) | vars(regression) | vars(synthetic)
 
     def fill(block: re.Match[str]) -> str:
         table = _attempt(tables[block[2]])

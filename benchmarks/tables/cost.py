@@ -110,18 +110,17 @@ def swap_time() -> str:
     return markdown(["Results", "Stock, s", "Our acquisition, s", "And our model, s"], rows)
 
 
-def regression() -> str:
-    groups: dict[tuple[str, int, str], list[Row]] = {}
-    for row in Store("regression").rows(device="cpu"):
-        groups.setdefault((row["data"], row["n"], row["model"]), []).append(row)
-    rows = []
-    for (data, n, model), runs in sorted(groups.items()):
-        keys = "seconds", "peak_mb", "rmse", "covered"
-        seconds, peak, error, covered = (np.mean([run[key] for run in runs]) for key in keys)
-        figures = f"{seconds:.3g}", f"{peak:.0f}", f"{error:.3g}", f"{covered:.1%}"
-        rows.append((data, f"{n:,}", f"`{model}`", len(runs), *figures))
-    head = ["Data", "Rows", "Model", "Seeds", "Fit, s", "Peak MB", "Error", "Within 2 sd"]
-    return markdown(head, rows)
+def operations() -> str:
+    (search,) = Store("cost/operations").rows(device="cpu")
+    costs = {
+        "A single step at 10,000 results, mean of 100": search["step"],
+        "`suggest(1000)` there, and its `observe`": search["batch"],
+        "The next step, which learns from that batch": search["learning"],
+    }
+    for fit in Store("cost/fit-operations").rows(device="cpu"):
+        costs[f"The fit of {fit['n']:,} rows, in pieces of 2^{fit['piece']} elements"] = fit
+    rows = [(work, f"{c['operations']:,.0f}", f"{c['syncs']:.0f}") for work, c in costs.items()]
+    return markdown(["Noisy Hartmann6", "Tensor operations", "Host waits"], rows)
 
 
 def any_kernel() -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .. import outcomes
+from ..outside import wide
 from ..store import Row, Store
 from .format import Estimate, estimate, markdown, regret, show, well_seeded
 
@@ -70,6 +71,22 @@ def real_means() -> str:
     return "\n\n".join(tables)
 
 
+def many_dimensions() -> str:
+    tables = []
+    for task, label, digits in (
+        ("rover", "Rover, 60 dimensions; higher is better", 1),
+        ("lasso_dna", "Lasso-DNA, 180 dimensions; lower is better", 3),
+    ):
+        rows = []
+        for tool in wide.TOOLS:
+            runs = [row["best"] for row in Store("wide").rows(task=task, tool=tool)]
+            found = [[run[str(n)] for run in runs if str(n) in run] for n in wide.CHECKPOINTS]
+            cells = (show(estimate(values), digits) if values else "" for values in found)
+            rows.append((tool, len(runs), *cells))
+        tables.append(markdown([label, "Seeds", *wide.CHECKPOINTS], rows))
+    return "\n\n".join(tables)
+
+
 def coverage() -> str:
     def share(values: list[float]) -> str:
         return f"{np.mean(values):.0%}"
@@ -115,5 +132,7 @@ def with_outcomes() -> str:
             )
             for name in names
         ]
+    others = [name for name in names if not name.startswith("zdt")]
+    lines.append(("**Several, without ZDT**", *(f"**{mean(*c, others)}**" for c in columns)))
     seeds = (min(len(gaps(*column, name)) for name in outcomes.PROBLEMS) for column in columns)
     return markdown(["", *(f"{tool}, {n}" for tool, n in columns)], [*lines, ("Seeds", *seeds)])

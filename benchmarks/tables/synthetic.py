@@ -17,6 +17,7 @@ from .format import Estimate, by_name, estimate, markdown, regret, show, well_se
 
 TUNING = [name for name, problem in PROBLEMS.items() if not problem.held_out]
 HELD_OUT = [name for name, problem in PROBLEMS.items() if problem.held_out]
+TYPICAL = [name for name in swap.NAMES if name != "goldstein2"]  # that one would carry a mean
 
 
 def tools(store: str = "peers") -> dict[str, list[Row]]:
@@ -101,13 +102,25 @@ def in_rounds() -> str:
 def swap_runs() -> dict[str, list[Row]]:
     ours = {"Our acquisition": "acquisition", "And our model": "both"}
     runs = {label: Store("swap").rows(tool=tool) for label, tool in ours.items()}
-    return {"Stock, with qLogNEI": tools()["BoTorch qLogNEI"]} | runs
+    stock = tools()["BoTorch qLogNEI"]
+    return {"Stock, with qLogNEI": stock} | runs | {"Search": Store("auto").rows()}
 
 
 def swapped() -> str:
     held_out = [name for name in swap.NAMES if name in HELD_OUT]
-    groups = {"**All ten**": swap.NAMES, "**The 4 held out**": held_out}
+    groups = {
+        "**All ten**": swap.NAMES,
+        "**Without goldstein2**": TYPICAL,
+        "**The 4 held out**": held_out,
+    }
     return _side_by_side(swap_runs(), groups | {name: [name] for name in swap.NAMES}, 100)
+
+
+def swapped_long() -> str:
+    ours = {"The default": "default", "`split=CapacitySplit()`": "narrow"}
+    runs = {label: Store("swap-long").rows(tool=tool) for label, tool in ours.items()}
+    groups = {"**All five**": swap.LONG_NAMES} | {name: [name] for name in swap.LONG_NAMES}
+    return _side_by_side(runs | {"Search": Store("auto").rows()}, groups, 300)
 
 
 def _side_by_side(runs: dict[str, list[Row]], groups: dict[str, Any], n: int) -> str:
