@@ -14,8 +14,10 @@ from botorch_gpei.models.tensor_table import add_at
 
 from .cover import GRID, grid_index
 
-HALOS = 64, 192, 384, 896  # among which a fit chooses
-NARROW_HALO = HALOS[0]
+# The halos among which a fit chooses, each with the fewest and the most rows that it suits. Of
+# fewer it would hold nearly all. On more, the factors would take far longer than the fit.
+HALOS = {64: (0, math.inf), 192: (0, 1_200_000), 384: (512, 150_000), 896: (2048, 12_000)}
+NARROW_HALO = min(HALOS)
 MOST_UNSPLIT = 2048  # distinct points in the one GP that a fit may choose in place of cells
 
 
@@ -109,6 +111,10 @@ class HypercubeSplit(PlainPickle):
 
 Split = CapacitySplit | HypercubeSplit | None
 _RULES = {"capacity": CapacitySplit, "hypercube": HypercubeSplit}
+
+
+def halos_for(rows: int) -> list[int]:
+    return [halo for halo, (fewest, most) in HALOS.items() if fewest < rows <= most]
 
 
 def check_split(split: Any) -> Split:

@@ -15,7 +15,7 @@ from .factor_cache import FactorCache
 from .observations import Observations
 from .partition import Partition
 from .queries import means, project
-from .splits import MOST_UNSPLIT, NARROW_HALO, ChosenSplit, Split
+from .splits import MOST_UNSPLIT, NARROW_HALO, ChosenSplit, Split, halos_for
 from .state import State
 
 # Points (`n x d`), results, their noise variances or NaN, and factors on the cell's noise variance.
@@ -54,10 +54,8 @@ class UnitModel:
         split = self.split
         self._choice: tuple[Any, ...] = ()
         if isinstance(split, ChosenSplit):
-            self._choice = state.halo, state.shared, state.chosen_at
-            one_gp = state.shared and len(state.theta) == 1
-            unsplit = one_gp and len(point_keys(U).unique()) <= MOST_UNSPLIT
-            split = None if unsplit else ChosenSplit(halo=state.halo)
+            split = _chosen_split(state, U)
+            self._choice = (split or state).halo, state.shared, state.chosen_at
         partition = Partition(Observations(U), split, state)
         if len(U):
             partition.add(*data)
@@ -259,3 +257,11 @@ class UnitModel:
         rows = self.cache.partition.data.rows
         row = members[0, values.argmax(-1)]
         return rows.U[row][0], cell, self.standardize(rows.y[row][0])
+
+
+def _chosen_split(state: State, U: Tensor) -> ChosenSplit | None:
+    """None for one GP. If that has too many points, its cells get the widest halo for so many."""
+    if not state.shared or len(state.theta) > 1:
+        return ChosenSplit(halo=state.halo)
+    rows = len(point_keys(U).unique())
+    return None if rows <= MOST_UNSPLIT else ChosenSplit(halo=halos_for(rows)[-1])

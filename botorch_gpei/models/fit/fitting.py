@@ -90,7 +90,7 @@ def learn_cells(
         return chosen
     if len(cells) == 1 and not anchored:
         start = cells.theta[0] if cells.fitted_at[0] else None
-        cells.theta[0] = shared_values(model, cache.fitting(chosen), start, max_iterations, rules)
+        cells.theta[0] = shared_values(model, start, max_iterations, rules)
         cells.fitted_at[0] = cells.observations[0]
         return chosen
     many = len(chosen) > 1 and not anchored
@@ -113,13 +113,17 @@ def learn_cells(
 
 def shared_values(
     model: UnitModel,
-    data: Training,
     start: Tensor | None,
     max_iterations: int,
     rules: Restrictions | None,
     last_gain: float = 0.0,
+    blocks: Training | None = None,
 ) -> Tensor:
-    """The one `theta` that best suits these blocks. With no `start`, it takes the prior's."""
+    """The one `theta` that best suits all cells, or these `blocks` of rows.
+
+    Without a `start`, the fit starts from the prior's centre.
+    """
+    data = blocks or model.cache.fitting(model.all_cells())
     resolution = rounding(model.data[1]) / model.scale
     lengthscale = math.log(expected_lengthscale(data.U.shape[-1]))
     prior = first_prior(data.joined(), lengthscale, Spreads(), resolution=resolution)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from botorch_gpei.models.algebra import LENGTHSCALE
 from botorch_gpei.models.cells.splits import (
-    HALOS,
     MOST_UNSPLIT,
     NARROW_HALO,
     CapacitySplit,
@@ -48,7 +47,9 @@ def fit(model: UnitModel, growth: float, steps: int, rules: Restrictions) -> Non
         return
     undecided = not state.fitted or n >= 2 * state.chosen_at
     if undecided and isinstance(split, ChosenSplit) and model.num_rows > split.capacity:
-        return _fit_and_choose(model, steps, rules)
+        _fit_and_choose(model, steps, rules)
+        model.cache.partition.cells.fitted_at[:] = model.observations
+        return
     if not state.fitted:
         _start(model, steps, rules)
     cells = model.cache.partition.cells
@@ -79,17 +80,17 @@ def _fit_and_choose(model: UnitModel, steps: int, rules: Restrictions) -> None:
     whole = _first_values(model, steps, rules)
     model.rebuild(whole, model.data, factor=False)
     small = model.num_rows <= MOST_UNSPLIT
-    probed = learn_cells(
-        model, _probed(model, _FEW_PROBES if small else _PROBES), steps, rules=rules
-    )
-    if not (small and _take_one_gp(model, whole, probed, steps, rules)):
-        own = Probes(model, probed).scores(model.state.theta[probed])
-        halo = best_halo({halo: honest(score, halo) for halo, score in own.items()})
-        if small or not _share_values(model, whole, probed, own[halo], steps, rules):
-            rest = torch.ones_like(model.observations).index_fill_(0, probed, 0).nonzero()[:, 0]
-            learn_cells(model, rest, steps, rules=rules)
-            model.widen(halo)
-    model.cache.partition.cells.fitted_at[:] = model.observations
+    probed = _probed(model, _FEW_PROBES if small else _PROBES)
+    probed = learn_cells(model, probed, steps, rules=rules)
+    if small and _take_one_gp(model, whole, probed, steps, rules):
+        return
+    own = Probes(model, probed).scores(model.state.theta[probed])
+    halo = best_halo({halo: honest(score, halo) for halo, score in own.items()})
+    if not small and _share_values(model, whole, probed, own[halo], steps, rules):
+        return
+    rest = torch.ones_like(model.observations).index_fill_(0, probed, 0).nonzero()[:, 0]
+    learn_cells(model, rest, steps, rules=rules)
+    model.widen(halo)
 
 
 def _take_one_gp(
@@ -98,8 +99,7 @@ def _take_one_gp(
     """Turn the model into one GP, unless its narrow cells clearly predict better."""
     probes = Probes(model, probed)
     narrow = probes.scores(model.state.theta[probed], NARROW_HALO)[NARROW_HALO]
-    # The halo is for the cells that it splits into, should it grow too large.
-    whole = replace(whole, halo=HALOS[-1], shared=True, chosen_at=model.num_observations)
+    whole = replace(whole, shared=True, chosen_at=model.num_observations)
     one_gp = UnitModel(whole, model.data, model.split, model.kernel, floored=model.floored)
     score, freedom = probes.assess(one_gp)
     if not score <= honest(narrow, NARROW_HALO) + _CLEAR_LEAD:  # NaN loses too
@@ -108,10 +108,8 @@ def _take_one_gp(
     # Blocks show enough of a function that is rough, and of which far rows say little.
     rough = freedom > _ROUGH and score > narrow - _CLEAR_LEAD
     if model.num_observations > _SAMPLE and not (rough and model.num_rows > 2 * _SAMPLE):
-        cell = model.all_cells()
-        data = model.cache.fitting(cell)
-        model.state.theta[0] = shared_values(model, data, whole.theta[0], steps, rules, _LAST_GAIN)
-        model.cache.refactor(cell)
+        model.state.theta[0] = shared_values(model, whole.theta[0], steps, rules, _LAST_GAIN)
+        model.cache.refactor(model.all_cells())
     return True
 
 
@@ -138,8 +136,7 @@ def _first_values(model: UnitModel, steps: int, rules: Restrictions) -> State:
     start = whole.theta[0].clone()
     start[LENGTHSCALE].clamp_(max=math.log(_LONGEST_START * expected_lengthscale(len(start) - 3)))
     sample = _on_a_sample(model, whole, MOST_UNSPLIT, _FIRST_BLOCKS)
-    blocks = sample.cache.fitting(sample.all_cells())
-    theta = shared_values(sample, blocks, start, steps, rules, _ROUGH_GAIN)
+    theta = shared_values(sample, start, steps, rules, _ROUGH_GAIN)
     return State.whole(theta, whole.shift, whole.scale)
 
 
@@ -149,9 +146,7 @@ def _parent(
     """One GP for a sample of the data, in the units of `state`."""
     whole = State.whole(state.theta[0], state.shift, state.scale)
     sample = _on_a_sample(model, whole, _SAMPLE, None)
-    theta = shared_values(
-        sample, sample.cache.fitting(sample.all_cells()), None, steps, rules, last_gain
-    )
+    theta = shared_values(sample, None, steps, rules, last_gain)
     return State.whole(theta, state.shift, state.scale)
 
 
@@ -168,4 +163,4 @@ def _probed(model: UnitModel, most: int) -> Tensor:
 def _for_all_cells(model: UnitModel, start: Tensor, steps: int, rules: Restrictions) -> Tensor:
     """The `theta` that suits the surroundings of a few cells best."""
     members = model.cache.partition.nearest(_probed(model, _BLOCKS), min(model.num_rows, _BLOCK))
-    return shared_values(model, model.cache.training_on(members), start, steps, rules, _LAST_GAIN)
+    return shared_values(model, start, steps, rules, _LAST_GAIN, model.cache.training_on(members))

@@ -12,13 +12,10 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from botorch_gpei.models.algebra import MEAN, Training, believed
-from botorch_gpei.models.cells.splits import HALOS, CapacitySplit
+from botorch_gpei.models.cells.splits import CapacitySplit, halos_for
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.tensor_table import chunks
 
-# For each halo, the fewest and the most rows on which it is tried. On fewer rows it would hold
-# nearly all of them. On more, the factors would take far longer than the rest of the fit.
-_ROWS = (0, math.inf), (0, 1_200_000), (512, 150_000), (2048, 12_000)
 _PRICE = 0.01  # the share of the error by which each wider halo must be better
 _OPTIMISM = 10.0  # over a cell's rows: the share by which values fitted to them flatter its error
 _CALIBRATION = 0.3  # the weight of the log score
@@ -37,8 +34,7 @@ class Probes:
     def scores(self, theta: Tensor, widest: float = math.inf) -> dict[int, float]:
         """For each halo up to the `widest`, if each of the cells had its row of `theta`."""
         cache, n = self._model.cache, self._model.num_rows
-        ranges = zip(HALOS, _ROWS, strict=True)
-        halos = [halo for halo, (fewest, most) in ranges if fewest < n <= most and halo <= widest]
+        halos = [halo for halo in halos_for(n) if halo <= widest]
         width = min(n, self._count + halos[-1])
         members = cache.partition.nearest(self._cells, width)
         sizes = self._rows + self._rows.new_tensor(halos)

@@ -176,7 +176,7 @@ def _state(part: Mapping[str, Tensor], like: Tensor) -> State:
     if "choice" not in part:
         return state
     if part["choice"].shape != (3,) or int(part["choice"][0]) not in HALOS:
-        raise ValueError(f"the state_dict's 'choice' must have 3 entries, the first of {HALOS}")
+        raise ValueError(f"the state_dict's 'choice' must have 3 entries, the first of {[*HALOS]}")
     halo, shared, chosen_at = map(int, part["choice"].tolist())
     return replace(state, halo=halo, shared=bool(shared), chosen_at=chosen_at)
 
