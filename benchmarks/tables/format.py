@@ -50,11 +50,16 @@ def well_seeded(rows: list[Row]) -> list[Row]:
     ]
 
 
-def by_name(runs: dict[str, list[Row]], names: Sequence[str], n: int = 100) -> list[list[Any]]:
-    def seeds(rows: list[Row]) -> int:
-        return min(sum(r["problem"] == name for r in rows) for name in names)
+def fewest_seeds(rows: list[Row], names: Iterable[str]) -> int:
+    return min(sum(row["problem"] == name for row in rows) for name in names)
 
+
+def by_name(runs: dict[str, list[Row]], names: Sequence[str], n: int = 100) -> list[list[Any]]:
     return [
-        [tool, seeds(rows), *(show(regret(rows, part, n)) for part in (*zip(names), names))]
+        [
+            tool,
+            fewest_seeds(rows, names),
+            *(show(regret(rows, part, n)) for part in (*zip(names), names)),
+        ]
         for tool, rows in runs.items()
     ]

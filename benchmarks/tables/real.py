@@ -82,7 +82,7 @@ def many_dimensions() -> str:
             runs = [row["best"] for row in Store("wide").rows(task=task, tool=tool)]
             found = [[run[str(n)] for run in runs if str(n) in run] for n in wide.CHECKPOINTS]
             cells = (show(estimate(values), digits) if values else "" for values in found)
-            rows.append((tool, len(runs), *cells))
+            rows += [(tool, len(runs), *cells)] if runs else []
         tables.append(markdown([label, "Seeds", *wide.CHECKPOINTS], rows))
     return "\n\n".join(tables)
 

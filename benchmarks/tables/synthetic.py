@@ -13,7 +13,7 @@ from ..peers import PEERS
 from ..regret import BUDGETS
 from ..store import Row, Store
 from ..suite import BOWLS, PROBLEMS
-from .format import Estimate, by_name, estimate, markdown, regret, show, well_seeded
+from .format import Estimate, by_name, estimate, fewest_seeds, markdown, regret, show, well_seeded
 
 TUNING = [name for name, problem in PROBLEMS.items() if not problem.held_out]
 HELD_OUT = [name for name, problem in PROBLEMS.items() if problem.held_out]
@@ -125,7 +125,8 @@ def swapped_long() -> str:
 
 def _side_by_side(runs: dict[str, list[Row]], groups: dict[str, Any], n: int) -> str:
     rows = [(k, *(show(regret(r, names, n)) for r in runs.values())) for k, names in groups.items()]
-    seeds = (len({row["seed"] for row in each}) for each in runs.values())
+    problems = {name for names in groups.values() for name in names}
+    seeds = (fewest_seeds(each, problems) for each in runs.values())
     return markdown(["Problem", *runs], [*rows, ("Seeds", *seeds)])
 
 
