@@ -132,6 +132,7 @@ def test_a_step_leaves_the_global_generators_as_they_were(route):
     with patch.multiple(
         torch.cuda,
         device_count=lambda: 2,
+        is_initialized=lambda: True,
         manual_seed_all=reseed,
         get_rng_state=gpus.__getitem__,
         set_rng_state=lambda state, index: gpus.__setitem__(index, state),
