@@ -174,7 +174,7 @@ def test_a_fit_that_fails_leaves_the_cells_as_they_were():
         mll.model.likelihood.noise = 0.5
         raise KeyboardInterrupt
 
-    before = moments(model := fitted(PartitionedGP(*wavy(200, 2))))
+    before = moments(model := fitted(PartitionedGP(*wavy(200, 2), split=CapacitySplit())))
     with pytest.raises(KeyboardInterrupt):
         fitted(model, optimizer=interrupted)
     assert_close(moments(model), before)
