@@ -40,6 +40,7 @@ def full_tables() -> None:
         swap,
     )
     from .answers.planned import planned
+    from .outside import known
     from .outside import ours as real_ours
     from .outside.wide import wide
     from .regression.functions import regression
@@ -50,6 +51,9 @@ def full_tables() -> None:
         "peers": regret.peers,
         "rescored": regret.rescore,
         "real": None,
+        "related": None,
+        "descriptors": None,
+        "known-cost": known.known_cost,
         "outcomes": outcomes.ours,
         "outcomes-peers": outcomes.peers,
         "planned": planned,
@@ -81,7 +85,12 @@ def full_tables() -> None:
         "names", nargs="*", metavar="NAME", help=f"of {', '.join(jobs)}; default: all"
     )
     parser.add_argument("--device", default="cpu", help="for this package; the peers use the CPU")
-    parser.add_argument("--tasks", type=Path, metavar="PATH", help="for real; see outside/tasks.py")
+    parser.add_argument(
+        "--tasks",
+        type=Path,
+        metavar="PATH",
+        help="for real, related and descriptors; see outside/tasks.py",
+    )
     parser.add_argument("--checkout", type=Path, metavar="DIR", help="for released")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the tables for regression")
     parser.add_argument("--sets", type=Path, metavar="PATH", help="for uci; see regression/uci.py")
@@ -91,6 +100,8 @@ def full_tables() -> None:
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(jobs)}")
     for name, flag, job in (
         ("real", "tasks", real_ours.real),
+        ("related", "tasks", known.related),
+        ("descriptors", "tasks", known.descriptors),
         ("released", "checkout", released.released),
         ("uci", "sets", uci),
         ("wide", "wide", wide),

@@ -34,7 +34,7 @@ LOOPS = {"both": (auto, PartitionedGP, 6), "acquisition": (auto, None, 4)}
 # Longer runs with both classes, in which the model has cells or has chosen against them.
 LONG_NAMES = "hartmann6", "michalewicz5", "rosenbrock4", "goldstein2", "levy16"
 LONG_MODELS = {"default": PartitionedGP, "narrow": partial(PartitionedGP, split=CapacitySplit())}
-LONG_SEEDS = range(4)
+LONG_SEEDS = range(6)
 
 
 def _regret(acquisition: Any, kind: Any, name: str, seed: int, budget: int) -> Row:

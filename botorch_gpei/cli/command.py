@@ -96,7 +96,7 @@ def _parser() -> _Parser:
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
-        if on_a_run := {"show": _show, "ask": sheets.ask, "tell": sheets.tell}.get(options.command):
+        if on_a_run := _ON_A_RUN.get(options.command):
             _print(on_a_run(options))
             return 0
         if options.command == "check-device":
@@ -163,6 +163,9 @@ def _show(options: argparse.Namespace) -> Iterator[str]:
         from botorch_gpei.plots.overview import overview
 
         overview(optimizer).savefig(options.plot)
+
+
+_ON_A_RUN = {"show": _show, "ask": sheets.ask, "tell": sheets.tell, "add": sheets.add}
 
 
 def _print(lines: Iterator[str]) -> None:

@@ -1,4 +1,4 @@
-"""The commands `ask` and `tell`, with which a stored run goes on from a spreadsheet."""
+"""The commands `ask`, `tell` and `add`, with which a stored run goes on from a spreadsheet."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from botorch_gpei._utils import checks
 from botorch_gpei._utils.text import printable
 from botorch_gpei.loop.commands import ask_and_write
 from botorch_gpei.loop.history.review import what_is_replaced
+from botorch_gpei.loop.history.run_file import is_database
+from botorch_gpei.loop.inspection import related_sizes
 from botorch_gpei.loop.optimizer import Optimizer
 
 
@@ -30,6 +32,17 @@ def add_commands(commands: Any) -> None:
     telling.add_argument("table", type=Path, metavar="SHEET")
     add = telling.add_argument
     add("--amend", action="store_true", help="let the sheet correct what was told before")
+    _add_reading(add, repeated)
+
+    adding = commands.add_parser("add", help="record earlier results, or a related run")
+    adding.add_argument("file", type=Path, metavar="RUN_FILE")
+    adding.add_argument("table", type=Path, metavar="TABLE", help=".csv or .xlsx")
+    add = adding.add_argument
+    add("--related", metavar="NAME", help="TABLE, or a run file, is about a similar problem")
+    _add_reading(add, repeated)
+
+
+def _add_reading(add: Any, repeated: dict[str, Any]) -> None:
     add("--columns", type=_pair, metavar="NAME=HEADER", help="a renamed column", **repeated)
     add(
         "--meanings",
@@ -51,19 +64,10 @@ def ask(options: argparse.Namespace) -> Iterator[str]:
 
 
 def tell(options: argparse.Namespace) -> Iterator[str]:
-    if options.skip is not None:
-        checks.whole("--skip", options.skip, 0)
+    reading = _reading(options)
     optimizer = Optimizer.load(options.file)
     before = optimizer.trials
-    told = optimizer.tell_table(
-        options.table,
-        amend=options.amend,
-        columns=dict(options.columns),
-        meanings=dict(options.meanings),
-        skip=options.skip,
-        decimal=options.decimal,
-        sheet=options.sheet,
-    )
+    told = optimizer.tell_table(options.table, amend=options.amend, **reading)
     states = Counter("edited" if trial.state == "pending" else trial.state for trial in told)
     counts = ", ".join(f"{count} {state}" for state, count in states.items()) or "nothing new"
     pending = sum(trial.state == "pending" for trial in optimizer.trials)
@@ -71,6 +75,29 @@ def tell(options: argparse.Namespace) -> Iterator[str]:
     for trial in told if options.amend else ():
         if replaced := what_is_replaced(before[trial.number], trial):
             yield printable(f"Replaced in {replaced}")
+
+
+def add(options: argparse.Namespace) -> Iterator[str]:
+    reading = _reading(options)
+    if options.related == "":
+        raise ValueError("--related needs a name")
+    if options.related is None and is_database(options.table):
+        raise ValueError("a run file can be added only as a related run: give --related NAME")
+    optimizer = Optimizer.load(options.file)
+    if options.related is None:
+        states = Counter(trial.state for trial in optimizer.add_table(options.table, **reading))
+        counts = ", ".join(f"{count} {state}" for state, count in states.items())
+        yield f"Recorded {counts or 'nothing'}"
+    else:
+        name = optimizer.add_related(options.table, options.related, **reading)
+        yield printable(f"Recorded the related run {name}: {related_sizes(optimizer)[name]} rows")
+
+
+def _reading(options: argparse.Namespace) -> dict[str, Any]:
+    if options.skip is not None:
+        checks.whole("--skip", options.skip, 0)
+    given = {name: getattr(options, name) for name in ("skip", "decimal", "sheet")}
+    return given | {"columns": dict(options.columns), "meanings": dict(options.meanings)}
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from botorch_gpei._utils.text import printable, shortened
-from botorch_gpei.loop.inspection import outcomes_of
+from botorch_gpei.loop.inspection import outcomes_of, related_sizes
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.trial import VALUE, Best
 
@@ -28,6 +28,9 @@ def summary(optimizer: Optimizer) -> Iterator[str]:
     goals = ", ".join(f"{word} {_name(name)}" for name, word in outcomes.objectives.items())
     limits = f", with {' and '.join(outcomes.texts)}" if outcomes.texts else ""
     yield printable(f"Goal: {goals}{limits}")
+    if sizes := related_sizes(optimizer):
+        listed = ", ".join(f"{name} ({rows} rows)" for name, rows in sizes.items())
+        yield printable(f"Related runs: {listed}")
     if reasons := Counter(trial.reason for trial in trials if trial.state == "failed"):
         yield from ("", "Commonest failures:")
         rows = [(n, shortened(why or "no reason given", 160)) for why, n in reasons.most_common()]
@@ -45,6 +48,7 @@ def summary(optimizer: Optimizer) -> Iterator[str]:
     else:
         yield from _front(front) if outcomes.sole is None else _best(front[0])
     yield from _importances(optimizer)
+    yield from _weights(optimizer)
 
 
 def _best(best: Best) -> Iterator[str]:
@@ -105,6 +109,27 @@ def _importances(optimizer: Optimizer) -> Iterator[str]:
             shares[most - 1 :] = [(f"{len(rest)} others", sum(share for _, share in rest))]
         yield from ("", printable(f"Importances for {_name(outcome)}:"))
         yield from _table([(name, f"{share:6.1%}") for name, share in shares])
+
+
+def _weights(optimizer: Optimizer) -> Iterator[str]:
+    for outcome in outcomes_of(optimizer).places:
+        try:
+            weights = optimizer.weights(outcome)
+        except ValueError:  # an objective has not been measured
+            return
+        kinds = {"related": "related run", "descriptors": "descriptors of"}
+        rows = [
+            (f"{kinds[kind]} {name}", f"{weight:5.2f}")
+            for kind, found in weights.items()
+            for name, weight in found.items()
+            if not math.isnan(weight)
+        ]
+        if rows:
+            yield from (
+                "",
+                printable(f"Weights for {_name(outcome)} (0 is useless, 1 is fully believed):"),
+            )
+            yield from _table(rows)
 
 
 def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:

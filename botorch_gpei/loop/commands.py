@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from botorch_gpei._utils import checks
+from botorch_gpei.loop.space.parameters import Choice
 from botorch_gpei.loop.space.space import Params, Space
 from botorch_gpei.loop.tables import cells
 from botorch_gpei.loop.tables.numbers import Fault, Notation
@@ -36,7 +37,7 @@ def _read_fixed(space: Space, fixed: Mapping[str, str]) -> Params:
         kind = space.parameters[checks.one_of("parameter", name, space.parameters)]
         (values[name],) = cells.values(kind, [text], Notation(), False)
         if isinstance(values[name], Fault):
-            listed = f"; choose from {list(kind.choices)!r}" if hasattr(kind, "choices") else ""
+            listed = f"; choose from {kind._shown}" if isinstance(kind, Choice) else ""
             raise ValueError(f"--fixed: {text!r} is not a value of {name!r}{listed}")
     return space.accept_fixed(values)
 

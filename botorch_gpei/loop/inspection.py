@@ -15,6 +15,11 @@ def outcomes_of(optimizer: Optimizer) -> OutcomeDefinitions:
     return optimizer._setup.outcomes
 
 
+def related_sizes(optimizer: Optimizer) -> dict[str, int]:
+    """The number of rows of each related run."""
+    return {name: len(related.trials) for name, related in optimizer._history.related.items()}
+
+
 def estimates_and_cells(
     optimizer: Optimizer, points: list[Params], outcome: str
 ) -> tuple[Tensor, Tensor, Tensor]:

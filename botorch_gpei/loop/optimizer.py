@@ -16,6 +16,7 @@ import torch
 from botorch_gpei._utils import checks
 from botorch_gpei._utils.pickling import Cached, State
 from botorch_gpei.loop.history import review
+from botorch_gpei.loop.history.related import Related
 from botorch_gpei.loop.history.resuming import read_run, restarting, resuming
 from botorch_gpei.loop.history.run_file import RunFile, StorageError
 from botorch_gpei.loop.history.trials import TrialHistory
@@ -31,6 +32,7 @@ from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.search.search import MAX_PENDING
 
 from .outcomes import Direction
+from .related_sources import default_name, read_related
 from .setup import Setup, resolve_device
 from .translator import Translator
 from .trial import Best, Prediction, Trial
@@ -210,6 +212,30 @@ class Optimizer(Cached):
         self._check_room(sum(trial.state == "pending" for trial in trials))
         return self._reviewed(trials, notes + review.about_doubles(self._history, trials))
 
+    def add_related(
+        self,
+        source: Any,
+        name: str | None = None,
+        *,
+        value: Headers = "value",
+        sem: Headers = "sem",
+        **reading: Any,
+    ) -> str:
+        """Let an earlier run on a similar problem guide the search, and return its name.
+
+        It may have other units or ranges, and lack parameters. Its results are never trials, and
+        its points are never recommended. `weights()` says how far it is believed.
+
+        Args:
+            source: What `add_table` reads, with its keywords; or an `Optimizer`, or a run file.
+            name: By default its path, or a number. It replaces a related run of the same name.
+        """
+        if name is not None and not (isinstance(name, str) and name):
+            raise TypeError(f"name must be a text, got {name!r}")
+        other = source._history if isinstance(source, Optimizer) else source
+        related, notes = read_related(self._history, other, value, sem, _reading(reading))
+        return self._relate(name, source, related, notes)
+
     def write_table(self, path: PathLike, *, overwrite: bool = False) -> list[Trial]:
         """Write the pending trials to a CSV or xlsx file, to be filled in for `tell_table`.
 
@@ -310,6 +336,15 @@ class Optimizer(Cached):
         """Each parameter's share of the variation of an outcome, by the model, largest first."""
         return self._translator.importances(outcome)
 
+    def weights(self, outcome: str | None = None) -> dict[str, dict[str, float]]:
+        """How far the model of an outcome believes what was known beforehand.
+
+        Under "related" is each related run's weight: about 1 if it explains our results, 0 if it
+        is useless, and negative if it points the wrong way. Under "descriptors" is each described
+        parameter's: their share, from 0 to 1, in the distance between its choices.
+        """
+        return self._translator.weights(outcome)
+
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
         return to_records(self._history)
@@ -334,6 +369,7 @@ class Optimizer(Cached):
             "setup": {f.name: getattr(setup, f.name) for f in fields(setup) if f.name != "space"},
             "trials": history.trials,
             "replaced": [trial for earlier in history.replaced.values() for trial in earlier],
+            "related": {name: vars(related) for name, related in history.related.items()},
             "device": str(self._translator.device),
         }
 
@@ -344,12 +380,28 @@ class Optimizer(Cached):
         except ValueError as error:
             warnings.warn(f"{error}; the optimiser goes on on the CPU", stacklevel=2)
             device = torch.device("cpu")
-        self._start(TrialHistory(setup, None, state["trials"], state["replaced"]), device)
+        related = {name: Related(**each) for name, each in state.get("related", {}).items()}
+        self._start(TrialHistory(setup, None, state["trials"], state["replaced"], related), device)
 
     def _start(self, history: TrialHistory, device: torch.device | str | None) -> None:
         self._setup, self._history = history.setup, history
         self._translator = Translator(history, resolve_device(device))
         self._shortlist = Shortlist(history.setup)
+
+    def _relate(
+        self, name: str | None, source: Any, related: Related, notes: Sequence[str] = ()
+    ) -> str:
+        """Records the run, unless it is known, after one warning. Returns its name."""
+        known = self._history.related
+        if isinstance(source, Optimizer) and source._history.file is not None:
+            source = source._history.file.path
+        name = name or default_name(source, related, known)
+        if known.get(name) != related:
+            self._translator.check_related(name, related)
+            if notes := [*notes, *[f"the related run {name!r} is replaced"] * (name in known)]:
+                warnings.warn("; ".join(notes), stacklevel=3)
+            self._history.record(related={name: related})
+        return name
 
     def _check_room(self, new: int) -> None:
         if new + (waiting := len(self._history.waiting)) > MAX_PENDING:

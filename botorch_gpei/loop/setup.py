@@ -16,6 +16,7 @@ from botorch_gpei.loop.space.space import Params, Space
 from botorch_gpei.loop.space.values import plain
 from botorch_gpei.models.cells.splits import split_from_json, split_to_json
 from botorch_gpei.search.algorithms import Algorithm, configure
+from botorch_gpei.search.domain.descriptors import Descriptors
 from botorch_gpei.search.domain.rules import Linear
 from botorch_gpei.search.problem import Problem
 
@@ -139,9 +140,12 @@ class Setup:
         return header | {"space": self.space.to_json(), "settings": settings}
 
     @classmethod
-    def from_json(cls, header: dict[str, Any]) -> Setup:
+    def from_json(cls, header: dict[str, Any], tables: Mapping[str, Descriptors]) -> Setup:
         settings = dict(header["settings"])
         if "split" in settings:
             settings["split"] = split_from_json(settings["split"])
-        parsed: dict[str, Any] = {"space": Space.from_json(header["space"]), "settings": settings}
+        parsed: dict[str, Any] = {
+            "space": Space.from_json(header["space"], tables),
+            "settings": settings,
+        }
         return cls(**header | parsed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 from botorch_gpei.search.domain.errors import NoAllowedChoice, NoAllowedPoint
 from botorch_gpei.search.synced import Estimate, Row, SyncedSearch
 
+from .history.related import Related
 from .history.trials import TrialHistory
 from .space.space import Params
 from .trial import Best, Prediction, Trial
@@ -25,6 +27,7 @@ class Translator:
         self.space, self.outcomes = self.setup.space, self.setup.outcomes
         self._synced = SyncedSearch[int](self.setup.problem, device, self.setup.search_options())
         self._read = 0  # how many of the history's changes
+        self._related: dict[str, Related] = {}  # those that have been read
         self._offered: tuple[list[Params], Tensor] | None = None
         _ = self._synced.search  # built now, to refuse an empty region
 
@@ -32,7 +35,17 @@ class Translator:
         changes, trials = self.history.changes, self.history.trials
         self._synced.update({number: self._row(trials[number]) for number in changes[self._read :]})
         self._read = len(changes)
+        for name, related in self.history.related.items():
+            if self._related.get(name) is not related:
+                try:
+                    self._synced.relate({name: related.rows(self.setup)})
+                except ValueError as error:  # the run has changed since it was added
+                    warnings.warn(f"{error}, so it is passed over", stacklevel=2)
+                self._related[name] = related
         return self._synced
+
+    def check_related(self, name: str, related: Related) -> None:
+        self.synced().check_related({name: related.rows(self.setup)})
 
     def suggest(
         self, numbers: range, candidates: list[Params] | None, fixed: Params
@@ -81,6 +94,10 @@ class Translator:
         self._check_measured(shares.isnan().any(), place)
         pairs = zip(self.space.parameters, shares.tolist(), strict=True)
         return dict(sorted(pairs, key=lambda pair: -pair[1]))
+
+    def weights(self, name: str | None) -> dict[str, dict[str, float]]:
+        place = self.outcomes.place(name)
+        return self._informed("weights").weights(place, list(self.space.parameters))
 
     def _row(self, trial: Trial) -> Row | None:
         if trial.state not in ("complete", "failed"):

@@ -13,7 +13,8 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -165,6 +166,33 @@ def standardized(U: Tensor, Y: Tensor, var: Tensor) -> tuple[Training, Tensor, T
     return data, shift[:, 0], scale[:, 0]
 
 
+class MeanTerm(Protocol):
+    """A known function that is added to the constant means of all cells."""
+
+    def __call__(self, U: Tensor, /) -> Tensor:
+        """Its `k x m` values at `k x m x d` points."""
+
+    def with_gradient(self, U: Tensor, /) -> tuple[Tensor, Tensor]: ...
+
+
+@dataclass(frozen=True)
+class _TermForEach:
+    """For a batch whose cells belong to different models."""
+
+    terms: Sequence[MeanTerm | None]
+
+    def __call__(self, U: Tensor) -> Tensor:
+        pairs = zip(self.terms, U.split(1), strict=True)
+        return torch.cat([torch.zeros_like(u[..., 0]) if f is None else f(u) for f, u in pairs])
+
+    def with_gradient(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = torch.zeros_like(U[..., 0]), torch.zeros_like(U)
+        for i, term in enumerate(self.terms):
+            if term is not None:
+                values[i : i + 1], gradients[i : i + 1] = term.with_gradient(U[i : i + 1])
+        return values, gradients
+
+
 @dataclass(frozen=True)
 class Means:
     """What a batch of cells needs for the posterior mean."""
@@ -176,6 +204,7 @@ class Means:
     Z: Tensor  # k x n x d
     masked_outputscale: Tensor  # k x 1 x n, the outputscale, or 0 for padding
     alpha: Tensor  # k x n x 1, K^-1 (y - the prior mean); sample paths have a column each
+    term: MeanTerm | None = field(default=None, kw_only=True)
 
     def mean(self, U: Tensor) -> Tensor:
         """At `k x m x d` points: `k x m`."""
@@ -184,7 +213,8 @@ class Means:
     def means(self, U: Tensor) -> Tensor:
         """The same for each column of `alpha`."""
         Z = U / self.lengthscale
-        return self._means(Z, self.kernel(Z, self.Z) * self.masked_outputscale)
+        means = self._means(Z, self.kernel(Z, self.Z) * self.masked_outputscale)
+        return means if self.term is None else means + self.term(U).unsqueeze(-1)
 
     def _means(self, Z: Tensor, cross: Tensor) -> Tensor:
         return cross @ self.alpha + self.kernel.prior_mean(Z, self.constant).unsqueeze(-1)
@@ -198,7 +228,7 @@ class Factors(Means):
 
     @classmethod
     def stacked(cls, parts: Sequence[Factors]) -> Factors:
-        """One batch from several with the same kernel, padded to the widest."""
+        """One batch from single cells with the same kernel, padded to the widest."""
         n = max(part.L.shape[-1] for part in parts)
         pad = torch.nn.functional.pad
         columns = []
@@ -209,17 +239,20 @@ class Factors(Means):
             Z, alpha = (pad(rows, (0, 0, 0, more)) for rows in (part.Z, part.alpha))
             scalars = part.lengthscale, part.outputscale, part.constant
             columns.append((*scalars, Z, pad(part.masked_outputscale, (0, more)), alpha, L))
-        return cls(parts[0].kernel, *(torch.cat(column) for column in zip(*columns, strict=True)))
+        terms = [part.term for part in parts]
+        term = _TermForEach(terms) if any(terms) else None
+        return cls(parts[0].kernel, *map(torch.cat, zip(*columns, strict=True)), term=term)
 
     def of(self, cells: Tensor) -> Factors:
         """The factors at these places of the batch."""
-        tensors = (value for name, value in vars(self).items() if name != "kernel")
-        return Factors(self.kernel, *(tensor[cells] for tensor in tensors))
+        tensors = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
+        return Factors(self.kernel, term=self.term, **{n: t[cells] for n, t in tensors.items()})
 
     def project(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For `k x m x d` points: the mean and variance (`k x m`), and V = k L^-T (`k x m x n`)."""
         Z = U / self.lengthscale
-        return self._project(Z, self.kernel(Z, self.Z))
+        mean, variance, V = self._project(Z, self.kernel(Z, self.Z))
+        return mean if self.term is None else mean + self.term(U), variance, V
 
     def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and standard deviation."""
@@ -240,13 +273,19 @@ class Factors(Means):
         Z = U / self.lengthscale
         base, slope = self.kernel.with_slope(Z, self.Z)
         mean, variance, V = self._project(Z, base)
+        if self.term is not None:
+            added, added_gradient = self.term.with_gradient(U)
+            mean = mean + added
         deviation = variance.sqrt_()
         value, by_mean, by_deviation = score(mean, deviation)
         solved = solve_triangular(self.L, V, upper=False, left=False)
         pull = by_mean.unsqueeze(-1) * self.alpha.mT
         pull.addcmul_(solved, (by_deviation / deviation).unsqueeze(-1), value=-1)
         pull.mul_(slope).mul_(self.masked_outputscale)
-        return value, (pull @ self.Z).sub_(Z * pull.sum(-1, keepdim=True)).div_(self.lengthscale)
+        gradient = (pull @ self.Z).sub_(Z * pull.sum(-1, keepdim=True)).div_(self.lengthscale)
+        if self.term is not None:
+            gradient.addcmul_(by_mean.unsqueeze(-1), added_gradient)
+        return value, gradient
 
     def condition_on_pending(self, U: Tensor, real: Tensor) -> Factors:
         """Condition on the posterior mean at `k x p x d` points, those with `real` (`k x p`) 1.

@@ -36,6 +36,10 @@ class Algorithm:
         """The most results. One GP needs memory for several n x n matrices."""
         return 1_000_000 if self.split is not None else 10_000
 
+    def check_fitted(self, feature: str) -> None:
+        if not self.fitted:
+            raise ValueError(f'the paper\'s algorithms take no {feature}; use algorithm="auto"')
+
     def scheduled_omega(self, model: UnitModel, results: int) -> float:
         assert self.omega is not None
         return Schedule(self.omega, self.horizon, self.delta)(model, results)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .domain.columns import ON_A_STEP, Steps
 from .domain.constraints import Constraints
+from .domain.descriptors import Descriptors
 from .domain.encoding import Encoding
 from .domain.rules import Linear, by_kind
 from .search import Search
@@ -30,6 +31,7 @@ class Column:
         levels: The only values that may be suggested. They may reach beyond the range.
         ordered: False for categories.
         when: Parent columns, each with the values at which this one is active.
+        descriptors: For categories, a row for each of the `levels`.
     """
 
     low: float
@@ -38,6 +40,7 @@ class Column:
     levels: Sequence[float] | Steps | None = None
     ordered: bool = True
     when: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    descriptors: Descriptors | None = None
 
     def has_level(self, x: float) -> bool:
         if isinstance(steps := self.levels, Steps):
@@ -170,6 +173,7 @@ class Problem:
             "cat_dims": {i: c.allowed for i, c in stepped.items() if not c.ordered},
             "log_dims": [i for i, column in columns.items() if column.log],
             "conditions": {i: dict(column.when) for i, column in columns.items() if column.when},
+            "descriptors": {i: c.descriptors for i, c in columns.items() if c.descriptors},
         }
 
     def _constraints(self) -> dict[str, Any]:

@@ -61,21 +61,36 @@ class Record:
         """Mark some of the last results, before anything has learned from them."""
         self._observed.barred[-len(allowed) :] = ~allowed
 
-    def add(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
-        """`X` is checked already. The first results fix the number of outcomes."""
+    def add(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, fewest: int = 0) -> None:
+        """`X` is checked already. The first results fix the number of outcomes.
+
+        Related runs may have shown the `fewest` that there are.
+        """
         Y = self._check("Y", Y, X, len(self.signs) if len(self) else None)
-        m = Y.shape[-1]
+        if (m := Y.shape[-1]) < fewest:
+            raise ValueError(f"Y has {m} columns, and a related run has {fewest}")
         Yvar = torch.full_like(Y, math.nan) if Yvar is None else self._check("Yvar", Yvar, X, m)
         if ((Yvar < 0) | Yvar.isinf()).any():
             raise ValueError("Yvar must not be negative or infinite")
         if m > (self._most or m):
             raise ValueError(f"Y has {m} columns, but {_ONE_OUTCOME}")
         if len(X) and not len(self):
-            self.signs = torch.cat([self.signs, X.new_full((m - self.objectives,), -1.0)])
+            self.signs = self.signs_of(Y)
             self._observed = self._empty(X, m)
         if len(X):
             Y = (self.signs * Y).nan_to_num_(math.nan, math.nan, math.nan)
             self._observed.extend(len(X), X=X, Y=Y, sem=Yvar.sqrt())
+
+    def signed_related(self, X: Tensor, Y: Tensor) -> Tensor:
+        """A related run's results, checked and signed like ours. They may lack constraints."""
+        Y = self._check("Y", Y, X, None)
+        if len(self) and Y.shape[-1] > len(self.signs):
+            raise ValueError(f"Y has {Y.shape[-1]} columns, and this run has {len(self.signs)}")
+        return (self.signs_of(Y) * Y).nan_to_num_(math.nan, math.nan, math.nan)
+
+    def signs_of(self, Y: Tensor) -> Tensor:
+        limits = Y.new_full((Y.shape[-1] - self.objectives,), -1.0)
+        return torch.cat([self.signs[: self.objectives], limits])
 
     def signed_reference(self, point: Any) -> Tensor | None:
         if point is None:

@@ -22,8 +22,10 @@ from botorch_gpei.search.domain.errors import NoAllowedChoice
 from botorch_gpei.search.policy.cycle import CyclingPolicy
 from botorch_gpei.search.policy.paper import PaperPolicy
 from botorch_gpei.search.policy.request import Request
+from botorch_gpei.search.related.runs import RelatedRun, check_size, related_run
 from botorch_gpei.search.report.importances import importances
 from botorch_gpei.search.report.recommendation import Report
+from botorch_gpei.search.report.weights import descriptor_weights, related_weights, reversed_runs
 from botorch_gpei.search.surrogate.outcomes import Outcomes
 
 from .algorithms import configure
@@ -37,7 +39,7 @@ class Search(Cached):
     """Finds the best point of a noisy function, for loops that work on tensors.
 
     It lives on the device of `bounds` and answers in its dtype. A call that raises changes
-    nothing, and only `observe` and `suggest` affect later suggestions.
+    nothing, and only `observe`, `observe_related` and `suggest` affect later suggestions.
 
     Args:
         bounds: The `2 x d` box.
@@ -61,6 +63,8 @@ class Search(Cached):
             discrete or categorical column, is active and has one of the values. An inactive column
             makes no difference. It counts as 0 in a sum that has an active term of the same sign,
             and any other constraint that names it does not apply.
+        descriptors: Columns of `cat_dims` mapped to a row of numbers for each of their values, in
+            the order of those. NaN is a missing entry. Such a column may have 10,000 values.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:
@@ -88,6 +92,7 @@ class Search(Cached):
         equality_constraints: Collection[tuple[Any, Any, float]] | None = None,
         nonlinear_inequality_constraints: Collection[Any] | None = None,
         conditions: Mapping[int, Mapping[int, Any]] | None = None,
+        descriptors: Mapping[int, Any] | None = None,
         **settings: Any,
     ) -> None:
         space = {
@@ -98,12 +103,15 @@ class Search(Cached):
             "equality_constraints": equality_constraints,
             "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
             "conditions": conditions,
+            "descriptors": descriptors,
         }
         arguments = snapshot(space | {"bounds": bounds})
         self._domain = Domain(**arguments)
         self._budget = None if budget is None else checks.whole("budget", budget)
         self._seed = secrets.randbits(63) if seed is None else checks.whole("seed", seed, 0)
         self._algorithm = configure(algorithm, self._budget, settings)
+        if descriptors:
+            self._algorithm.check_fitted("descriptors")
         self._dtype = bounds.dtype
         most = None if self._algorithm.fitted else 1
         self._record = Record(self._domain.bounds, maximize, num_objectives, most)
@@ -115,6 +123,8 @@ class Search(Cached):
         }
         run = {"algorithm": algorithm, "budget": self._budget, "seed": self._seed, **settings}
         self._arguments = arguments | snapshot(objectives) | run  # for a pickle
+        self._related: list[RelatedRun] = []
+        self._reversed: set[int] = set()  # related runs of which a suggestion has warned
         self._next_step = 0
         self._next_turn: int | None = None
         self._state: tuple[Outcomes, Policy] | None = None  # as of the last suggestion
@@ -186,9 +196,21 @@ class Search(Cached):
         X = self._domain.check(X, "X")
         if self._algorithm.split is None and len(self._record) + len(X) > self._algorithm.limit:
             raise ValueError(f"one GP has a limit of {self._algorithm.limit:,} results")
-        self._record.add(X, Y, Yvar)
+        self._record.add(X, Y, Yvar, max((run.Y.shape[-1] for run in self._related), default=0))
         self._report = None
         self._importances = None
+
+    def observe_related(self, X: Tensor, Y: Tensor, *, name: str | None = None) -> None:
+        """Take in one earlier run on a similar problem. Its points are never recommended.
+
+        Args:
+            X: `n x d` points, which may lie outside the bounds. NaN is a value that it lacks.
+            Y: Their results in any units, with the columns that `observe` takes. Those of the
+                constraints may be left out.
+            name: What errors and warnings call it. The default is its number, from 0.
+        """
+        self._related.append(self._checked_related(X, Y, name, len(self._related)))
+        self._state = self._preview = self._report = self._importances = None
 
     def recommend(
         self, *, fixed_features: Mapping[int, float] | None = None, anywhere: bool = False
@@ -234,10 +256,27 @@ class Search(Cached):
                 self._importances = importances(self._current(), self._domain)
         return self._importances.to(self._dtype, copy=True)
 
+    def weights(self) -> dict[str, Tensor]:
+        """How far each outcome's model believes what was known beforehand.
+
+        Under "related" is an `m x runs` tensor: about 1 for a run that explains our results, 0 for
+        a useless one, and negative for one that points the wrong way. Under "descriptors" is an
+        `m x d` tensor: their share in the distance between a column's values. NaN means no entry.
+        """
+        if not self._has_results():
+            raise ValueError("there is no result yet: weights() needs one for each objective")
+        outcomes = self._current()
+        with torch.inference_mode():
+            found = related_weights(outcomes), descriptor_weights(outcomes, self._domain)
+        self._warn_of_reversed_runs(outcomes, set())
+        related, descriptors = (each.to(self._dtype, copy=True) for each in found)
+        return {"related": related, "descriptors": descriptors}
+
     def _to_plain(self) -> State:
         X, Y, sem = self._record.since(0)
         return {
             "arguments": self._arguments,
+            "related": [(r.name, r.X, r.Y * self._record.signs_of(r.Y)) for r in self._related],
             "observed": (X.clone(), Y * self._record.signs, sem.square()),
             "next step": self._next_step,
             "next turn": self._next_turn,
@@ -245,6 +284,8 @@ class Search(Cached):
 
     def _from_plain(self, state: State) -> None:
         Search.__init__(self, **state["arguments"])
+        for name, X, Y in state.get("related", ()):
+            self.observe_related(X, Y, name=name)
         self._record.add(*state["observed"])
         self._next_step, self._next_turn = state["next step"], state["next turn"]
 
@@ -260,6 +301,7 @@ class Search(Cached):
         outcomes = self._updated(preview if self._is_current(preview) else outcomes)
         offered = None if choices is None else domain.encode(choices)
 
+        self._warn_of_reversed_runs(outcomes, self._reversed)
         turn = self._turn(steps.start, outcomes)
         faces = outcomes.faces if outcomes.faces.failing else None
 
@@ -309,7 +351,9 @@ class Search(Cached):
     def _updated(self, outcomes: Outcomes | None) -> Outcomes:
         record, domain = self._record, self._domain
         if outcomes is None or not len(outcomes.points):  # the first results tell their number
-            outcomes = Outcomes(self._algorithm, domain, record.objectives, len(record.signs))
+            outcomes = Outcomes(
+                self._algorithm, domain, record.objectives, len(record.signs), self._related
+            )
         start = len(outcomes.points)
         X, Y, sem = record.since(start)
         if len(X):
@@ -352,6 +396,23 @@ class Search(Cached):
                 "estimates near it have wide errors: correct it, or evaluate that point again",
                 stacklevel=3,
             )
+
+    def _warn_of_reversed_runs(self, outcomes: Outcomes, told: set[int]) -> None:
+        for place in reversed_runs(outcomes):
+            if place not in told:
+                told.add(place)
+                warnings.warn(
+                    f"the related run {self._related[place].name!r} points the wrong way: it was "
+                    "good where these results are poor. The search allows for that; check its "
+                    "direction",
+                    stacklevel=3,
+                )
+
+    def _checked_related(self, X: Tensor, Y: Tensor, name: str | None, others: int) -> RelatedRun:
+        self._algorithm.check_fitted("related runs")
+        self._domain.check_shape(X, "X")
+        check_size(others + 1, len(X))
+        return related_run(self._domain, self._record, name or str(others), X, Y)
 
     def _best(
         self, fixed: Mapping[int, float] | None, anywhere: bool = False

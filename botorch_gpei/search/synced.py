@@ -25,6 +25,13 @@ class Row(NamedTuple):
     recommendable: bool = True  # False for a trial that was stopped early: `y` is only a guess
 
 
+class RelatedRows(NamedTuple):
+    """What a related run tells. None is an unknown entry, and a `y` of nothing else a failure."""
+
+    x: list[Sequence[float | None]]
+    y: list[Sequence[float | None]]
+
+
 class Estimate(NamedTuple, Generic[Key]):
     """A recommended point, with an entry in `mean` and `sem` for each outcome."""
 
@@ -57,14 +64,33 @@ class SyncedSearch(Generic[Key]):
         self.device = device
         self._options = options
         self._rows: dict[Key, Row] = {}
+        self._related: dict[str, tuple[Tensor, Tensor]] = {}
         self._forget()
 
     def describe(self, problem: Problem) -> None:
-        """Go on with this problem. If it is another, so are its rows: give them all again."""
+        """Go on with this problem. A changed one clears the rows and the related runs."""
         if problem != self.problem:
             self.problem = problem
             self._rows = {}
+            self._related = {}
             self._forget()
+
+    def check_related(self, runs: Mapping[str, RelatedRows]) -> dict[str, tuple[Tensor, Tensor]]:
+        """The runs as tensors, or the error that the search would raise beside those it has."""
+        checked = {}
+        for name, (x, y) in runs.items():
+            if not y:
+                raise ValueError(f"the related run {name!r} has no result")
+            checked[name] = self.tensor(x), self.tensor(y)
+            others = len((self._related | checked).keys() - {name})
+            self.search._checked_related(*checked[name], name, others)
+        return checked
+
+    def relate(self, runs: Mapping[str, RelatedRows]) -> None:
+        """Take in related runs, all or none. Each replaces any that has its name."""
+        if runs:
+            self._related |= self.check_related(runs)
+            self._search = None
 
     def update(self, rows: Mapping[Key, Row | None]) -> None:
         """Take in new and changed rows. None removes one."""
@@ -104,6 +130,8 @@ class SyncedSearch(Generic[Key]):
             self._wide = wide
             confined, self._held = problem.confined(wide)
             search = confined.search(self.device, **self._options)
+            for name, (X, Y) in self._related.items():
+                search.observe_related(X, Y, name=name)
         if kept := [key for key in new if key not in far]:
             allowed = [new[key].recommendable and key not in outside for key in kept]
             self._observe(search, [new[key] for key in kept], allowed)
@@ -159,6 +187,15 @@ class SyncedSearch(Generic[Key]):
         beyond = (inside != X).any(-1, keepdim=True)
         mean, sem = search.predict(inside)
         return mean.masked_fill(beyond, torch.nan), sem.masked_fill(beyond, torch.nan)
+
+    def weights(self, outcome: int, columns: Sequence[str]) -> dict[str, dict[str, float]]:
+        """Those of the related runs, and of the described ones of the `columns`, by name."""
+        found = {kind: each[outcome].tolist() for kind, each in self.search.weights().items()}
+        shares = zip(columns, self.problem.columns, found["descriptors"], strict=True)
+        return {
+            "related": dict(zip(self._related, found["related"], strict=True)),
+            "descriptors": {name: share for name, column, share in shares if column.descriptors},
+        }
 
     def on_the_cube(self, points: Sequence[Point]) -> Tensor:
         """The points as `search.model` takes them."""

@@ -187,6 +187,26 @@ def doubted(device):
     return [search.suggest(), *search.recommend(), *search.recommend(anywhere=True)]
 
 
+def known_beforehand(device):
+    """Related runs and descriptors, from the first points to a large batch, under a constraint."""
+    bounds = torch.tensor([[0.0, 0, 0], [1, 1, 2999]], dtype=torch.float64, device=device)
+    rows = uniform(3000, 20, seed=2).to(device)
+    search = Search(bounds, seed=0, cat_dims={2: range(3000)}, descriptors={2: rows})
+
+    def f(X):
+        return torch.stack([rows[X[:, 2].long(), 0] - X[:, 0].square(), X[:, 1] - 0.8], -1)
+
+    for n in (30, 300):
+        X = (uniform(n, 3, seed=n).to(device) * bounds[1]).round(decimals=2)
+        X[:, 2] = X[:, 2].round()
+        search.observe_related(X, f(X))
+    found = []
+    for q in (4, 3, 20):
+        found.append(X := search.suggest(q))
+        search.observe(X, f(X))
+    return [*found, *search.recommend(), *(each.nan_to_num() for each in search.weights().values())]
+
+
 def first_design(device):
     bounds = (unit_box(4) + 1).to(device)
     limit = [([0, 1], [-1.0, -1.0], -2.2)]
@@ -249,6 +269,7 @@ CASES = {
     "a cycle of steps on a mixed space": partial(searched, sizes=[1] * 10, **MIXED),
     "a large batch over many cells": partial(searched, sizes=[40], n=450),
     "float32 bounds": partial(searched, sizes=[1], dtype=torch.float32),
+    "related runs and descriptors": known_beforehand,
     "first design": first_design,
     "parameter constraints": constrained,
     "conditions and fixed features": partial(

@@ -7,6 +7,6 @@ from botorch_gpei._utils.extras import require
 
 require("ax", "ax")
 
-from .strategy import generation_strategy
+from .strategy import generation_strategy, weights
 
-__all__ = ["generation_strategy"]
+__all__ = ["generation_strategy", "weights"]

@@ -25,10 +25,9 @@ from ax.utils.common.sympy import build_constraint_expression_str
 
 from botorch_gpei._utils.seeding import seeded
 
-from .goal import Goal
-from .space import Space
+from .knowledge import transferable
 from .translator import Translator
-from .trials import Metrics, Trials
+from .trials import Metrics
 
 
 class SearchAdapter(TorchAdapter):
@@ -82,7 +81,7 @@ class SearchAdapter(TorchAdapter):
             self._generator_key, self._generator_kwargs, self._adapter_kwargs = saved
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(search_settings={self._settings})"
+        return f"{type(self).__name__}(search_settings={_without_descriptors(self._settings)})"
 
     # Ax refits an adapter by passing what the first of these two returns to the second.
     def _process_and_transform_data(
@@ -107,14 +106,10 @@ class SearchAdapter(TorchAdapter):
         config = config or experiment.optimization_config
         if self._settings is None or config is None:
             return None
-        trials = Trials.read(experiment, self._data)
-        tried = experiment.arms_by_name.values()
-        if (columns := Space.of(space or experiment.search_space, tried)) is None:
-            return None
-        goal = Goal.of(columns, config, trials.means_of(experiment.status_quo))
-        if self._translator is None or self._translator.goal != goal:
-            self._translator = Translator(goal, self._settings, self._device)
-        self._translator.read(trials)
+        space = space or experiment.search_space
+        self._translator = Translator.of(
+            experiment, self._data, space, config, self._settings, self._device, self._translator
+        )
         return self._translator
 
     def gen(
@@ -133,6 +128,9 @@ class SearchAdapter(TorchAdapter):
         config = optimization_config or experiment.optimization_config
         # These options address Ax's optimisers.
         if model_gen_options or (search := self._search_for(space, config)) is None:
+            if transferable(experiment) or (self._settings or {}).get("descriptors"):
+                message = "Ax's own generator takes this step, without related runs or descriptors"
+                warnings.warn(message, stacklevel=2)
             self.fit_surrogate()
             with seeded(0, self._device):
                 return super().gen(
@@ -153,6 +151,7 @@ class SearchAdapter(TorchAdapter):
         )
         points = [ObservationFeatures(search.goal.space.decode(space, row)) for row in rows]
         immutable = experiment.immutable_search_space_and_opt_config
+        settings = {"search_settings": _without_descriptors(self._settings)}
         return GeneratorRun(
             arms=gen_arms(points, experiment.arms_by_signature)[0],
             optimization_config=None if immutable else config.clone(),
@@ -161,7 +160,7 @@ class SearchAdapter(TorchAdapter):
             gen_time=time.monotonic() - start,
             generator_key=self._generator_key,
             generator_kwargs=self._generator_kwargs,
-            adapter_kwargs=self._adapter_kwargs,
+            adapter_kwargs=self._adapter_kwargs and self._adapter_kwargs | settings,
             gen_metadata={},
         )
 
@@ -259,6 +258,11 @@ class SearchAdapter(TorchAdapter):
         if (reference := search.reference_point()) is None:
             return tensor
         return torch.where(tensor.isnan(), tensor.new_tensor(reference), tensor)
+
+
+def _without_descriptors(settings: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """The strategy has them, and a saved client would have a copy for each trial."""
+    return None if settings is None else {k: v for k, v in settings.items() if k != "descriptors"}
 
 
 def _with(data: ObservationData, estimates: Metrics) -> ObservationData:

@@ -17,16 +17,29 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 
 from botorch_gpei.search.synced import SyncedSearch
 
-from .registry import CheckedNode
+from .knowledge import transferable
+from .registry import CheckedNode, search_options, translator_for
 from .space import Space
 
 
 class DesignNode(CheckedNode):
-    """Ax's Sobol points; or the search's own, where a parameter constraint names a choice.
+    """Ax's Sobol points, or the search's own.
 
-    Ax's generator applies such a constraint to the position of the choice, and not to its value.
-    A range with a step is a choice to Ax.
+    The search serves where there are related runs or descriptors, and where a parameter constraint
+    names a choice. Ax's generator applies such a constraint to the position of the choice, and not
+    to its value. A range with a step is a choice to Ax.
     """
+
+    def gen(self, *, experiment: Experiment, **options: Any) -> Any:
+        if self._is_informed(experiment):  # Ax would first make a column for each choice
+            options["skip_fit"] = True
+        return super().gen(experiment=experiment, **options)
+
+    def _is_informed(self, experiment: Experiment) -> bool:
+        settings = search_options(self.generation_strategy).get("search_settings")
+        if not (settings and experiment.optimization_config and Space.of(experiment.search_space)):
+            return False
+        return bool(transferable(experiment)) or "descriptors" in settings
 
     def _gen(
         self,
@@ -37,22 +50,26 @@ class DesignNode(CheckedNode):
         **options: Any,
     ) -> GeneratorRun:
         space = options.get("search_space") or experiment.search_space
-        if not _constrains_a_choice(space) or (columns := Space.plain(space)) is None:
+        guided = None
+        if self._is_informed(experiment):
+            guided = translator_for(self.generation_strategy, experiment, space)
+        columns = guided.goal.space if guided else Space.plain(space)
+        if columns is None or not (guided or _constrains_a_choice(space)):
             return super()._gen(experiment, pending_observations, data, n, **options)
         spec = self.generator_spec
-        taken = [arm.parameters for trial in experiment.trials.values() for arm in trial.arms]
         waiting = max((pending_observations or {}).values(), key=len, default=[])
-        taken += [point.parameters for point in waiting if point.trial_index is None]
+        unlisted = [point.parameters for point in waiting if point.trial_index is None]
         fixed = space.get_disabled_parameter_fixed_features(options.get("fixed_features"))
-        search = SyncedSearch[int](
-            columns.problem, torch.device("cpu"), {"seed": spec.generator_kwargs["seed"]}
-        )
-        rows = search.suggest(
-            n or 1,
-            len(taken),
-            [point for point in map(columns.encode, taken) if point is not None],
-            columns.encode_fixed({} if fixed is None else fixed.parameters),
-        )
+        held = {} if fixed is None else fixed.parameters
+        if guided:
+            rows = guided.suggest(n or 1, [p.parameters for p in waiting], held, len(unlisted))
+        else:
+            taken = [arm.parameters for trial in experiment.trials.values() for arm in trial.arms]
+            taken += unlisted
+            seed = {"seed": spec.generator_kwargs["seed"]}
+            search = SyncedSearch[int](columns.problem, torch.device("cpu"), seed)
+            pending = [point for point in map(columns.encode, taken) if point is not None]
+            rows = search.suggest(n or 1, len(taken), pending, columns.encode_fixed(held))
         points = [ObservationFeatures(columns.decode(space, row)) for row in rows]
         arms = gen_arms(points, experiment.arms_by_signature)[0]
         return GeneratorRun(arms=arms, generator_key=spec.generator_key)

@@ -43,7 +43,9 @@ from botorch_gpei.models.partitioned import PartitionedGP
 from .adapter import SearchAdapter
 from .fallback import SEVERAL_OBJECTIVES, ScaledImprovementAcquisition
 from .goal import objectives_of
+from .knowledge import described, note_transfer
 from .space import Space
+from .translator import Translator
 
 _KEY = "GPEISearch"
 
@@ -54,16 +56,37 @@ class GPEIGenerators(GeneratorRegistryBase):
     SEARCH = _KEY
 
 
+def search_options(strategy: Any) -> dict[str, Any]:
+    """Those of the strategy's search node: its settings and its device. Empty if it has none."""
+    specs = (spec for node in strategy._nodes for spec in node.generator_specs)
+    return next((s.generator_kwargs for s in specs if "search_settings" in s.generator_kwargs), {})
+
+
+def translator_for(strategy: Any, experiment: Experiment, space: Any = None) -> Translator | None:
+    """A new search of the experiment as it stands, if the strategy has one that can serve."""
+    options, config = search_options(strategy), experiment.optimization_config
+    if not options or config is None:
+        return None
+    settings, device = options["search_settings"], torch.device(options["torch_device"])
+    space = space or experiment.search_space
+    return Translator.of(experiment, None, space, config, settings, device, None)
+
+
 class CheckedNode(GenerationNode):
-    """Refuses objectives that the strategy could not go on with, before a trial is spent."""
+    """Refuses objectives or descriptors that the search could not take, before any trial."""
 
     def gen(self, *, experiment: Experiment, **options: Any) -> Any:
-        if (config := experiment.optimization_config) and len(objectives_of(config)) > 1:
-            specs = [s for node in self.generation_strategy._nodes for s in node.generator_specs]
-            searching = any("search_settings" in spec.generator_kwargs for spec in specs)
-            if not (searching and Space.of(experiment.search_space)):
-                raise UnsupportedError(SEVERAL_OBJECTIVES)
-        return super().gen(experiment=experiment, **options)
+        settings = search_options(self.generation_strategy).get("search_settings")
+        columns = Space.of(experiment.search_space) if settings else None
+        config = experiment.optimization_config
+        if columns is None and config and len(objectives_of(config)) > 1:
+            raise UnsupportedError(SEVERAL_OBJECTIVES)
+        if columns is not None and settings:
+            described(columns, experiment.search_space, settings.get("descriptors", {}))
+        run = super().gen(experiment=experiment, **options)
+        if run is not None:
+            note_transfer(run, experiment, self.generation_strategy.last_generator_run)
+        return run
 
     @classmethod
     def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:

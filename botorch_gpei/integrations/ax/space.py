@@ -20,6 +20,7 @@ from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UserInputError
 
 from botorch_gpei.search.domain.columns import Steps
+from botorch_gpei.search.domain.descriptors import Descriptors
 from botorch_gpei.search.domain.rules import Linear
 from botorch_gpei.search.problem import Column, Problem
 
@@ -110,6 +111,16 @@ class Space:
             for c in space.parameter_constraints
         )
         return cls(tuple(codings.values()), Problem(tuple(columns.values()), constraints))
+
+    def described(self, tables: Mapping[str, Descriptors]) -> Space:
+        """This space with descriptors for some choices, in the order of their columns' levels."""
+        columns = list(self.problem.columns)
+        for i, coding in enumerate(self.codings):
+            if coding.name in tables:
+                columns[i] = replace(
+                    columns[i], log=False, ordered=False, descriptors=tables[coding.name]
+                )
+        return Space(self.codings, replace(self.problem, columns=tuple(columns)))
 
     def encode(self, parameters: Mapping[str, Any]) -> tuple[float, ...] | None:
         """None if an active parameter has no entry."""

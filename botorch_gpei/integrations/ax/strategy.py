@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -24,7 +25,8 @@ from botorch_gpei.models.partitioned import PartitionedGP
 
 from .design import DesignNode
 from .fallback import ScaledImprovementAcquisition
-from .registry import GPEIGenerators, SearchNode
+from .knowledge import tables_to_json
+from .registry import GPEIGenerators, SearchNode, translator_for
 
 
 def generation_strategy(
@@ -36,6 +38,7 @@ def generation_strategy(
     split: Split = CapacitySplit(),  # noqa: B008 (frozen)
     surrogate: str = "partitioned",
     initial_trials: int = 8,
+    descriptors: Mapping[str, Any] | None = None,
 ) -> GenerationStrategy:
     """Sobol points, then those of a `Search`, for `client.set_generation_strategy`.
 
@@ -47,6 +50,7 @@ def generation_strategy(
         split: When cells split.
         surrogate: "partitioned", or "ax" for scaled EI on Ax's own model, without the search.
         initial_trials: How many trials, attached ones included, come before the model's.
+        descriptors: Choice parameters' names, mapped to tables as `Choice` takes them.
     """
     if callable(omega):
         raise ValueError("omega must be a number or a name: Ax cannot save a function to JSON")
@@ -78,6 +82,10 @@ def generation_strategy(
             **options["botorch_acqf_options"],
             **config.model_options,
         }
+        if tables := tables_to_json(descriptors):
+            options["search_settings"]["descriptors"] = tables
+    elif descriptors:
+        raise ValueError('descriptors need surrogate="partitioned"')
     elif incumbent != "global" or split != CapacitySplit():
         raise ValueError('incumbent and split need surrogate="partitioned": Ax\'s has no cells')
     enough = partial(MinTrials, transition_to="ScaledEI", use_all_trials_in_exp=True)
@@ -99,3 +107,15 @@ def generation_strategy(
         should_deduplicate=False,  # under noise a repeat is worth more than a Sobol point
     )
     return GenerationStrategy(name="Sobol+ScaledEI", nodes=[sobol, search])
+
+
+def weights(client: Any, objective: int = 0) -> dict[str, dict[str, float]]:
+    """How far an objective's model believes each transferable experiment and each table.
+
+    The answer is as that of `Optimizer.weights`.
+    """
+    if (search := translator_for(client._generation_strategy, client._experiment)) is None:
+        raise ValueError("this client's trials do not come from the search of botorch-gpei")
+    if checks.whole("objective", objective, 0) >= len(search.goal.objectives):
+        raise ValueError(f"there is no objective {objective}; they are numbered from 0")
+    return search.synced.weights(objective, [coding.name for coding in search.goal.space.codings])

@@ -7,28 +7,64 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
+from ax.core.auxiliary import AuxiliaryExperiment
+from ax.core.data import Data
+from ax.core.experiment import Experiment
+from ax.core.optimization_config import OptimizationConfig
+from ax.core.search_space import SearchSpace
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 
 from botorch_gpei.models.cells.splits import split_from_json
 from botorch_gpei.search.synced import SyncedSearch
 
 from .goal import Goal
+from .knowledge import described, related_rows, transferable
+from .space import Space
 from .trials import Key, Metrics, RowMaker, Trials
 
 
 class Translator:
     """The search for one goal, in Ax's terms."""
 
-    def __init__(self, goal: Goal, settings: Mapping[str, Any], device: torch.device) -> None:
+    def __init__(
+        self,
+        goal: Goal,
+        sources: list[AuxiliaryExperiment],
+        settings: Mapping[str, Any],
+        device: torch.device,
+    ) -> None:
         options = {**settings, "split": split_from_json(settings["split"])}
+        options.pop("descriptors", None)  # the goal has them
         self.goal = goal
         self.trials = Trials()
         self.synced = SyncedSearch[Key](goal.problem, device, options)
+        self.sources = sources
+        self.synced.relate(related_rows(sources, goal))
         self._maker = RowMaker(goal)
 
-    def read(self, trials: Trials) -> None:
-        self.synced.replace(self._maker.rows(trials))
-        self.trials = trials
+    @classmethod
+    def of(
+        cls,
+        experiment: Experiment,
+        data: Data | None,
+        space: SearchSpace,
+        config: OptimizationConfig,
+        settings: Mapping[str, Any],
+        device: torch.device,
+        last: Translator | None,
+    ) -> Translator | None:
+        """One that has read the trials: the `last`, if it still serves. None if no search can."""
+        trials = Trials.read(experiment, data)
+        if (columns := Space.of(space, experiment.arms_by_name.values())) is None:
+            return None
+        columns = described(columns, space, settings.get("descriptors", {}))
+        goal = Goal.of(columns, config, trials.means_of(experiment.status_quo))
+        sources = transferable(experiment)
+        if last is None or last.goal != goal or [*map(id, last.sources)] != [*map(id, sources)]:
+            last = cls(goal, sources, settings, device)
+        last.synced.replace(last._maker.rows(trials))
+        last.trials = trials
+        return last
 
     def suggest(
         self, n: int, pending: Iterable[Mapping[str, Any]], fixed: Mapping[str, Any], unlisted: int

@@ -99,7 +99,7 @@ class RowMaker:
         goal = self.goal
         if (point := goal.space.encode(trials.arms[key].parameters)) is None:
             return None
-        sums = [_weighted_sum(outcome, trials.metrics.get(key, {})) for outcome in goal.outcomes]
+        sums = [weighted_sum(outcome, trials.metrics.get(key, {})) for outcome in goal.outcomes]
         if key in trials.failed or (None, None) in sums[: len(goal.objectives)]:
             return Row(point, (None,) * len(sums))
         if not (all(sums) if key in trials.running else any(sums)):
@@ -150,11 +150,11 @@ def _by_arm(data: Data) -> tuple[dict[Key, Metrics], dict[Key, Steps]]:
 
 
 def _reports(outcome: Outcome, steps: Mapping[float, Metrics]) -> dict[float, float]:
-    sums = {step: _weighted_sum(outcome, metrics) for step, metrics in steps.items()}
+    sums = {step: weighted_sum(outcome, metrics) for step, metrics in steps.items()}
     return {step: found[0] for step, found in sums.items() if found and found[0] is not None}
 
 
-def _weighted_sum(outcome: Outcome, metrics: Metrics) -> tuple[float | None, float | None] | None:
+def weighted_sum(outcome: Outcome, metrics: Metrics) -> tuple[float | None, float | None] | None:
     """The mean and the variance, each None if unknown; or None if a metric is missing."""
     mean = -outcome.offset
     variance = 0.0

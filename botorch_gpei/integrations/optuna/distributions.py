@@ -20,6 +20,7 @@ from optuna.distributions import (
 
 from botorch_gpei.loop.space.parameters import MAX_CHOICES
 from botorch_gpei.search.domain.columns import Steps
+from botorch_gpei.search.domain.descriptors import Descriptors
 from botorch_gpei.search.problem import Column
 
 Numeric = FloatDistribution | IntDistribution
@@ -75,9 +76,11 @@ class Coding:
     Attributes:
         distribution: The parameter's range. None if each trial has its own, and the column then
             holds positions.
+        descriptors: A row for each of its categories.
     """
 
     distribution: BaseDistribution | None
+    descriptors: Descriptors | None = None
 
     @property
     def categorical(self) -> bool:
@@ -98,13 +101,22 @@ class Coding:
 
     def column(self, when: tuple[tuple[int, tuple[float, ...]], ...]) -> Column:
         log = getattr(self._exact, "log", False)
-        return Column(*self.bounds, log, self.grid, not self.categorical, when)
+        return Column(*self.bounds, log, self.grid, not self.categorical, when, self.descriptors)
 
     def encode(self, value: Any, asked: BaseDistribution) -> float:
         """The entry for a value that a trial drew from `asked`."""
         if (exact := self._exact) is None:
             return position_of(self.distribution or asked, value)
         return _index(exact, value) if _is_indexed(exact) else value
+
+    def foreign(self, value: Any) -> float | None:
+        """The entry for a value of another study, which may lie outside the range; or None."""
+        exact = self._exact
+        if isinstance(exact, CategoricalDistribution):
+            return _index(exact, value) if contains(exact, value) else None
+        if not (isinstance(exact, Numeric) and isinstance(value, int | float)):
+            return None
+        return (value - exact.low) / (exact.step or 1) if _is_indexed(exact) else value
 
     def decode(self, entry: float) -> Any:
         assert self.distribution is not None

@@ -6,6 +6,7 @@ import os
 import secrets
 import threading
 import warnings
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any, Self
 
@@ -16,13 +17,16 @@ from optuna.samplers import BaseSampler, PartialFixedSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial
 
+from botorch_gpei._utils import checks
 from botorch_gpei._utils.pickling import PlainPickle
 from botorch_gpei.loop.setup import named_device, resolve_device
 from botorch_gpei.loop.trial import Best
+from botorch_gpei.search.algorithms import configure
 from botorch_gpei.search.problem import Column, Problem
 from botorch_gpei.search.record import MAX_OBJECTIVES
 
-from .distributions import Coding, is_modelled, too_many_choices, value_at
+from .distributions import Coding, too_many_choices, value_at
+from .knowledge import Knowledge
 from .study import StudyReader
 from .suggestions import publish, suggested
 
@@ -41,6 +45,8 @@ class GPEISampler(PlainPickle, BaseSampler):
         seed: Fixes a sequential study. Without one, each copy of the sampler draws its own.
         device: Where the model lives. None means CUDA where there is one.
         algorithm: As for `Optimizer`.
+        related: Earlier studies of similar problems, as they are now.
+        descriptors: Categorical parameters' names, mapped to tables as `Choice` takes them.
     """
 
     def __init__(
@@ -49,12 +55,18 @@ class GPEISampler(PlainPickle, BaseSampler):
         *,
         device: torch.device | str | None = None,
         algorithm: str = "auto",
+        related: Sequence[Study] = (),
+        descriptors: Mapping[str, Any] | None = None,
     ) -> None:
         line = Problem((Column(0.0, 1.0),))
         line.search(torch.device("cpu"), algorithm=algorithm, seed=seed)  # refuse bad options
+        known = Knowledge.plain(related, descriptors)
+        if any(known.values()):
+            configure(algorithm, None, {}).check_fitted("related runs or descriptors")
         if device is not None:
             named_device(device)
         self._options: dict[str, Any] = {"seed": seed, "device": device, "algorithm": algorithm}
+        self._options |= known
         self._start()
 
     def best(self, study: Study) -> Best:
@@ -79,12 +91,28 @@ class GPEISampler(PlainPickle, BaseSampler):
             reader.update(reader.ranges())
             return reader.answer()
 
+    def weights(self, study: Study, objective: int = 0) -> dict[str, dict[str, float]]:
+        """How far an objective's model believes each related study and each table of descriptors.
+
+        The answer is as that of `Optimizer.weights`.
+        """
+        if checks.whole("objective", objective, 0) >= len(study.directions):
+            raise ValueError(f"there is no objective {objective}; they are numbered from 0")
+        with self._locked():
+            reader = self._read(study)
+            reader.update(reader.ranges())
+            return reader.weights(objective)
+
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial | None
     ) -> dict[str, BaseDistribution]:
         with self._locked():
             ranges = self._read(study).ranges()
-        return {name: found for name, found in ranges.items() if found and is_modelled(found)}
+        return {
+            name: found
+            for name, found in ranges.items()
+            if found and self._knowledge.models(name, found)
+        }
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
@@ -94,7 +122,8 @@ class GPEISampler(PlainPickle, BaseSampler):
             fixed = _fixed_values(study, trial)
             # `search_space` leaves out the ranges that are dependent, fixed or without a choice.
             ranges = reader.ranges().items()
-            others = {n: d for n, d in ranges if n in fixed or not (d and is_modelled(d))}
+            models = self._knowledge.models
+            others = {n: d for n, d in ranges if n in fixed or not (d and models(n, d))}
             reader.update(dict(sorted((others | search_space).items())))
             if not (columns := reader.codings):
                 return {}
@@ -120,10 +149,14 @@ class GPEISampler(PlainPickle, BaseSampler):
     ) -> Any:
         """The suggested position, in a range that was not known beforehand; else a random one."""
         self._check_objectives(study)
-        if too_many_choices(param_distribution):
+        described = self._knowledge.descriptors(param_name, param_distribution)
+        if too_many_choices(param_distribution) and not described:
             warnings.warn(f"{param_name!r} has too many choices: sampled at random", stacklevel=2)
-        position = suggested(trial.system_attrs).get(param_name)
-        if position is None:
+        positions = suggested(trial.system_attrs)
+        if not positions:
+            for value in self._knowledge.first_value(trial.number, param_name, param_distribution):
+                return value
+        if (position := positions.get(param_name)) is None:
             with self._locked():
                 # Keyed by the trial, so that workers with one seed still draw apart.
                 key = [self._draw_seed, trial.number, *param_name.encode(errors="replace")]
@@ -148,6 +181,8 @@ class GPEISampler(PlainPickle, BaseSampler):
     def _start(self) -> None:
         seed = self._options["seed"]
         self._seed = self._draw_seed = secrets.randbits(32) if seed is None else int(seed)
+        known = (self._options.get(key, {}) for key in ("related", "descriptors"))
+        self._knowledge = Knowledge(*known)
         self._reader: StudyReader | None = None
         self._lock = threading.RLock()
         self._process = os.getpid()
@@ -162,6 +197,7 @@ class GPEISampler(PlainPickle, BaseSampler):
         algorithm = self._options["algorithm"]
         if count > 1 and algorithm != "auto":
             raise ValueError(f"algorithm {algorithm!r} takes one objective; this study has {count}")
+        self._knowledge.check_objectives(count)
         if count > MAX_OBJECTIVES:
             raise ValueError(
                 f"GPEISampler takes at most {MAX_OBJECTIVES} objectives; this study has {count}"
@@ -173,7 +209,9 @@ class GPEISampler(PlainPickle, BaseSampler):
         trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
         if self._reader is None or not self._reader.follows(study, trials):
             device = resolve_device(self._options["device"])
-            self._reader = StudyReader(study, self._seed, device, self._options["algorithm"])
+            self._reader = StudyReader(
+                study, self._seed, device, self._options["algorithm"], self._knowledge
+            )
         self._reader.read(trials)
         return self._reader
 

@@ -16,7 +16,8 @@ from botorch_gpei.search.problem import Problem
 from botorch_gpei.search.synced import Estimate, Row, SyncedSearch
 
 from .conditions import Conditions, Usage
-from .distributions import Coding, contains, is_modelled, value_at
+from .distributions import Coding, contains, value_at
+from .knowledge import Knowledge
 from .outcomes import StudyOutcomes, constraints_of
 from .ranges import Ranges, Space
 from .suggestions import suggested
@@ -32,7 +33,10 @@ class StudyReader:
         codings: Those of them that it models, in the order of a row.
     """
 
-    def __init__(self, study: Study, seed: int, device: torch.device, algorithm: str) -> None:
+    def __init__(
+        self, study: Study, seed: int, device: torch.device, algorithm: str, knowledge: Knowledge
+    ) -> None:
+        self._knowledge = knowledge
         self._study = study._storage, study._study_id
         self._outcomes = StudyOutcomes(study, model_constraints=algorithm == "auto")
         self._synced = SyncedSearch[int](
@@ -84,6 +88,9 @@ class StudyReader:
         if self._outcomes.curves.revise() or meaning != self._meaning:
             self._synced.describe(self._problem(conditions))
             self._synced.replace({})
+            if self.codings:
+                outcomes = self._outcomes.maximize, self._constraints
+                self._synced.relate(self._knowledge.rows(self.codings, *outcomes))
             self._meaning, self._translated = meaning, 0
         self._synced.update({t.number: self._row(t) for t in finished[self._translated :]})
         self._translated = len(finished)
@@ -112,13 +119,18 @@ class StudyReader:
         found = self._synced.front() if several else [self._synced.best()]
         return [self._as_best(estimate) for estimate in found if estimate.feasible]
 
+    def weights(self, objective: int) -> dict[str, dict[str, float]]:
+        if not self.codings:
+            raise ValueError("there is no result yet, or nothing to choose")
+        return self._synced.weights(objective, list(self.codings))
+
     def _move_to(self, space: Space) -> None:
-        self.space = space
         self.codings = {
-            name: Coding(found)
+            name: Coding(found, self._knowledge.descriptors(name, found))
             for name, found in space.items()
-            if found is None or is_modelled(found)
+            if found is None or self._knowledge.models(name, found)
         }
+        self.space = space
         self._conditions = Conditions(self.codings)
         self._noted = 0
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ def read_run(file: RunFile) -> tuple[Setup, list[Trial]] | None:
     if (stored := file.read()) is None:
         return None
     try:
-        return Setup.from_json(stored[0]), stored[1]
+        return Setup.from_json(stored[0], file.tables), stored[1]
     except (ValueError, TypeError, KeyError) as error:
         raise StorageError(f"{file.path} is damaged: {error}") from error
 
@@ -29,7 +30,8 @@ def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str
         raise ValueError(
             f"the stored run has direction={stored.direction!r}, not {setup.direction!r}"
         )
-    given, kept = setup.space.parameters, stored.space.parameters
+    kept = stored.space.parameters
+    given = {n: _still_described(kind, kept.get(n)) for n, kind in setup.space.parameters.items()}
     for name in {**given, **kept}:
         new, old = given.get(name), kept.get(name)
         if type(new) is not type(old) or _when(new, kept) != _when(old, given):
@@ -65,6 +67,17 @@ def restarting(setup: Setup, stored: Setup, seeded: bool) -> Setup:
     return replace(setup, id=stored.id, seed=setup.seed if seeded else stored.seed)
 
 
+def _still_described(new: Parameter, old: Parameter | None) -> Parameter:
+    """A choice that comes without descriptors keeps the stored ones, if those cover it."""
+    if not (isinstance(new, Choice) and isinstance(old, Choice)) or new.descriptors or new.ordered:
+        return new
+    if old.descriptors and all(map(old._holds, new.choices)):
+        rows = old.descriptors.table[[*map(old._encode, new.choices)]]
+        with suppress(ValueError):  # the rows that are left may be all alike
+            return replace(new, descriptors=rows)._checked()
+    return new
+
+
 def _when(kind: Any, others: dict[str, Parameter]) -> dict[str, set[Any]]:
     """A condition, on those values of its parents that the other space has too."""
     return {
@@ -75,6 +88,9 @@ def _when(kind: Any, others: dict[str, Parameter]) -> dict[str, set[Any]]:
 
 def _shown(kind: Parameter) -> str:
     if isinstance(kind, Choice):
-        return f"one of {list(kind.choices)!r}" + (" in order" if kind.ordered else "")
+        described = (
+            f" with the descriptors {kind.descriptors.digest[-8:]}" if kind.descriptors else ""
+        )
+        return f"one of {kind._shown}{described}" + (" in order" if kind.ordered else "")
     step = f" in steps of {kind.step}" if kind.step and repr(kind.step) != "1" else ""
     return f"[{kind.low}, {kind.high}]{step}" + (" on a log scale" if kind.log else "")

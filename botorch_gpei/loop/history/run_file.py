@@ -5,14 +5,16 @@ from __future__ import annotations
 import json
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from botorch_gpei.loop.trial import Trial
+from botorch_gpei.search.domain.descriptors import Descriptors
 
 from . import schema
+from .related import Related
 
 _WAIT = 30.0  # seconds that a call waits for another process's transaction
 _ATTEMPTS = 5  # at reading, without locks, a file that keeps changing
@@ -30,7 +32,8 @@ class RunFile:
     `revision` counts the writes that this object knows of. A write goes through only if the file
     is still at that revision, which is how a writer learns that another has overtaken it.
 
-    `replaced` has the earlier states of trials, oldest first, as of the last `read`.
+    `replaced` has the earlier states of trials, oldest first, as of the last `read`. So have
+    `related`, by name, and the header's `tables` of descriptors, by digest.
 
     The file has a write-ahead log, so that no reader holds up a write. The last connection to
     close folds the log in and deletes it.
@@ -42,6 +45,8 @@ class RunFile:
         self.path = Path(path).expanduser().absolute()
         self.revision = 0
         self.replaced: list[Trial] = []
+        self.related: dict[str, Related] = {}
+        self.tables: dict[str, Descriptors] = {}
         if not self.path.parent.is_dir():
             raise StorageError(f"{self.path}: the folder does not exist")
 
@@ -69,11 +74,16 @@ class RunFile:
                     return stored
         raise StorageError(f"{self.path} keeps changing, and cannot be locked without write access")
 
-    def write(self, header: dict[str, Any], trials: Sequence[Trial]) -> None:
-        """Store these trials, all or none. They are on disk when this returns.
+    def write(
+        self,
+        header: dict[str, Any],
+        trials: Sequence[Trial],
+        tables: Sequence[Descriptors] = (),
+        related: Mapping[str, Related] | None = None,
+    ) -> None:
+        """Store all of these, or none. They are on disk when this returns.
 
-        An older format is upgraded in the same transaction. A result, a point or a header that is
-        replaced stays on file.
+        An older format is upgraded in the same transaction. Whatever is replaced stays on file.
         """
         revision = self.revision + 1
         text = json.dumps(header)
@@ -94,6 +104,11 @@ class RunFile:
             rows = [*map(schema.to_row, trials)]
             db.executemany(schema.KEEP_TRIAL, ((revision, *row[:2]) for row in rows))
             db.executemany(schema.WRITE_TRIAL, rows)
+            for table in tables:
+                if not db.execute(schema.HAS_TABLE, (table.digest,)).fetchall():
+                    db.execute(schema.WRITE_TABLE, (table.digest, len(table), table.to_bytes()))
+            for pair in (related or {}).items():
+                db.execute(schema.WRITE_RELATED, (revision, *schema.related_to_row(*pair)))
             db.execute(schema.KEEP_HEADER, (revision, text))
             db.execute(schema.WRITE_HEADER, (revision, text))
             db.execute("COMMIT")
@@ -109,11 +124,17 @@ class RunFile:
             db.execute("BEGIN")
             if (run := self._run(db)) is None:
                 return None
-            rows = db.execute(schema.READ_TRIALS[run[0]]).fetchall()
+            rows = db.execute(
+                schema.READ_TRIALS if run[0] > 1 else schema.READ_FIRST_TRIALS
+            ).fetchall()
             replaced = db.execute(schema.READ_REPLACED).fetchall() if run[0] > 1 else []
+            tables = db.execute(schema.READ_TABLES).fetchall() if run[0] > 2 else []
+            related = db.execute(schema.READ_RELATED).fetchall() if run[0] > 2 else []
         with self._errors():
             trials = [schema.to_trial(place, row) for place, row in enumerate(rows)]
             self.replaced = [schema.to_trial(row[0], row) for row in replaced]
+            self.tables = {digest: Descriptors.from_bytes(*stored) for digest, *stored in tables}
+            self.related = dict(map(schema.to_related, related))
         self.revision = run[2]
         return run[1], trials
 
@@ -167,6 +188,14 @@ class RunFile:
             raise StorageError(f"{self.path}: {error}{hint}") from error
         except (ValueError, TypeError, KeyError) as error:
             raise StorageError(f"{self.path} is damaged: {error}") from error
+
+
+def is_database(path: str | os.PathLike[str]) -> bool:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(16) == b"SQLite format 3\0"
 
 
 def _lacks_room(error: BaseException | None) -> bool:

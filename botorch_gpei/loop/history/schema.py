@@ -8,6 +8,8 @@ from typing import Any, get_args
 
 from botorch_gpei.loop.trial import VALUE, State, Trial
 
+from .related import Related
+
 APPLICATION_ID = 0x47504549  # "GPEI"
 
 # The statements that lead from each format to the next. A new file runs them all.
@@ -26,14 +28,18 @@ UPGRADES = (
         " outcomes TEXT)",
         "CREATE TABLE replaced_headers (revision INTEGER NOT NULL, header TEXT NOT NULL)",
     ),
+    (
+        "CREATE TABLE descriptors (digest TEXT PRIMARY KEY, choices INTEGER NOT NULL,"
+        " numbers BLOB NOT NULL)",
+        "CREATE TABLE related (revision INTEGER NOT NULL, name TEXT NOT NULL,"
+        " objectives TEXT NOT NULL, trials TEXT NOT NULL)",
+    ),
 )
 FORMAT_VERSION = len(UPGRADES)
 
 _COLUMNS = "number, params, state, value, sem, reason"
-READ_TRIALS = {
-    1: f"SELECT {_COLUMNS}, NULL FROM trials ORDER BY number",
-    2: f"SELECT {_COLUMNS}, outcomes FROM trials ORDER BY number",
-}
+READ_TRIALS = f"SELECT {_COLUMNS}, outcomes FROM trials ORDER BY number"
+READ_FIRST_TRIALS = f"SELECT {_COLUMNS}, NULL FROM trials ORDER BY number"  # of format 1
 KEEP_TRIAL = (
     f"INSERT INTO replaced_trials SELECT ?, {_COLUMNS}, outcomes FROM trials"
     " WHERE number = ? AND (state != 'pending' OR params != ?)"
@@ -42,6 +48,11 @@ READ_REPLACED = f"SELECT {_COLUMNS}, outcomes FROM replaced_trials ORDER BY revi
 WRITE_TRIAL = "INSERT OR REPLACE INTO trials VALUES (?, ?, ?, ?, ?, ?, ?)"
 KEEP_HEADER = "INSERT INTO replaced_headers SELECT ?, header FROM run WHERE header NOT IN ('', ?)"
 WRITE_HEADER = "UPDATE run SET revision = ?, header = ?"
+HAS_TABLE = "SELECT 1 FROM descriptors WHERE digest = ?"
+READ_TABLES = "SELECT digest, numbers, choices FROM descriptors, run WHERE instr(header, digest)"
+WRITE_TABLE = "INSERT INTO descriptors VALUES (?, ?, ?)"
+READ_RELATED = "SELECT name, objectives, trials FROM related ORDER BY rowid"
+WRITE_RELATED = "INSERT INTO related VALUES (?, ?, ?, ?)"
 
 _STATES = get_args(State)
 
@@ -70,6 +81,15 @@ def to_trial(place: int, row: tuple[Any, ...]) -> Trial:
     sems = {name: pair[1] for name, pair in named.items() if pair[1] is not None} or None
     reason = reason and json.loads(reason)
     return Trial(number, json.loads(params), state, value, sem, reason, values, sems)
+
+
+def related_to_row(name: str, related: Related) -> tuple[str, ...]:
+    return (*map(json.dumps, (name, related.objectives, [*map(to_row, related.trials)])),)
+
+
+def to_related(row: tuple[str, ...]) -> tuple[str, Related]:
+    name, objectives, trials = map(json.loads, row)
+    return str(name), Related(dict(objectives), [to_trial(*each) for each in enumerate(trials)])
 
 
 def _is_result(value: Any, sem: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +11,7 @@ from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import Trial
 
 from .interrupts import uninterrupted
+from .related import Related
 from .run_file import RunFile, StorageError
 
 
@@ -24,6 +25,7 @@ class TrialHistory:
         changes: The number of a trial for each time that it was finished, amended or discarded.
         metrics: The names of the outcomes that are only recorded, as the keys of a dict.
         replaced: The earlier states of the trials whose point or result was changed, by number.
+        related: The related runs, by name.
     """
 
     def __init__(
@@ -32,6 +34,7 @@ class TrialHistory:
         file: RunFile | None,
         stored: Sequence[Trial] = (),
         replaced: Sequence[Trial] = (),
+        related: Mapping[str, Related] | None = None,
     ) -> None:
         self.setup = setup
         self.file = file
@@ -44,6 +47,7 @@ class TrialHistory:
         self.replaced: dict[int, list[Trial]] = {}
         for trial in file.replaced if file else replaced:
             self.replaced.setdefault(trial.number, []).append(trial)
+        self.related = dict(file.related if file else related or {})
         self._by_content: dict[int, int] = {}  # filled only when a twin is sought
         self._indexed = 0, 0  # how many of the trials, and of the changes
         for trial in stored:
@@ -109,11 +113,12 @@ class TrialHistory:
                 return self.trials[number]
         return None
 
-    def record(self, *trials: Trial) -> list[Trial]:
-        """Keep new trials, or new states of known ones: all of them or none."""
+    def record(self, *trials: Trial, related: Mapping[str, Related] | None = None) -> list[Trial]:
+        """Keep new trials, new states of known ones, or related runs: all of them or none."""
         with uninterrupted():
             if self.file is not None:
-                self.file.write(self.setup.to_json(), trials)
+                self.file.write(self.setup.to_json(), trials, self.setup.space.tables, related)
+            self.related |= related or {}
             for trial in trials:
                 self._keep(trial)
         return list(trials)

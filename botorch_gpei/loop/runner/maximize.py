@@ -9,14 +9,18 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from botorch_gpei._utils import checks
+from botorch_gpei.loop.history.related import Related
 from botorch_gpei.loop.optimizer import Optimizer
+from botorch_gpei.loop.outcomes import Direction
 from botorch_gpei.loop.setup import Setup
 from botorch_gpei.loop.space.space import Params, Space, SpaceLike
+from botorch_gpei.loop.space.values import is_frame
 from botorch_gpei.loop.tables.files import PathLike, is_path
 from botorch_gpei.loop.tables.points import read_points
 from botorch_gpei.loop.trial import Trial
@@ -37,6 +41,7 @@ def maximize(
     timeout: float | None = None,
     callback: Callback | None = None,
     first: Points = (),
+    related: Any = (),
     fixed: Mapping[str, Any] | None = None,
     objectives: Sequence[str] | Mapping[str, str] | None = None,
     parameter_constraints: Sequence[str] | None = None,
@@ -67,6 +72,8 @@ def maximize(
             failed ones too. If it returns True, the run stops as at the timeout.
         first: Points to evaluate before any suggestion, unless the stored run has them already:
             dicts, a DataFrame or a path.
+        related: Earlier runs on similar problems, each as `Optimizer.add_related` takes it: a list,
+            or names mapped to them.
         fixed: Values that some parameters have in every evaluation of this call, `first` included.
         objectives: The names of up to four outcomes to optimise, or names mapped to "maximize" or
             "minimize". The default is one, called "value".
@@ -87,6 +94,7 @@ def maximize(
         timeout=timeout,
         callback=callback,
         first=first,
+        related=related,
         fixed=fixed,
         objectives=objectives,
         parameter_constraints=parameter_constraints,
@@ -110,6 +118,7 @@ def minimize(
     timeout: float | None = None,
     callback: Callback | None = None,
     first: Points = (),
+    related: Any = (),
     fixed: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
@@ -118,7 +127,7 @@ def minimize(
 ) -> Optimizer:
     """`maximize`, for a function whose lowest value is sought. It takes the same arguments."""
     options |= {"timeout": timeout, "callback": callback, "first": first, "fixed": fixed}
-    options |= {"executor": executor, "workers": workers, "progress": progress}
+    options |= {"executor": executor, "workers": workers, "progress": progress, "related": related}
     return _optimize("minimize", f, space, budget, **options)
 
 
@@ -131,6 +140,7 @@ def _optimize(
     timeout: float | None = None,
     callback: Callback | None = None,
     first: Points = (),
+    related: Any = (),
     fixed: Mapping[str, Any] | None = None,
     objectives: Any = None,
     executor: Executor | None = None,
@@ -153,8 +163,12 @@ def _optimize(
     setup = Setup(Space(space), "maximize", "auto", None, 0, {}, constraints)
     held = {} if fixed is None else setup.space.accept_fixed(fixed)
     points = _accepted(first, setup, held)
+    space = setup.space.parameters
+    runs = _related(related, space, directions, options)
     executors.fork_workers(executor)
     optimizer = Optimizer(space, direction=directions, budget=budget, **options)
+    for run in runs:
+        optimizer._relate(*run)
     points = _untried(points, optimizer.trials)
     pool = ThreadPoolExecutor(slots) if executor is None and slots > 1 else None
     counter = Progress(optimizer._setup.outcomes, optimizer.trials, budget, progress)
@@ -202,6 +216,32 @@ def _accepted(first: Any, setup: Setup, fixed: Params) -> list[Params]:
         if broken:
             raise ValueError(f"first[{place}] breaks {broken}")
     return points
+
+
+def _related(
+    given: Any, space: SpaceLike, direction: Direction, options: Mapping[str, Any]
+) -> list[tuple[str | None, Any, Related]]:
+    """Each with the name and the source that it was given.
+
+    They are read for a run without a file, so that a bad one leaves the real file as it was.
+    """
+    if is_path(given) or is_frame(given) or isinstance(given, Optimizer):
+        given = [given]
+    if not (pairs := given.items() if isinstance(given, Mapping) else [(None, s) for s in given]):
+        return []
+    without_a_file: dict[str, Any] = {**options, "storage": None, "device": "cpu"}
+    reader = Optimizer(space, direction=direction, **without_a_file)
+    runs = []
+    for name, source in pairs:
+        if is_path(source) and (storage := options.get("storage")) and _same_file(source, storage):
+            raise ValueError("a run cannot be related to itself")
+        kept = reader.add_related(source, name)
+        runs.append((name, source, reader._history.related[kept]))
+    return runs
+
+
+def _same_file(first: PathLike, second: PathLike) -> bool:
+    return Path(first).expanduser().resolve() == Path(second).expanduser().resolve()
 
 
 def _untried(points: list[Params], trials: list[Trial]) -> list[Params]:

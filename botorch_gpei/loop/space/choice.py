@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from botorch_gpei._utils.pickling import PlainPickle
+from botorch_gpei._utils.pickling import PlainPickle, State
 from botorch_gpei.search.domain.columns import MAX_CATEGORIES
+from botorch_gpei.search.domain.descriptors import MAX_DESCRIBED, Descriptors
 from botorch_gpei.search.problem import Column
 
+from .descriptors import for_choices
 from .values import plain, stands_for
 
 Value = float | int | str | bool | None
@@ -28,16 +30,19 @@ class Choice(PlainPickle):
     """One of `choices` (str, int, float, bool or None). `when` is as in `Float`.
 
     The model gives them no order, unless `ordered`: then they are evenly spaced, as listed.
+    `descriptors` gives each a row of numbers, from which the model learns which are alike: a
+    DataFrame with the choices as its index, or a mapping from them to their rows.
     """
 
     choices: Sequence[Value]
     ordered: bool = False
     when: When = None
+    descriptors: Any = field(default=None, repr=False)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Choice) or self._identities != other._identities:
             return False
-        return (self.ordered, self.when) == (other.ordered, other.when)
+        return (self.ordered, self.when, self._table) == (other.ordered, other.when, other._table)
 
     def __hash__(self) -> int:
         return hash(self._identities)
@@ -46,13 +51,35 @@ class Choice(PlainPickle):
     def _identities(self) -> tuple[tuple[type, Value], ...]:
         return tuple(map(_identity, self.choices))
 
+    @cached_property
+    def _places(self) -> dict[tuple[type, Value], int]:
+        return {identity: place for place, identity in enumerate(self._identities)}
+
+    @cached_property
+    def _table(self) -> Descriptors | None:
+        if self.descriptors is None:
+            return None
+        return for_choices(self.descriptors, [*map(plain, self.choices)])
+
+    def _to_plain(self) -> State:
+        if isinstance(self.descriptors, Descriptors):
+            return super()._to_plain() | {"descriptors": self.descriptors.table}
+        return super()._to_plain()
+
     def _checked(self) -> Choice:
         if isinstance(self.choices, str | bytes | set | frozenset) or not hasattr(
             self.choices, "__len__"
         ):
             raise ValueError(f"choices must be a list or a tuple, got {self.choices!r}")
-        if not 0 < len(self.choices) <= MAX_CATEGORIES:
-            raise ValueError(f"give 1 to {MAX_CATEGORIES} choices, got {len(self.choices)}")
+        if (
+            not 0
+            < len(self.choices)
+            <= (MAX_CATEGORIES if self.descriptors is None else MAX_DESCRIBED)
+        ):
+            raise ValueError(
+                f"give 1 to {MAX_CATEGORIES} choices, got {len(self.choices)}; "
+                f"with descriptors the limit is {MAX_DESCRIBED:,}"
+            )
         if not isinstance(plain(self.ordered), bool):
             raise ValueError(f"ordered must be True or False, got {self.ordered!r}")
         checked = Choice(tuple(map(plain, self.choices)), bool(self.ordered), self.when)
@@ -62,17 +89,27 @@ class Choice(PlainPickle):
                     f"a choice must be a str, int, float, bool or None, got {choice!r}"
                 )
         if len(set(checked._identities)) < len(checked.choices):
-            raise ValueError(f"choices repeat: {checked.choices!r}")
-        return checked
+            raise ValueError(f"choices repeat: {checked._shown}")
+        if self.ordered and self.descriptors is not None:
+            raise ValueError("give ordered=True or descriptors, not both; an order is a descriptor")
+        return replace(checked, descriptors=replace(checked, descriptors=self.descriptors)._table)
+
+    @property
+    def _shown(self) -> str:
+        """The choices, for a message."""
+        more = len(self.choices) - MAX_CATEGORIES
+        return f"{list(self.choices[:8])!r} and so on" if more > 0 else repr(list(self.choices))
 
     @property
     def _columns(self) -> int:
         """One column for each choice. Ordered ones need only one, and so do two."""
+        if self._table is not None:
+            return self._table.columns
         count = len(self.choices)
         return count if count > 2 and not self.ordered else int(count > 1)
 
     def _holds(self, value: Any) -> bool:
-        return _identity(value) in self._identities
+        return isinstance(value, Value) and _identity(value) in self._places
 
     def _accept(self, value: Any) -> Value:
         if isinstance(value := plain(value), Value):
@@ -86,7 +123,7 @@ class Choice(PlainPickle):
             close = [c for c in floats if math.isfinite(c) and stands_for(value, c, abs(c))]
             if len(close) == 1:
                 return close[0]
-        raise ValueError(f"{value!r} is not one of {list(self.choices)!r}")
+        raise ValueError(f"{value!r} is not one of {self._shown}")
 
     @property
     def _bounds(self) -> tuple[float, float]:
@@ -94,10 +131,18 @@ class Choice(PlainPickle):
 
     @property
     def _column(self) -> Column:
-        return Column(*self._bounds, levels=range(len(self.choices)), ordered=self.ordered)
+        levels = range(len(self.choices))
+        return Column(*self._bounds, levels=levels, ordered=self.ordered, descriptors=self._table)
 
     def _encode(self, value: Any) -> float:
-        return self._identities.index(_identity(value))
+        return self._places[_identity(value)]
+
+    def _foreign(self, value: Any) -> float | None:
+        """The entry for a value of another run; None if it is no choice here."""
+        try:
+            return self._encode(self._accept(value))
+        except ValueError:
+            return None
 
     def _decode(self, number: float) -> Value:
         return self.choices[round(number)]

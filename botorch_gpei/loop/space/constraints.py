@@ -159,8 +159,7 @@ class Constraints:
             if form == "text" and not any(found):
                 found = [str(choice) == value for choice in kind.choices]
             if form != "number" and not any(found):
-                listed = list(kind.choices)
-                raise refusal(comparison.text, f"{value!r} is not one of {name!r}'s {listed!r}")
+                raise refusal(comparison.text, f"{value!r} is not one of {name!r}'s {kind._shown}")
             wanted = comparison.relation == "=="
             return self.space.columns[name], tuple(float(each == wanted) for each in found)
         return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from botorch_gpei._utils import checks
+from botorch_gpei.search.domain.descriptors import Descriptors
 from botorch_gpei.search.domain.encoding import MAX_COLUMNS
 from botorch_gpei.search.problem import Problem
 
@@ -145,6 +146,17 @@ class Space:
             for name, kind in self.parameters.items()
         )
 
+    def encode_foreign(self, params: Params) -> list[float | None]:
+        """A row of X for a point of another run, with None for what has no entry here."""
+        row: list[float | None] = []
+        for name, kind in self.parameters.items():
+            value = params.get(name)
+            if isinstance(kind, Choice):
+                row.append(kind._foreign(value) if name in params else None)
+            else:
+                row.append(float(value) if isinstance(value, int | float) else None)
+        return row
+
     def decode(self, x: Sequence[float]) -> Params:
         pairs = zip(self.parameters.items(), x, strict=True)
         return self.active({name: kind._decode(number) for (name, kind), number in pairs})
@@ -171,17 +183,30 @@ class Space:
         encoding = self.problem.encoding(torch.device("cpu"))
         return self.decode(encoding.decode(torch.from_numpy(rng.random(encoding.dim))).tolist())
 
+    @property
+    def tables(self) -> list[Descriptors]:
+        return [c.descriptors for c in self.problem.columns if c.descriptors is not None]
+
     def to_json(self) -> list[dict[str, Any]]:
+        """A table of descriptors is only named, by its digest."""
         words = {kind: word for word, kind in _KINDS.items()}
-        return [
-            {"name": n, "kind": words[type(p)], **asdict(p)} for n, p in self.parameters.items()
-        ]
+        entries = []
+        for name, kind in self.parameters.items():
+            entry = {field.name: getattr(kind, field.name) for field in fields(kind)}
+            if (table := entry.pop("descriptors", None)) is not None:
+                entry["descriptors"] = table.digest
+            entries.append({"name": name, "kind": words[type(kind)], **entry})
+        return entries
 
     @classmethod
-    def from_json(cls, entries: list[dict[str, Any]]) -> Space:
-        copies = [dict(entry) for entry in entries]
-        named = [(entry.pop("name"), entry.pop("kind"), entry) for entry in copies]
-        return cls({name: _KINDS[kind](**fields) for name, kind, fields in named})
+    def from_json(cls, entries: list[dict[str, Any]], tables: Mapping[str, Descriptors]) -> Space:
+        parameters = {}
+        for entry in map(dict, entries):
+            name, kind = entry.pop("name"), entry.pop("kind")
+            if "descriptors" in entry:
+                entry["descriptors"] = tables[entry["descriptors"]]
+            parameters[name] = _KINDS[kind](**entry)
+        return cls(parameters)
 
     def _value(self, name: str, value: Any, on_steps: bool = True, in_range: bool = True) -> Value:
         kind = self.parameters[name]

@@ -92,4 +92,4 @@ def _choice(
         return int(number) if whole else number
     if any_choice and isinstance(cell, Value):
         return cell
-    return Fault(f"{cell!r} is not one of {list(kind.choices)!r}")
+    return Fault(f"{cell!r} is not one of {kind._shown}")

@@ -16,6 +16,7 @@ from botorch_gpei.models.algebra import (
     OUTPUTSCALE,
     Factors,
     Means,
+    MeanTerm,
     Training,
     believed,
     try_cholesky,
@@ -54,9 +55,15 @@ class FactorCache:
     """
 
     def __init__(
-        self, partition: Partition, kernel: BaseKernel, shift: Tensor, scale: Tensor, floor: float
+        self,
+        partition: Partition,
+        kernel: BaseKernel,
+        term: MeanTerm | None,
+        shift: Tensor,
+        scale: Tensor,
+        floor: float,
     ) -> None:
-        self.partition, self.kernel = partition, kernel
+        self.partition, self.kernel, self.term = partition, kernel, term
         self.shift = shift
         self.scale = scale
         self.floor = floor
@@ -103,7 +110,10 @@ class FactorCache:
         return size.minimum(cells.rows[chosen] + NARROW_HALO) if self.wide else size
 
     def training_on(self, members: Tensor, real: Tensor | None = None) -> Training:
-        """For GPs on any `k x n` rows, of which those that are not `real` are padding."""
+        """For GPs on any `k x n` rows, of which those that are not `real` are padding.
+
+        The results come without the mean's `term`.
+        """
         real = torch.ones_like(members, dtype=torch.bool) if real is None else real
         rows, dtype = self.partition.data.rows, self.cells.alpha.dtype
         if not len(rows):
@@ -111,9 +121,11 @@ class FactorCache:
             return Training(self.points(members), *[blank] * 6)
         known = rows.known[members]
         inverse = real / rows.weight[members]
+        U = rows.U[members]
+        y = (rows.y[members] - self.shift) / self.scale
         return Training(
-            U=rows.U[members],
-            y=((rows.y[members] - self.shift) / self.scale * real).to(dtype),
+            U=U,
+            y=((y if self.term is None else y - self.term(U)) * real).to(dtype),
             real=real.to(dtype),
             share=(inverse * ~known).to(dtype),
             known=(inverse * known / self.scale / self.scale).to(dtype),
@@ -166,6 +178,7 @@ class FactorCache:
             Z=self.points(members) / lengthscale,
             masked_outputscale=(real * outputscale).unsqueeze(-2),
             alpha=self.cells.alpha[chosen, : members.shape[-1], None],
+            term=self.term,
         )
 
     def factors(self, chosen: Tensor, pending: Tensor | None = None) -> Factors:
@@ -269,6 +282,8 @@ class FactorCache:
             L.masked_fill_(~used.unsqueeze(-1), 0.0).diagonal(dim1=-2, dim2=-1).add_(~used)
         alpha = solve_triangular(L.mT, white, upper=True).squeeze(-1)
         means = data.y - noise * alpha
+        if self.term is not None:
+            means += self.term(data.U)
         # Own rows come first, so the leading block of L is their factor without the halo.
         own = torch.arange(n, device=chosen.device) < cells.rows[chosen, None]
         gain = L.diagonal(dim1=-2, dim2=-1).log() - 0.5 * noise.log()

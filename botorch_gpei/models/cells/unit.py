@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, Factors, nugget
+from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, Factors, MeanTerm, nugget
 from botorch_gpei.models.kernels import BaseKernel, Radial
 
 from .cover import point_keys
@@ -32,6 +32,7 @@ class UnitModel:
         standardize: Whether the output scaling follows the data until the first fit.
         floored: Whether fitted cells add a nugget to every row's noise, as their fit does.
         factor: False leaves the factors to a fit, or to `factor_the_rest`.
+        term: A part of the prior mean, in standardised units.
     """
 
     def __init__(
@@ -43,8 +44,9 @@ class UnitModel:
         standardize: bool = False,
         floored: bool = True,
         factor: bool = True,
+        term: MeanTerm | None = None,
     ) -> None:
-        self.split, self.kernel = split, kernel
+        self.split, self.kernel, self.term = split, kernel, term
         self.standardizes, self.floored = standardize, floored
         self.rebuild(state, data, factor)
 
@@ -67,7 +69,7 @@ class UnitModel:
         like = partition.cells.theta
         floor = nugget(like.dtype) if state.fitted and self.floored else 0.0
         shift, scale = state.shift.to(like.device), state.scale.to(like.device)
-        cache = FactorCache(partition, self.kernel, shift, scale, floor)
+        cache = FactorCache(partition, self.kernel, self.term, shift, scale, floor)
         cache.refactor(partition.everything()[: None if factor else 0])
         self.cache = cache
 

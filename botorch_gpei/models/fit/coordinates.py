@@ -21,6 +21,12 @@ class InputWarps:
     def stretch(self, parameters: Tensor) -> Tensor:
         return nonzero((parameters + _CUBIC * parameters**3).clamp(-_STEEPEST, _STEEPEST))
 
+    def of_all(self, parameters: Tensor, d: int) -> Tensor:
+        """One GP's stretch of each of its `d` columns, as `CubeTransform` takes it."""
+        return nonzero(
+            parameters.new_zeros(d).index_copy(0, self.columns, self.stretch(parameters))
+        )
+
     def of(self, versions: Tensor | list[int]) -> InputWarps:
         return self
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_gpei.models.algebra import (
     MEAN,
     NOISE,
+    MeanTerm,
     Training,
     log_noise_with_nugget,
     rounding,
@@ -53,9 +54,11 @@ def fit_grown(
     fit_cells(model, chosen, max_iterations, anchored, rules)
 
 
-def from_fit(state: State, data: Data, split: Split, kernel: Radial, seen: int) -> UnitModel:
+def from_fit(
+    state: State, data: Data, split: Split, kernel: Radial, seen: int, term: MeanTerm | None
+) -> UnitModel:
     """A model of `data`, from a one-cell fit that saw `seen` of them."""
-    model = UnitModel(state, data, split, kernel)
+    model = UnitModel(state, data, split, kernel, term=term)
     if model.num_cells == 1:
         model.cache.partition.cells.fitted_at.fill_(seen)
     return model

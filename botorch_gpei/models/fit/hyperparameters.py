@@ -82,6 +82,23 @@ class Hyperparameters:
         if len(self.values) < len(data.y):
             each = replace(self, values=self.values.expand(len(data.y), -1))
             return each.evidence(data, prior, features, size).total()
+        data, moves, rates = self._as_seen(data, features, size)
+        mean_prior = prior.centre[:, MEAN], prior.mean_precision
+        return evidence(self.kernel, data, self.theta, *mean_prior, moves, rates)
+
+    def whitened(
+        self, data: Training, basis: Tensor, features: Tensor | None, size: Tensor | None
+    ) -> Tensor:
+        """L^-1 times ones, the `n x f` basis and the results, side by side: `k x n x (f + 2)`."""
+        data = self._as_seen(data, features, size)[0]
+        L, _ = data.factor(self.kernel, self.theta, data.noise(self.theta, nugget(data.y.dtype)))
+        columns = data.real[..., None], basis.expand(len(L), -1, -1), data.y[..., None]
+        return torch.linalg.solve_triangular(L, torch.cat(columns, -1), upper=False)
+
+    def _as_seen(
+        self, data: Training, features: Tensor | None, size: Tensor | None
+    ) -> tuple[Training, tuple[Tensor, Tensor] | None, Tensor | None]:
+        """The data after the warp and the noise model, and how their parameters change them."""
         moves = rates = None
         if self.warp is not None:
             U, slope = self.warp(data.U, self.warp_parameters)
@@ -95,8 +112,7 @@ class Hyperparameters:
                 known = known + relative
                 rates = torch.cat([rates, relative.unsqueeze(-1)], -1)
             data = replace(data, share=share, known=known)
-        mean_prior = prior.centre[:, MEAN], prior.mean_precision
-        return evidence(self.kernel, data, self.theta, *mean_prior, moves, rates)
+        return data, moves, rates
 
     def fitted(
         self,

@@ -56,9 +56,11 @@ class Scale:
         self._half_span = self._ends[1] / 2 - self._ends[0] / 2  # halves cannot overflow
 
     def encode(self, X: Tensor) -> Tensor:
-        return (
-            (self._linear(X) / 2).sub_(self._ends[0], alpha=0.5).div_(self._half_span).clamp_(0, 1)
-        )
+        return self.place(X).clamp_(0, 1)
+
+    def place(self, X: Tensor) -> Tensor:
+        """As `encode`, but a value beyond the ends lies beyond [0, 1]."""
+        return (self._linear(X) / 2).sub_(self._ends[0], alpha=0.5).div_(self._half_span)
 
     def rough(self, U: Tensor) -> Tensor:
         """`decode`, up to rounding."""
@@ -157,19 +159,26 @@ class Categories(Grid):
         self.columns = self.count if self.count > 2 else self.count - 1
 
     def encode(self, x: Tensor) -> Tensor:
-        return self._one_hot(self.index(x).long(), x) if self.columns > 1 else self.index(x)
+        return self.code_of(self.index(x).long(), x)
 
     def encode_between(self, x: Tensor, rounding: Tensor) -> Tensor:
         return self.encode(x)
 
     def decode(self, U: Tensor) -> Tensor:
-        return self.at((U.argmax(-1, keepdim=True) if self.columns > 1 else U > 0.5).to(U))
+        return self.at(self.index_of(U).to(U))
 
     def snap(self, U: Tensor) -> Tensor:
-        return self._one_hot(U.argmax(-1, keepdim=True), U) if self.columns > 1 else (U > 0.5).to(U)
+        return self.code_of(self.index_of(U), U)
 
-    def _one_hot(self, index: Tensor, like: Tensor) -> Tensor:
+    def code_of(self, index: Tensor, like: Tensor) -> Tensor:
+        """The columns of the values at these `... x 1` places."""
+        if self.columns <= 1:
+            return index.to(like)
         return like.new_zeros(*index.shape[:-1], self.columns).scatter_(-1, index, 1.0)
+
+    def index_of(self, U: Tensor) -> Tensor:
+        """The places of the values that any points of the cube stand for."""
+        return U.argmax(-1, keepdim=True) if self.columns > 1 else U > 0.5
 
 
 def read_values(name: str, given: Any, like: Tensor) -> Steps | Tensor:

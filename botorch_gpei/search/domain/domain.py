@@ -39,8 +39,9 @@ class Domain(Encoding):
         equality_constraints: Collection[tuple[Any, Any, float]] | None = None,
         nonlinear_inequality_constraints: Collection[Any] | None = None,
         conditions: Mapping[int, Mapping[int, Any]] | None = None,
+        descriptors: Mapping[int, Any] | None = None,
     ) -> None:
-        super().__init__(bounds, discrete_dims, cat_dims, log_dims, conditions)
+        super().__init__(bounds, discrete_dims, cat_dims, log_dims, conditions, descriptors)
         given = inequality_constraints, equality_constraints, nonlinear_inequality_constraints
         self.constraints = Constraints(self, bounds.dtype, *given)
         self._feasible: FeasibleSample | None = None

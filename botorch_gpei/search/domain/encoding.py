@@ -14,20 +14,24 @@ from botorch_gpei.models.interface.box import check_bounds
 
 from .columns import MAX_CATEGORIES, Categories, EvenGrids, Grid, Scale, Steps, read_values
 from .conditions import Conditions
+from .descriptors import MAX_DESCRIBED, Described, Descriptors
 
 MAX_COLUMNS = 512
+_FLOAT32 = 2e-7  # the share by which its rounding moves a number
 
 
 class Encoding:
     """Points `X` have the user's `d` columns; points `U` have `dim`, on the unit cube, in float64.
 
-    A column of X with a single value has no column in U, and a category has one for each value.
+    A column of X with a single value has no column in U, and a category has one for each value,
+    unless it is `Described`.
     An inactive column has the code at the centre of its values, which is as near to each of them
     as one code can be.
 
     Attributes:
         free: How many columns of X have more than one value.
         owners: For each column of U, the place of its column of X among those.
+        described: The categories that have descriptors.
         box: None, or the `2 x dim` part of the cube to which points are confined.
         fixed: The columns of X that are held at one value.
         takes_any_step: Whether given points may lie between the values of an ordered column.
@@ -40,6 +44,7 @@ class Encoding:
         cat_dims: Mapping[int, Any] | None = None,
         log_dims: Collection[int] = (),
         conditions: Mapping[int, Mapping[int, Any]] | None = None,
+        descriptors: Mapping[int, Any] | None = None,
     ) -> None:
         if not isinstance(bounds, Tensor) or bounds.dtype not in (torch.float32, torch.float64):
             raise TypeError("bounds must be a float32 or float64 tensor of shape 2 x d")
@@ -53,7 +58,8 @@ class Encoding:
         self.logs = logs = {self.column("log_dims", column) for column in log_dims}
         if bad := [column for column in sorted(logs) if low[column] <= 0]:
             raise ValueError(f"log_dims names column {bad[0]}, whose lower bound is not positive")
-        self.grids = self._grids(discrete_dims, cat_dims, logs)
+        self.grids = self._grids(discrete_dims, cat_dims, logs, descriptors)
+        self.described = {i: g for i, g in self.grids.items() if isinstance(g, Described)}
         self.slices: list[slice] = []
         self.owners: list[int] = []
         self.free = 0
@@ -95,6 +101,8 @@ class Encoding:
         self.sources = self._index(sources or [0])  # for each column of U, its column of X
         widths = self.sources.bincount()[self.sources]
         self._centre = widths.clamp_min(2).to(self.bounds).reciprocal()
+        for i, grid in self.described.items():
+            self._centre[self.slices[i]] = grid.codes.mean(0)
         self.box: Tensor | None = None
         self.fixed: dict[int, float] = {}
         self.takes_any_step = False
@@ -104,14 +112,17 @@ class Encoding:
             raise ValueError(f"{name} names column {column!r}, but X has {self.d} columns")
         return int(column) % self.d
 
-    def check(self, X: Tensor, name: str) -> Tensor:
-        """A user's `n x d` points, in float64. Rounding may have moved them a little."""
+    def check_shape(self, X: Tensor, name: str) -> None:
         if not isinstance(X, Tensor):
             raise TypeError(f"{name} must be a tensor, got {type(X).__name__}")
         if X.ndim != 2 or X.shape[-1] != self.d:
             raise ValueError(f"{name} must have shape n x {self.d}, got {tuple(X.shape)}")
         if X.device != self.bounds.device:
             raise ValueError(f"{name} is on {X.device}, and bounds on {self.bounds.device}")
+
+    def check(self, X: Tensor, name: str) -> Tensor:
+        """A user's `n x d` points, in float64. Rounding may have moved them a little."""
+        self.check_shape(X, name)
         rounding = 4 * torch.finfo(X.dtype).eps if X.is_floating_point() else 0.0
         margin = max(rounding, self.precision) * self.bounds.abs().amax(0)
         X = X.detach().double()
@@ -140,6 +151,28 @@ class Encoding:
     def encode_given(self, X: Tensor) -> Tensor:
         """The codes of checked points, as they were really evaluated."""
         return self._encode(X, 1e-13 * self.bounds.abs().amax(0) if self.takes_any_step else None)
+
+    def encode_anywhere(self, X: Tensor) -> Tensor:
+        """The codes of `n x d` points of another space, which may lie beyond the cube.
+
+        They have NaN for NaN, for a value that no category here has, and for no place on a log
+        scale.
+        """
+        U = X.new_full((len(X), self.dim), torch.nan)
+        U[:, self._reals[1]] = self._scale.place(X[:, self._reals[0]])
+        filled = torch.where(X.isfinite(), X, self.ends[0])
+        for i, grid in self._varying.items():
+            x = X[:, i : i + 1]
+            if isinstance(grid, Categories):
+                nearest = grid.nearest(filled[:, i : i + 1])
+                listed = (x - nearest).abs() <= _FLOAT32 * nearest.abs()
+                U[:, self.slices[i]] = grid.encode(nearest).masked_fill(~listed, torch.nan)
+            else:
+                U[:, self.slices[i]] = grid.scale.place(x)
+        # Where a parent is unknown, a column that has a value was active.
+        sure = X.isnan() | ~X[:, self.conditions.parents].isnan().any(-1, keepdim=True)
+        inactive = (~self.active(filled) & sure & ~X.isnan().all(0))[:, self.sources]
+        return torch.where(inactive, self._centre, U.nan_to_num(*[torch.nan] * 3))
 
     def _encode(self, X: Tensor, rounding: Tensor | None) -> Tensor:
         U = X.new_full((*X.shape[:-1], self.dim), 0.5)
@@ -180,10 +213,9 @@ class Encoding:
         """Points of the cube from `n x free` numbers in [0, 1), with even categories."""
         U = shares[:, self.owners or [0]]
         for i, grid in self._varying.items():
-            if grid.columns > 1:
-                levels = torch.arange(grid.columns, device=U.device)
-                chosen = (U[:, self.slices[i]] * grid.columns).long()
-                U[:, self.slices[i]] = (chosen == levels).to(U)
+            if isinstance(grid, Categories) and grid.columns > 1:
+                chosen = (U[:, self.slices[i].start, None] * grid.count).long()
+                U[:, self.slices[i]] = grid.code_of(chosen, U)
         return U
 
     def _hold(self, features: Mapping[int, float]) -> None:
@@ -215,7 +247,12 @@ class Encoding:
     def _blanked(self, U: Tensor, X: Tensor) -> Tensor:
         return torch.where(self.active(X)[..., self.sources], U, self._centre)
 
-    def _grids(self, discrete: Any, categorical: Any, logs: set[int]) -> dict[int, Grid]:
+    def _grids(
+        self, discrete: Any, categorical: Any, logs: set[int], descriptors: Any
+    ) -> dict[int, Grid]:
+        if not isinstance(descriptors, Mapping | None):
+            raise TypeError("descriptors must map each column to its rows of numbers")
+        tables = {self.column("descriptors", i): rows for i, rows in (descriptors or {}).items()}
         grids: dict[int, Grid] = {}
         for name, dims in (("discrete_dims", discrete), ("cat_dims", categorical)):
             if not isinstance(dims, Mapping | None):
@@ -227,14 +264,37 @@ class Encoding:
                 if name == "discrete_dims":
                     grids[i] = Grid(values, i in logs, self.bounds)
                 else:
-                    grids[i] = Categories(values, self.bounds)
-                    if grids[i].count > MAX_CATEGORIES:
-                        raise ValueError(f"{name}[{column}] has over {MAX_CATEGORIES} values")
+                    grids[i] = self._categories(column, given, values, tables.pop(i, None))
                 ends = grids[i].ends
                 bounds = self.bounds[:, i]
                 if (ends - ends.clamp(*bounds)).abs().max() > self.precision * bounds.abs().max():
                     raise ValueError(f"{name}[{column}] has values outside {bounds.tolist()}")
+        if tables:
+            raise ValueError(f"descriptors names column {min(tables)}, which is not in cat_dims")
         return dict(sorted(grids.items()))
+
+    def _categories(self, column: int, given: Any, values: Steps | Tensor, rows: Any) -> Categories:
+        """The `rows` of descriptors are in the order of the values as they were `given`."""
+        plain = Categories(values, self.bounds)
+        if plain.count > (MAX_CATEGORIES if rows is None else MAX_DESCRIBED):
+            raise ValueError(
+                f"cat_dims[{column}] has over {MAX_CATEGORIES} values"
+                if rows is None
+                else f"cat_dims[{column}] has over {MAX_DESCRIBED:,} values"
+            )
+        if rows is None:
+            return plain
+        name = f"descriptors[{column}]"
+        table = rows if isinstance(rows, Descriptors) else Descriptors(rows, name)
+        if not len(table) == len(given) == plain.count:
+            raise ValueError(
+                f"{name} has {len(table)} rows, and needs one for each of the {plain.count} "
+                f"values of cat_dims[{column}], which must not repeat"
+            )
+        if plain.count <= 2:  # there is only one distance, which the fit learns anyway
+            return plain
+        order = torch.as_tensor(given, dtype=torch.float64, device=self.bounds.device).argsort()
+        return Described(values, table, order, self.bounds)
 
     def _index(self, columns: list[int]) -> Tensor:
         return torch.tensor(columns, dtype=torch.long, device=self.bounds.device)

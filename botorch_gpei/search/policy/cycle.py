@@ -17,6 +17,7 @@ from botorch_gpei.search.surrogate.outcomes import Outcomes
 from . import regions
 from .batch import fill, many_in
 from .design import design_size, maximin_point, sobol_points
+from .opening import GUIDED, GUIDED_SHARE, MOST_GUIDED, guided_points
 from .repeats import best_repeat, noise_probe
 from .request import Request, Requests, in_turn
 from .step import Step
@@ -53,8 +54,13 @@ class CyclingPolicy:
         request = _prepared(outcomes, requests(0, []))
         if not self._informed(outcomes, request):
             if request.choices is not None:
-                return fill(request, request.shuffled_choices(), count)
-            U = sobol_points(request.domain, self.seed, request.step, count)
+                U = request.shuffled_choices()
+            else:
+                U = sobol_points(request.domain, self.seed, request.step, count)
+            if outcomes.related:
+                U = torch.cat(
+                    [guided_points(outcomes, request, math.ceil(count * GUIDED_SHARE)), U]
+                )
             return fill(request, U, count)
         places = [(turn - request.turn) % len(regions.CYCLE) for turn in regions.BATCH_TURNS]
         first = in_turn(propose, requests, places)
@@ -65,9 +71,13 @@ class CyclingPolicy:
     def _propose(self, outcomes: Outcomes, request: Request) -> Tensor:
         planned = request.step < len(self.design) and request.choices is None
         request = _prepared(outcomes, request)
-        if planned and request.allows(point := request.domain.snap(self.design[request.step])):
-            return point
         informed = self._informed(outcomes, request)
+        if outcomes.related:
+            early = not informed and request.step < MOST_GUIDED
+            if early and request.allows(point := guided_points(outcomes, request, 1)[0]):
+                return point
+        elif planned and request.allows(point := request.domain.snap(self.design[request.step])):
+            return point
         if informed and (again := noise_probe(outcomes, request)) is not None:
             return again
         request = request.with_new_choices()
@@ -82,7 +92,7 @@ class CyclingPolicy:
 
     def _informed(self, outcomes: Outcomes, request: Request) -> bool:
         """Whether the design is over, and the models have something to say."""
-        over = request.step >= len(self.design)
+        over = request.step >= (GUIDED if outcomes.related else len(self.design))
         return over and request.domain.free > 0 and outcomes.informative
 
     def _step(self, outcomes: Outcomes, request: Request, **options: Any) -> Step:

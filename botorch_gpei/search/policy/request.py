@@ -19,6 +19,7 @@ from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.faces import Faces
 
 _MOST_BELIEVED = 128  # each adds a row to the factors
+_MOST_VALUES = 1024  # of a described category, which are scored in one region
 
 
 @dataclass(frozen=True)
@@ -130,9 +131,27 @@ class Request:
         """Of too many choices to score: a quarter nearest to the point, and others at random."""
         U = self.choices
         assert U is not None
+        return replace(self, choices=U[self._near_and_random(U, point, most)])
+
+    def with_other_values(self, point: Tensor, column: int, anchor: Tensor) -> Tensor:
+        """New, allowed copies of a point, with other values in a described column of X.
+
+        If those are too many, a quarter have descriptors like the anchor's.
+        """
+        grid, columns = self.domain.described[column], self.domain.slices[column]
+        codes, first = grid.codes, grid.identity
+        if len(codes) > _MOST_VALUES:
+            codes = codes[
+                self._near_and_random(codes[:, first:], anchor[columns][first:], _MOST_VALUES)
+            ]
+        U = point.repeat(len(codes), 1)
+        U[:, columns] = codes
+        U = self.snap(U)
+        return U if self.tried is None else U[~self.tried(U)]
+
+    def _near_and_random(self, U: Tensor, point: Tensor, most: int) -> Tensor:
         nearest = (U - point).norm(dim=-1).topk(most // 4, largest=False).indices
-        lots = self.uniform(len(U)).index_fill_(0, nearest, 2)
-        return replace(self, choices=U[lots.topk(most).indices])
+        return self.uniform(len(U)).index_fill_(0, nearest, 2).topk(most).indices
 
 
 # From a place in a batch, and the points chosen so far, to what is known there.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -153,7 +153,16 @@ class Step:
         effort = _CROWDED_EFFORT if crowded else _EFFORT
         transform = region.models[0].transform
         scope = request.scope(transform, region.candidates, region.box, effort, region.memo)
-        found = self.acquisition(region).best(scope, region.incumbents.U)
+        acquisition = self.acquisition(region)
+        found = acquisition.best(scope, region.incumbents.U)
+        if (
+            region.candidates is None
+        ):  # an ascent seldom changes a category, and ignores descriptors
+            anchor = region.incumbents.U[0]
+            for column in request.domain.described.keys() - request.domain.fixed.keys():
+                U = request.with_other_values(found.point if found else anchor, column, anchor)
+                other = acquisition.best(replace(scope, candidates=U), region.incumbents.U)
+                found = other if other and (not found or other.score > found.score) else found
         # While nothing is feasible, or on a front, the score has no scale by which to judge it.
         judged = region.incumbents.corners.shape == (1, 1)
         if found is None or (judged and found.score <= region.least):

@@ -36,6 +36,8 @@ def trend(global_fit: GlobalFit, sample: Sample) -> tuple[float, float]:
     V, y, var, factor = global_fit.rows(sample)
     theta = global_fit.state.theta
     data, _, scale = standardized(V, y[None], var[None])
+    if (term := global_fit.term) is not None:
+        data = replace(data, y=data.y - term(data.U))
     Z = data.U / theta[:, None, LENGTHSCALE].exp()
     noise = replace(data, share=data.share * factor).noise(theta, nugget(y.dtype))
     K = data.covariance(Matern52()(Z, Z), theta, noise)[0]

@@ -16,6 +16,7 @@ from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.models.tensor_table import spaced
 from botorch_gpei.models.view import as_botorch_model
 from botorch_gpei.search.algorithms import Algorithm
+from botorch_gpei.search.related.weights import Agreement
 
 from .drift import drift
 from .fixed import Surrogate
@@ -66,6 +67,11 @@ class FittedSurrogate(Surrogate):
     def warp(self) -> OutputWarp:
         assert self._global_fit is not None
         return self._global_fit.warp
+
+    @property
+    def agreement(self) -> Agreement | None:
+        """With the related runs."""
+        return None if self._global_fit is None else self._global_fit.agreement
 
     @property
     def informative(self) -> bool:
@@ -162,12 +168,12 @@ class FittedSurrogate(Surrogate):
         return local
 
     def on_the_cube(self) -> PartitionedGP | None:
-        """If the model warps its inputs, this is its twin that does not."""
-        if self.transform.stretch is None:
+        """If the model warps its inputs or has related runs, this is its twin that does not."""
+        if self.transform.stretch is None and self.kinds.related is None:
             return None if self.model is None else as_botorch_model(self.model)
         if self._twin is None:
             results = self.results
-            kinds = replace(self.kinds, ordered=self.kinds.ordered[:0])
+            kinds = replace(self.kinds, ordered=self.kinds.ordered[:0], related=None)
             self._twin = self.twin(results.U, results.y, results.sem, kinds)
         return self._twin.on_the_cube()
 
@@ -226,7 +232,7 @@ class FittedSurrogate(Surrogate):
         self._check_drift(fit, few)
         data = fit.rows(results.sample())
         split = self.algorithm.split
-        return from_fit(fit.state, data, split, Matern52(), len(few.y))
+        return from_fit(fit.state, data, split, Matern52(), len(few.y), fit.term)
 
     def _check_drift(self, global_fit: GlobalFit, sample: Sample) -> None:
         if self._drifting or self.limit or self.repeats.exact:

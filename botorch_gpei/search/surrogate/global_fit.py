@@ -9,21 +9,29 @@ from torch import Tensor
 
 from botorch_gpei.models.algebra import NOISE, standardized
 from botorch_gpei.models.cells.state import State
-from botorch_gpei.models.cube_transform import CubeTransform, nonzero
+from botorch_gpei.models.cube_transform import CubeTransform
 from botorch_gpei.models.fit.coordinates import InputWarps
 from botorch_gpei.models.fit.hyperparameters import Hyperparameters
 from botorch_gpei.models.kernels import Matern52
+from botorch_gpei.search.related.means import RelatedTerm
+from botorch_gpei.search.related.weights import Agreement, Weights, fitted_with
 
 from .inputs import InputKinds
 from .noise import NoiseFeatures
-from .priors import COLD_STEPS, WARM_FROM, WARM_STEPS, sample_prior
+from .priors import (
+    COLD_STEPS,
+    INPUT_WARP,
+    WARM_FROM,
+    WARM_STEPS,
+    expected_lengthscale,
+    sample_prior,
+)
 from .results import Sample
 from .warps import OutputWarp, compressions
 
 SAMPLE_ROWS = 128  # results on which the warps and the first lengthscales are chosen
 _FRESH_BELOW = 100  # results; until then two fresh starts compete with the last fit
 _WARP_EVIDENCE = 2.0  # the log likelihood that each stronger compression must gain
-_INPUT_WARP_SPREAD = 0.45  # most ranges need no warp, and a few a strong one
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,12 @@ class GlobalFit:
     features: NoiseFeatures
     fit: Hyperparameters  # of one version
     state: State
+    weights: Weights | None  # of the related runs
+    agreement: Agreement | None
+
+    @property
+    def term(self) -> RelatedTerm | None:
+        return None if self.weights is None else self.weights.term(self.transform)
 
     @property
     def noise_direction(self) -> Tensor | None:
@@ -62,7 +76,7 @@ def fit_global(
     input_warps = InputWarps(kinds.ordered) if len(kinds.ordered) else None
     slopes = features.prior()
     stated = None if features.typical_sem is None else features.typical_sem / linear.unit / scale
-    further = [(0.0, _INPUT_WARP_SPREAD)] * len(kinds.ordered) + slopes
+    further = [INPUT_WARP] * len(kinds.ordered) + slopes
     prior = sample_prior(data, kinds, 1.0, further, stated, exact)
     values = prior.centre.clone()
     iterations = COLD_STEPS
@@ -74,15 +88,18 @@ def fit_global(
         values[-1, :d] -= 1.5
         values[-1, NOISE] -= 4
     start = Hyperparameters(Matern52(), values, d, input_warps)
-    fit, loss = start.fitted(data, prior, iterations, features(sample))
+    fit, loss, weights = fitted_with(
+        kinds.related, U, start, data, prior, iterations, features(sample)
+    )
     fit = fit.unless_equal(data, prior)
     jacobians = [w.slope(sample.y).log().sum() - _WARP_EVIDENCE * w.strength for w in warps]
     best = int((loss + n * scale.log() - torch.stack(jacobians)).argmin())
     transform = CubeTransform()
     if input_warps:
-        stretch = U.new_zeros(d).index_copy(
-            0, input_warps.columns, input_warps.stretch(fit.warp_parameters[best])
-        )
-        transform = CubeTransform(nonzero(stretch))
+        transform = CubeTransform(input_warps.of_all(fit.warp_parameters[best], d))
     state = State.whole(fit.theta[best], shift[best], scale[best])
-    return GlobalFit(warps[best], transform, features, fit.of([best]), state)
+    weights = weights and weights.of(best)
+    agreement = None
+    if kinds.related is not None:
+        agreement = Agreement.of(kinds.related, U, data.y[best], expected_lengthscale(kinds, 1.0))
+    return GlobalFit(warps[best], transform, features, fit.of([best]), state, weights, agreement)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,10 @@ from torch import Tensor
 
 from botorch_gpei.search.domain.columns import Categories
 from botorch_gpei.search.domain.domain import Domain
+from botorch_gpei.search.related.means import RelatedMeans
+
+_DESCRIBED_SHARE = 0.5  # of the squared distance between two values, before any result
+_FEW_VALUES = 50  # among more, most are never tried, and only a likeness that reaches far can help
 
 
 @dataclass(frozen=True)
@@ -17,10 +22,12 @@ class InputKinds:
 
     free: int  # the number of parameters
     owners: Tensor  # dim, the parameter of each column
+    groups: Tensor  # dim; columns with the same number have about the same lengthscale
     unordered: Tensor  # dim, the distance between two values of a category's column, else 0
     ordered: Tensor  # the columns that may be warped
     real: Tensor  # the columns that may be rotated
     even_noise: bool = False  # whether the noise is known to be the same everywhere
+    related: RelatedMeans | None = None  # of this outcome
 
     @classmethod
     def of(cls, domain: Domain) -> InputKinds:
@@ -40,4 +47,15 @@ class InputKinds:
             for values in (domain.owners or [0], ordered, real)
         )
         distances = domain.bounds.new_tensor(unordered)
-        return cls(max(1, domain.free), owners, distances, warpable, rotatable)
+        groups = owners.clone()
+        for i, described in domain.described.items():
+            columns = domain.slices[i]
+            cut = [described.identity]
+            parts = distances[columns].tensor_split(cut), described.codes.tensor_split(cut, -1)
+            for part, codes, share in zip(
+                *parts, (1 - _DESCRIBED_SHARE, _DESCRIBED_SHARE), strict=True
+            ):
+                part[:] = (2 * codes.var(0).sum() / share).sqrt()
+            distances[columns] *= max(1.0, math.log(described.count, _FEW_VALUES))
+            groups[columns][described.identity :] += domain.free
+        return cls(max(1, domain.free), owners, groups, distances, warpable, rotatable)

@@ -149,7 +149,9 @@ class LocalModel:
         )
 
     def _built(self, state: State, data: tuple[Tensor, ...], fitted_on: int) -> UnitModel:
-        return from_fit(state, data, None, _KERNEL, fitted_on)
+        weights = self.local_fit.weights
+        term = None if weights is None else weights.term(self.transform)
+        return from_fit(state, data, None, _KERNEL, fitted_on, term)
 
     def _place(self, U: Tensor) -> tuple[CubeTransform, State]:
         """Coordinates along the fitted axes, with `U` well inside the cube; and the fit there."""

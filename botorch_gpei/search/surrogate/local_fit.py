@@ -13,6 +13,7 @@ from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.fit.coordinates import SmallRotations
 from botorch_gpei.models.fit.hyperparameters import Hyperparameters
 from botorch_gpei.models.kernels import Radial
+from botorch_gpei.search.related.weights import Weights, fitted_with
 
 from .inputs import InputKinds
 from .noise import NoiseFeatures
@@ -38,6 +39,7 @@ class LocalFit:
     rotations: Tensor  # the orthonormal axes of each, as columns
     rotated: bool  # whether the second was chosen
     state: State  # of the chosen one
+    weights: Weights | None  # of the related runs, in the chosen one
 
     @property
     def axes(self) -> Tensor:
@@ -100,7 +102,9 @@ def fit_local(
         size[0] = 0
         turns = SmallRotations(sources, columns, size)
     start = Hyperparameters(kernel, values, d, turns)
-    fit, loss = start.fitted(data, prior, iterations, features(sample), gap / scale[0])
+    fit, loss, weights = fitted_with(
+        kinds.related, sample.U, start, data, prior, iterations, features(sample), gap / scale[0]
+    )
     gain = float(loss[0] - loss[-1])
     if turns is not None and gain > 0:  # turn the second fit to the principal axes of its metric
         metric = rotations[1] @ turns.matrix(fit.warp_parameters, d)[1] / fit.values[1, :d].exp()
@@ -109,6 +113,5 @@ def fit_local(
     elif turns is not None:
         fit, rotations = fit.of([0, 0]), rotations[[0, 0]]
     rotated = gain > pairs  # each pair of axes must gain 1 in log likelihood
-    return LocalFit(
-        fit, rotations, rotated, State.whole(fit.theta[int(rotated)], shift[0], scale[0])
-    )
+    state = State.whole(fit.theta[int(rotated)], shift[0], scale[0])
+    return LocalFit(fit, rotations, rotated, state, weights and weights.of(int(rotated)))

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from botorch_gpei.models.tensor_table import Table, recent_and_spaced, spaced
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.domain.domain import Domain
+from botorch_gpei.search.related.runs import RelatedRun, means_of
 
 from .faces import Faces
 from .fitted import RECENT, FittedSurrogate
@@ -38,11 +42,21 @@ class Outcomes:
             cost stays flat.
     """
 
-    def __init__(self, algorithm: Algorithm, domain: Domain, objectives: int, count: int) -> None:
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        domain: Domain,
+        objectives: int,
+        count: int,
+        related: Sequence[RelatedRun],
+    ) -> None:
         like = domain.encode(domain.bounds[:0])
-        kinds = InputKinds.of(domain)
+        self.kinds = kinds = InputKinds.of(domain)
+        self.related = tuple(related)
         self.surrogates = [
-            FittedSurrogate(algorithm, like, kinds, limit=i >= objectives)
+            FittedSurrogate(
+                algorithm, like, replace(kinds, related=means_of(related, i)), i >= objectives
+            )
             if algorithm.fitted
             else Surrogate(algorithm, like)
             for i in range(count)

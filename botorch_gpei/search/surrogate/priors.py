@@ -20,6 +20,7 @@ _SPREADS = Spreads(each=0.6, within=0.25, signal=1.5)
 _EXACT_NOISE = 1e-5  # the share of the variance that is left to roughness, if results are exact
 _FLAT = 0.5  # a standardised sample has a deviation of 1, unless all its results are equal
 
+INPUT_WARP = 0.0, 0.45  # a mean and a deviation: most ranges need no warp, and a few a strong one
 WARM_FROM = 30  # results; fewer may mislead a fit, so the next one starts afresh
 COLD_STEPS, WARM_STEPS = 10, 6  # of Newton's method, from the prior and from the last fit
 
@@ -40,10 +41,14 @@ def sample_prior(
         stated: For each version, the typical stated noise deviation.
         exact: Whether the results are free of noise, so that only roughness passes for it.
     """
-    reach = torch.where(kinds.unordered > 0, kinds.unordered * _CATEGORY_REACH, extent)
-    lengthscale = (_LENGTHSCALE * math.sqrt(kinds.free) * reach).log()
+    lengthscale = expected_lengthscale(kinds, extent).log()
     noise: Tensor | float = math.log(_EXACT_NOISE) if exact else LOG_NOISE_SHARE
     spreads = _SPREADS
     if stated is not None and not exact:
         noise, spreads = 2 * stated.log().clamp(-14, 14), replace(spreads, noise=1.0)
-    return first_prior(data, lengthscale, spreads, noise, kinds.owners, further, _FLAT)
+    return first_prior(data, lengthscale, spreads, noise, kinds.groups, further, _FLAT)
+
+
+def expected_lengthscale(kinds: InputKinds, extent: Tensor | float) -> Tensor:
+    reach = torch.where(kinds.unordered > 0, kinds.unordered * _CATEGORY_REACH, extent)
+    return _LENGTHSCALE * math.sqrt(kinds.free) * reach

@@ -1,0 +1,1 @@
+"""Earlier runs on similar problems: their results, their models, and how far to believe them."""
