@@ -30,7 +30,7 @@ from ..store import Row, Store
 SEEDS = range(12)
 MARKS = 5, 10, 20, 40
 FLAWS = "shuffled", "reversed"
-TABLE_SEEDS = range(48)
+TABLE_SEEDS = range(36)
 COFS_MARKS = 10, 25
 YIELD_MARKS = 10, 20, 30, 40
 

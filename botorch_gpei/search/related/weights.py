@@ -21,6 +21,7 @@ _NONE, _ALL, _ONE, _ANY = 0.2, 0.45, 0.25, 0.1
 _HELPFUL = 0.8, 0.4  # the mean and the deviation of the sum of the weights of runs that help
 _ANY_SPREAD = 0.7
 _BROAD_SIGNAL, _BROAD_NOISE = 0.4, 0.15  # shares of the variance that the runs need not explain
+_PRIOR_RESULTS = 4  # what those shares are worth
 _LEVEL_VARIANCE = 4.0  # of the constant mean, as in `Prior`
 
 
@@ -61,7 +62,7 @@ class Agreement(NamedTuple):
         means = means - means.mean(-1, keepdim=True)
         columns = torch.stack([torch.ones_like(means), means, y.expand_as(means)], -1)
         white = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K).L, columns, upper=False)
-        value, deviation = _posterior(white)
+        value, deviation = _posterior(white / _misfit(white))
         spread = ((means.square().sum(-1) + 1) / len(y)).sqrt()  # one point has the expected spread
         return cls(related.runs, value[:, 0], deviation[:, 0], spread)
 
@@ -95,6 +96,19 @@ def fitted_with(
     fit, loss = start.fitted(rest, prior, iterations, features, size)
     weights = _posterior(fit.whitened(data, basis, features, size))[0]
     return fit, loss, Weights(related, centre, weights)
+
+
+def _misfit(white: Tensor) -> Tensor:
+    """For one run in each version: the deviation of the whitened results that it cannot explain.
+
+    A few results say little of that, so it starts at 1.
+    """
+    known, y = white[..., :-1], white[..., -1:]
+    gram = known.mT @ known
+    gram.diagonal(dim1=-2, dim2=-1).add_(1 / _LEVEL_VARIANCE)
+    left = y - known @ torch.linalg.solve_ex(gram, known.mT @ y).result
+    freedom = max(0, y.shape[-2] - 2)
+    return ((left.square().sum(-2, True) + _PRIOR_RESULTS) / (freedom + _PRIOR_RESULTS)).sqrt()
 
 
 def _posterior(white: Tensor) -> tuple[Tensor, Tensor]:
