@@ -94,6 +94,9 @@ def _about_parameters(space: Space, related: Related) -> list[str]:
     if lacking := [name for name in space.parameters if name not in given]:
         notes.append(f"the related run lacks {lacking!r}, and says nothing of those")
     for name, kind in space.parameters.items():
+        empty = sum(name not in trial.params for trial in related.trials)
+        if empty and name in given and not kind.when:
+            notes.append(f"{empty} rows of the related run have no {name!r}, and count as average")
         if isinstance(kind, Choice):
             values = dict.fromkeys(t.params[name] for t in related.trials if name in t.params)
             if unknown := [value for value in values if kind._foreign(value) is None]:

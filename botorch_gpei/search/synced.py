@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .problem import Point, Problem
+from .related.runs import RelatedRun
 from .report.recommendation import UNTRIED
 from .search import MAX_PENDING, Search
 
@@ -65,6 +66,7 @@ class SyncedSearch(Generic[Key]):
         self._options = options
         self._rows: dict[Key, Row] = {}
         self._related: dict[str, tuple[Tensor, Tensor]] = {}
+        self._fitted: tuple[Problem, list[RelatedRun]] | None = None
         self._forget()
 
     def describe(self, problem: Problem) -> None:
@@ -72,7 +74,7 @@ class SyncedSearch(Generic[Key]):
         if problem != self.problem:
             self.problem = problem
             self._rows = {}
-            self._related = {}
+            self._related, self._fitted = {}, None
             self._forget()
 
     def check_related(self, runs: Mapping[str, RelatedRows]) -> dict[str, tuple[Tensor, Tensor]]:
@@ -90,7 +92,7 @@ class SyncedSearch(Generic[Key]):
         """Take in related runs, all or none. Each replaces any that has its name."""
         if runs:
             self._related |= self.check_related(runs)
-            self._search = None
+            self._search = self._fitted = None
 
     def update(self, rows: Mapping[Key, Row | None]) -> None:
         """Take in new and changed rows. None removes one."""
@@ -130,8 +132,7 @@ class SyncedSearch(Generic[Key]):
             self._wide = wide
             confined, self._held = problem.confined(wide)
             search = confined.search(self.device, **self._options)
-            for name, (X, Y) in self._related.items():
-                search.observe_related(X, Y, name=name)
+            self._give_related(search)
         if kept := [key for key in new if key not in far]:
             allowed = [new[key].recommendable and key not in outside for key in kept]
             self._observe(search, [new[key] for key in kept], allowed)
@@ -211,6 +212,15 @@ class SyncedSearch(Generic[Key]):
     def _holding(self, fixed: Mapping[int, float]) -> dict[int, float]:
         """These fixed features, and those that keep a new point within the problem's ranges."""
         return self._held | dict(fixed)
+
+    def _give_related(self, search: Search) -> None:
+        """A search on the same ranges as the last takes over its runs, which are fitted already."""
+        if self._fitted is not None and self._fitted[0] == self._wide:
+            search._related = list(self._fitted[1])
+            return
+        for name, (X, Y) in self._related.items():
+            search.observe_related(X, Y, name=name)
+        self._fitted = self._wide, search._related
 
     def _forget(self) -> None:
         self._search = None

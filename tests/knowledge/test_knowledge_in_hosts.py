@@ -73,6 +73,16 @@ def test_descriptors_let_a_study_search_hundreds_of_choices():
         assert study.sampler.weights(study)["descriptors"]["ligand"] > 0.8
 
 
+def test_a_space_that_is_only_partly_known_does_not_count_against_a_related_study():
+    study = optuna.create_study(sampler=GPEISampler(0, related=[old_study()]))
+    first, second = study.ask(), study.ask()
+    first.suggest_float("new", 0, 1)
+    second.suggest_float("new", 0, 1)
+    study.tell(first, tuning(first))
+    study.optimize(lambda trial: trial.suggest_float("new", 0, 1) + tuning(trial), 3)
+    assert list(study.sampler.weights(study)["related"]) == ["old"]
+
+
 def test_a_sampler_names_what_it_cannot_use():
     with pytest.raises(ValueError, match="has no result"):
         GPEISampler(related=[optuna.create_study()])
@@ -134,6 +144,20 @@ def test_a_source_may_rename_parameters_and_a_foreign_one_is_refused():
     client = with_source(renamed, surrogate="ax", initial_trials=2)
     with pytest.warns(UserWarning, match="without related runs"):
         ax_helpers.run(client, ax_helpers.loss, 3)
+
+
+def test_a_relative_constraint_waits_for_its_baseline():
+    client = with_source(AuxiliaryExperiment(old_experiment()), outcomes=["cost <= 1.1 * baseline"])
+    client.attach_baseline({"a": 0.0, "b": 0.0})
+    assert len(client.get_next_trials(2)) == 2
+
+
+def test_numbers_may_have_descriptors_and_lose_their_order():
+    sizes = [ChoiceParameterConfig("n", [2, 3, 4, 5, 6, 7, 8, 9], "int", is_ordered=True)]
+    client = ax_helpers.make(sizes, descriptors={"n": {n: n % 2 for n in range(10)}})
+    asked = ax_helpers.run(client, lambda p: {"loss": p["n"] % 2 + p["n"] / 100}, 8)
+    assert {p["n"] for p in asked} >= {2, 4, 6, 8}
+    assert weights(client)["descriptors"]["n"] > 0.8
 
 
 LIGAND = [ChoiceParameterConfig("ligand", list(TABLE), "str", is_ordered=False)]

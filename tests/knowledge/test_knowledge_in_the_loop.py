@@ -4,6 +4,7 @@ import pickle
 import shutil
 import sqlite3
 from contextlib import closing
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pytest
 from helpers import DATA, QUIET, drive, make, points, sql
 
 from botorch_gpei import Choice, Float, Int, Optimizer, StorageError, cli, maximize, minimize
+from botorch_gpei.search.related import runs
 
 SOLVENTS = {"water": [80.1, 18], "ethanol": [24.5, 46], "THF": [7.6, 72], "toluene": [2.4, None]}
 SPACE = {
@@ -94,7 +96,7 @@ def test_a_table_may_lack_a_column_a_cell_or_a_result_and_have_other_choices():
     frame.loc[0, "heat"], frame.loc[1, "value"], frame.loc[2, "value"] = None, None, "failed"
     frame.loc[3, "solvent"] = "DMSO"
     optimizer = make(SPACE)
-    with pytest.warns(UserWarning, match=r"lacks \['hours'\].*no choice such as .*'DMSO'"):
+    with pytest.warns(UserWarning, match=r"lacks \['hours'\].*no 'heat'.*no choice such as .*'DMSO'"):
         optimizer.add_related(frame)
     assert len(optimizer._history.related["run 1"].trials) == 79
     assert 65 < optimizer.ask().params["heat"] < 105
@@ -133,6 +135,16 @@ def test_a_resumed_or_pickled_run_keeps_both(tmp_path, monkeypatch):
     assert twins[0].weights() == twins[1].weights() == twins[2].weights()
     assert twins[0].weights()["related"][str(old)] > 0.3
     assert all(twin.space == SPACE for twin in twins)
+
+
+def test_a_correction_gives_what_a_new_run_would_without_fitting_the_related_run_again():
+    optimizer, fresh = make(SPACE), make(SPACE)
+    optimizer.add_related(rows()), fresh.add_related(rows())
+    drive(optimizer, f, 6).amend(2, 80.0)
+    fresh.add_table(optimizer.records())
+    with patch.object(runs, "_fitted", side_effect=AssertionError):
+        found = optimizer.weights()
+    assert found == fresh.weights()
 
 
 def test_what_is_replaced_stays_on_file(tmp_path):

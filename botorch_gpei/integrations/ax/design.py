@@ -12,6 +12,7 @@ from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationFeatures
 from ax.core.parameter import ChoiceParameter
 from ax.core.search_space import SearchSpace
+from ax.exceptions.core import DataRequiredError
 from ax.storage.json_store.encoders import generation_node_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
@@ -52,7 +53,10 @@ class DesignNode(CheckedNode):
         space = options.get("search_space") or experiment.search_space
         guided = None
         if self._is_informed(experiment):
-            guided = translator_for(self.generation_strategy, experiment, space)
+            try:
+                guided = translator_for(self.generation_strategy, experiment, space)
+            except DataRequiredError:  # a relative constraint, whose baseline is still to come
+                self._fit(experiment, data)
         columns = guided.goal.space if guided else Space.plain(space)
         if columns is None or not (guided or _constrains_a_choice(space)):
             return super()._gen(experiment, pending_observations, data, n, **options)

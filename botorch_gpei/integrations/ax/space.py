@@ -129,7 +129,7 @@ class Space:
         for i, (column, entry) in enumerate(zip(self.problem.columns, entries, strict=True)):
             if not self.problem.is_active(i, entries):
                 entry = float(column.low)
-            if entry is None:
+            if entry is None or not (column.ordered or column.has_level(entry)):
                 return None
             point.append(entry)
         return tuple(point)

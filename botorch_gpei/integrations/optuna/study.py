@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -84,13 +85,13 @@ class StudyReader:
         self._noted = len(finished)
         conditions = {name: found for name, found in self._conditions.found.items() if found}
         self._constraints = self._outcomes.modelled
-        meaning = space, conditions, self._constraints
+        whole = any(trial.state == TrialState.COMPLETE for trial in finished)
+        meaning = space, conditions, self._constraints, whole and bool(self._knowledge.related)
         if self._outcomes.curves.revise() or meaning != self._meaning:
             self._synced.describe(self._problem(conditions))
             self._synced.replace({})
-            if self.codings:
-                outcomes = self._outcomes.maximize, self._constraints
-                self._synced.relate(self._knowledge.rows(self.codings, *outcomes))
+            if self.codings and meaning != self._meaning:
+                self._relate(whole)
             self._meaning, self._translated = meaning, 0
         self._synced.update({t.number: self._row(t) for t in finished[self._translated :]})
         self._translated = len(finished)
@@ -123,6 +124,13 @@ class StudyReader:
         if not self.codings:
             raise ValueError("there is no result yet, or nothing to choose")
         return self._synced.weights(objective, list(self.codings))
+
+    def _relate(self, whole: bool) -> None:
+        """Until a trial has shown the `whole` space, a study may only seem to share none of it."""
+        outcomes = self._outcomes.maximize, self._constraints
+        for name, rows in self._knowledge.rows(self.codings, *outcomes).items():
+            with nullcontext() if whole else suppress(ValueError):
+                self._synced.relate({name: rows})
 
     def _move_to(self, space: Space) -> None:
         self.codings = {

@@ -24,9 +24,8 @@ class Encoding:
     """Points `X` have the user's `d` columns; points `U` have `dim`, on the unit cube, in float64.
 
     A column of X with a single value has no column in U, and a category has one for each value,
-    unless it is `Described`.
-    An inactive column has the code at the centre of its values, which is as near to each of them
-    as one code can be.
+    unless it is `Described`. An inactive column has the code at the centre of its values, which is
+    as near to each of them as one code can be.
 
     Attributes:
         free: How many columns of X have more than one value.
@@ -276,12 +275,8 @@ class Encoding:
     def _categories(self, column: int, given: Any, values: Steps | Tensor, rows: Any) -> Categories:
         """The `rows` of descriptors are in the order of the values as they were `given`."""
         plain = Categories(values, self.bounds)
-        if plain.count > (MAX_CATEGORIES if rows is None else MAX_DESCRIBED):
-            raise ValueError(
-                f"cat_dims[{column}] has over {MAX_CATEGORIES} values"
-                if rows is None
-                else f"cat_dims[{column}] has over {MAX_DESCRIBED:,} values"
-            )
+        if plain.count > (most := MAX_CATEGORIES if rows is None else MAX_DESCRIBED):
+            raise ValueError(f"cat_dims[{column}] has over {most:,} values")
         if rows is None:
             return plain
         name = f"descriptors[{column}]"

@@ -58,9 +58,8 @@ class CyclingPolicy:
             else:
                 U = sobol_points(request.domain, self.seed, request.step, count)
             if outcomes.related:
-                U = torch.cat(
-                    [guided_points(outcomes, request, math.ceil(count * GUIDED_SHARE)), U]
-                )
+                guided = guided_points(outcomes, request, math.ceil(count * GUIDED_SHARE))
+                U = torch.cat([guided, U])
             return fill(request, U, count)
         places = [(turn - request.turn) % len(regions.CYCLE) for turn in regions.BATCH_TURNS]
         first = in_turn(propose, requests, places)

@@ -25,7 +25,7 @@ _MISS = 3.0  # what it loses for each normal score by which it misses a limit
 
 
 def guided_points(outcomes: Outcomes, request: Request, count: int) -> Tensor:
-    """Up to `count` allowed points, each the best by the related runs once those before it are.
+    """Up to `count` allowed points that are good by the related runs, and lie apart.
 
     With several objectives, each point weighs them at random.
     """

@@ -25,7 +25,7 @@ _EFFORT = Effort(restarts=3, raw_samples=192, iterations=3, lazy=True)  # more c
 _CROWDED_EFFORT = Effort(restarts=3, raw_samples=96, iterations=2, lazy=True)
 _CROWD = 8  # pending points; then a point costs more to place, and its exact place matters less
 _MARGIN = 1.5  # deviations inside the constraints, at which refining steps aim
-# A model takes the related runs' means as known. Without more omega, it would never leave their top.
+# A model takes the related runs' means as known, and without more omega stays at their top.
 _BORROWED_OMEGA = 1.5
 _ANCHORS = 64  # good results around which a batch, or a step on a front, looks
 _REFERENCE_MARGINS = 0.1, 0.1, 1.0  # of the front's ranges, in turn
