@@ -25,8 +25,6 @@ _EFFORT = Effort(restarts=3, raw_samples=192, iterations=3, lazy=True)  # more c
 _CROWDED_EFFORT = Effort(restarts=3, raw_samples=96, iterations=2, lazy=True)
 _CROWD = 8  # pending points; then a point costs more to place, and its exact place matters less
 _MARGIN = 1.5  # deviations inside the constraints, at which refining steps aim
-# A model takes the related runs' means as known, and without more omega stays at their top.
-_BORROWED_OMEGA = 1.5
 _ANCHORS = 64  # good results around which a batch, or a step on a front, looks
 _REFERENCE_MARGINS = 0.1, 0.1, 1.0  # of the front's ranges, in turn
 
@@ -108,9 +106,7 @@ class Step:
     @cached_property
     def scheduled_omega(self) -> float:
         results = len(self.outcomes.modelled[0].results)
-        borrowed = max(s.borrowed for s in self.outcomes.modelled[: self.outcomes.objectives])
-        omega = self.algorithm.scheduled_omega(self.models[0].model, results)
-        return omega * (1 + _BORROWED_OMEGA * borrowed)
+        return self.algorithm.scheduled_omega(self.models[0].model, results)
 
     @property
     def omega(self) -> float:

@@ -9,7 +9,7 @@ from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.outcomes import Outcomes
 
-_CLEARLY_NEGATIVE = 2.0  # deviations of a weight
+_CLEARLY_NEGATIVE = 2.5  # deviations of a weight
 _LEAST_NEGATIVE = -0.4  # of a standardised weight
 
 

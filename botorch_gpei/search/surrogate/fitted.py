@@ -74,12 +74,6 @@ class FittedSurrogate(Surrogate):
         return None if self._global_fit is None else self._global_fit.agreement
 
     @property
-    def borrowed(self) -> float:
-        """How far the global model leans on related runs, from 0 to 1."""
-        weights = None if self._global_fit is None else self._global_fit.weights
-        return 0.0 if weights is None else min(1.0, float(weights.value.abs().sum()))
-
-    @property
     def informative(self) -> bool:
         return self.model is not None and not self.warp.flat
 
