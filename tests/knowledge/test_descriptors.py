@@ -54,7 +54,7 @@ def test_coordinates_keep_the_distances_between_ranks(shape):
     found = Descriptors(rows).coordinates
     ratio = pdist(found) / pdist(rankdata(rows, axis=0))
     assert found.shape[1] <= 16 and found.min() > 0 and found.max() < 1
-    assert np.allclose(ratio, ratio[0], rtol=1e-3)
+    assert np.allclose(ratio, ratio[0], rtol=1e-6)
 
 
 def test_scales_and_constant_or_empty_columns_make_no_difference():

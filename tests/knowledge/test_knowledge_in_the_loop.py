@@ -96,7 +96,9 @@ def test_a_table_may_lack_a_column_a_cell_or_a_result_and_have_other_choices():
     frame.loc[0, "heat"], frame.loc[1, "value"], frame.loc[2, "value"] = None, None, "failed"
     frame.loc[3, "solvent"] = "DMSO"
     optimizer = make(SPACE)
-    with pytest.warns(UserWarning, match=r"lacks \['hours'\].*no 'heat'.*no choice such as .*'DMSO'"):
+    with pytest.warns(
+        UserWarning, match=r"lacks \['hours'\].*no 'heat'.*no choice such as .*'DMSO'"
+    ):
         optimizer.add_related(frame)
     assert len(optimizer._history.related["run 1"].trials) == 79
     assert 65 < optimizer.ask().params["heat"] < 105

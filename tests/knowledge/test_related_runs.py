@@ -241,6 +241,17 @@ def test_a_run_on_other_ranges_that_lacks_a_column_still_guides():
         assert 3e-4 < x[0] < 3e-3 and x[2] == 2
 
 
+def test_a_column_that_the_run_lacks_is_drawn_at_random():
+    bounds = torch.tensor([[0.0, 0.0], [1.0, 29.0]], dtype=torch.float64)
+    X = torch.cat([uniform(200, 1), torch.full((200, 1), torch.nan)], -1)
+    first = set()
+    for seed in range(8):
+        search = Search(bounds, seed=seed, cat_dims={1: range(30)})
+        search.observe_related(X, X[:, :1])
+        first.add(int(search.suggest()[0, 1]))
+    assert len(first) >= 6
+
+
 def test_related_points_are_never_recommended_and_do_not_count_as_results():
     search = related(0)
     with pytest.raises(ValueError, match="no result yet"):

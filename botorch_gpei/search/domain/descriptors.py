@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.sparse.linalg import svds
 from scipy.stats import rankdata
 from torch import Tensor
 
@@ -20,7 +19,8 @@ MAX_DESCRIPTORS = 10_000  # for each value
 MAX_ENTRIES = 50_000_000  # of one table
 _COORDINATES = 16  # more descriptors are reduced to so many principal components
 _ONE_HOT = 32  # values; more are told apart by the bits of a number
-_DENSE = 256  # rows or columns, up to which a full SVD is quick
+_SKETCH = 64  # directions among which those components are sought
+_PASSES = 4  # that turn those directions toward them
 
 
 class Descriptors:
@@ -92,14 +92,13 @@ class Descriptors:
 
         Ranks make the units and any outliers irrelevant. A missing entry gets the middle rank.
         """
-        ranks = rankdata(self.table[:, self._varying], axis=0, nan_policy="omit")
-        ranks = np.nan_to_num((ranks - 0.5) / np.isfinite(ranks).sum(0) - 0.5)
+        columns = np.ascontiguousarray(self.table.T[self._varying])
+        for column in columns:
+            known = ~np.isnan(column)
+            column[known] = (rankdata(column[known]) - 0.5) / known.sum() - 0.5
+        ranks = np.nan_to_num(columns, copy=False).T
         if ranks.shape[1] > self._width:
-            if min(ranks.shape) <= _DENSE:
-                left, sizes, _ = np.linalg.svd(ranks, full_matrices=False)
-            else:
-                left, sizes, _ = svds(ranks, self._width, tol=1e-3, rng=0)
-            ranks = (left * sizes)[:, : self._width]
+            ranks = _principal_components(ranks, self._width)
         return 0.5 + ranks / (2.1 * np.abs(ranks).max())
 
 
@@ -138,6 +137,15 @@ class Described(Categories):
             return identity.argmax(-1, keepdim=True)
         numbers = ((identity > 0.5) * self._powers).sum(-1, keepdim=True)
         return numbers * self.count // 2**self.identity
+
+
+def _principal_components(table: np.ndarray, count: int) -> np.ndarray:
+    """By a randomised SVD, whose cost is linear in the table. It is exact for a small one."""
+    directions = np.random.default_rng(0).standard_normal((table.shape[1], _SKETCH))
+    for _ in range(_PASSES):
+        directions = np.linalg.qr(table.T @ (table @ directions)).Q
+    left, sizes, _ = np.linalg.svd(table @ directions, full_matrices=False)
+    return (left * sizes)[:, :count]
 
 
 def _identity_columns(count: int) -> int:

@@ -79,4 +79,6 @@ def _candidates(outcomes: Outcomes, request: Request, count: int) -> Tensor:
     leaders = torch.cat([run.leaders for run in outcomes.related])[None]
     lower, upper = torch.zeros_like(leaders[:, :1]), torch.ones_like(leaders[:, :1])
     near = raw_samples(leaders, lower, upper, upper, 3, _CANDIDATES, request.generator)
-    return torch.cat([request.snap(near[0, 1:].flatten(0, 1)), request.sample(2 * _CANDIDATES)])
+    near = near[0, 1:].flatten(0, 1)
+    near = torch.where(near.isnan(), request.uniform(*near.shape), near)
+    return torch.cat([request.snap(near), request.sample(2 * _CANDIDATES)])

@@ -48,12 +48,14 @@ class RelatedRun:
 
     Attributes:
         U: The points on the unit cube, or beyond it. An unknown entry is its column's mean.
+        lacking: Which of those columns are unknown in every row.
     """
 
     name: str
     X: Tensor
     Y: Tensor
     U: Tensor
+    lacking: Tensor
     kinds: InputKinds
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
@@ -73,9 +75,9 @@ class RelatedRun:
 
     @property
     def leaders(self) -> Tensor:
-        """The points with the best results, moved into the unit cube."""
+        """The points with the best results, moved into the unit cube. NaN is what it lacks."""
         best = self.scores.nan_to_num(-math.inf).topk(min(_LEADERS, len(self.U)), 0).indices
-        return self.U[best.flatten()].clamp(0, 1)
+        return self.U[best.flatten()].clamp(0, 1).masked_fill(self.lacking, torch.nan)
 
     def limit(self, outcome: int) -> Tensor:
         """The score above which a constraint held; minus infinity if it always or never did."""
@@ -92,10 +94,10 @@ def related_run(domain: Domain, record: Record, name: str, X: Tensor, Y: Tensor)
         raise ValueError(f"the related run {name!r} has no result")
     X = X.detach().double().clone()
     U = domain.encode_anywhere(X).clamp(-_FARTHEST, _FARTHEST)
-    if U.isnan().all():
+    if (lacking := U.isnan().all(0)).all():
         raise ValueError(f"the related run {name!r} shares no parameter with this one")
     U = torch.where(U.isnan(), U.nanmean(0).nan_to_num(0.5), U)
-    run = RelatedRun(name, X, Y, U, InputKinds.of(domain))
+    run = RelatedRun(name, X, Y, U, lacking, InputKinds.of(domain))
     if not run.scores.isfinite().any():
         raise ValueError(f"the related run {name!r} has no two results that differ")
     if ((U - U[0]).abs() <= _SAME).all():
