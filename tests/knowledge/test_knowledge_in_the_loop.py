@@ -123,6 +123,13 @@ def test_outcomes_match_by_name_and_candidates_are_kept_to():
     assert found["y"] > 0.3 and found["z"] > 0.3 and np.isnan(found["cost"])
 
 
+def test_a_metric_with_our_objectives_name_counts_before_another_objective():
+    old = make(SPACE | {"heat": Float(0, 150), "hours": Int(1, 30)}, direction={"cost": "minimize"})
+    for row in rows():
+        old.add({name: row[name] for name in SPACE}, {"cost": row["heat"], "value": row["value"]})
+    assert first_points(old) == first_points(rows())
+
+
 def test_a_resumed_or_pickled_run_keeps_both(tmp_path, monkeypatch):
     path, old = tmp_path / "run.db", tmp_path / "old.db"
     earlier(storage=old)

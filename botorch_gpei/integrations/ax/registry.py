@@ -79,7 +79,7 @@ class CheckedNode(GenerationNode):
         settings = search_options(self.generation_strategy).get("search_settings")
         columns = Space.of(experiment.search_space) if settings else None
         config = experiment.optimization_config
-        if columns is None and config and len(objectives_of(config)) > 1:
+        if config and len(objectives_of(config)) > 1 and columns is None:
             raise UnsupportedError(SEVERAL_OBJECTIVES)
         if columns is not None and settings:
             described(columns, experiment.search_space, settings.get("descriptors", {}))

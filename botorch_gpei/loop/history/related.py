@@ -23,10 +23,11 @@ class Related:
     trials: Sequence[Trial]
 
     def rows(self, setup: Setup) -> RelatedRows:
-        """Outcomes are matched by name; but if each run has one objective, those two match."""
+        """Outcomes match by name. Failing that, the only objectives of both runs match."""
         outcomes = setup.outcomes
         names = {name: name for name in outcomes.places}
-        if outcomes.sole is not None and len(self.objectives) == 1:
+        named = any(outcomes.sole in trial.outcomes for trial in self.trials)
+        if outcomes.sole is not None and len(self.objectives) == 1 and not named:
             (names[outcomes.sole],) = self.objectives
         signs = [sign for _, sign, _ in outcomes.columns]
         for place, (name, word) in enumerate(outcomes.objectives.items()):
