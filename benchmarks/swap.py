@@ -32,9 +32,9 @@ LOOPS = {"both": (auto, PartitionedGP, 6), "acquisition": (auto, None, 4)}
 
 
 # Longer runs with both classes, in which the model has cells or has chosen against them.
-LONG_NAMES = "hartmann6", "michalewicz5", "rosenbrock4", "goldstein2", "levy16"
+# name -> seeds; there are more where the two models seemed to differ.
+LONG_SEEDS = {"hartmann6": 6, "michalewicz5": 6, "rosenbrock4": 6, "goldstein2": 12, "levy16": 12}
 LONG_MODELS = {"default": PartitionedGP, "narrow": partial(PartitionedGP, split=CapacitySplit())}
-LONG_SEEDS = range(6)
 
 
 def _regret(acquisition: Any, kind: Any, name: str, seed: int, budget: int) -> Row:
@@ -54,8 +54,8 @@ def swap(device: str, loops: tuple[str, ...] = tuple(LOOPS)) -> None:
 
 
 def swap_long(device: str) -> None:
-    for seed in LONG_SEEDS:
-        for name in LONG_NAMES:
+    for name, seeds in LONG_SEEDS.items():
+        for seed in range(seeds):
             for model, kind in LONG_MODELS.items():
                 work = partial(_regret, auto, kind, name, seed, 300)
                 Store("swap-long").run(work, tool=model, problem=name, seed=seed)

@@ -9,11 +9,12 @@ The tasks come from the file of `tasks.py`, which here must also offer `RELATED`
 
 from __future__ import annotations
 
+import json
 import runpy
 import time
 import warnings
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,8 @@ from ..store import Row, Store
 SEEDS = range(12)
 MARKS = 5, 10, 20, 40
 FLAWS = "shuffled", "reversed"
+FAMILIES = "lcbench", "rbv2_rpart", "rbv2_xgboost"
+DRAWN, DRAWN_SEEDS = 12, 3  # tasks of each family, and seeds of each task
 TABLE_SEEDS = range(36)
 COFS_MARKS = 10, 25
 YIELD_MARKS = 10, 20, 30, 40
@@ -41,8 +44,22 @@ def _source(path: Path) -> dict[str, Any]:
 
 
 @cache
+def _drawn(path: Path) -> dict[str, Any]:
+    """Like `RELATED`: tuning tasks on random data sets, each with one or three random others."""
+    source, rng, tasks = _source(path), np.random.default_rng(0), {}
+    for family in FAMILIES:
+        codes = json.loads((source["DATA"] / f"{family}.codes.json").read_text())
+        sets = rng.permutation([*(codes.get("task_id") or codes["OpenML_task_id"])]).tolist()
+        make = partial(partial, source["yahpo"], family)
+        for place, own in enumerate(sets[:DRAWN]):
+            others = rng.choice(sets[DRAWN:], 1 if place % 3 else 3, replace=False).tolist()
+            tasks[f"{family} {own}"] = make(own), [*map(make, others)]
+    return tasks
+
+
+@lru_cache(maxsize=1)
 def _related_task(path: Path, name: str) -> tuple[Any, list[Any]]:
-    task, earlier = _source(path)["RELATED"][name]
+    task, earlier = (_source(path)["RELATED"] | _drawn(path))[name]
     return task(), [each() for each in earlier]
 
 
@@ -119,11 +136,14 @@ def _arylation(path: Path, given: str, seed: int) -> Row:
 
 
 def related(path: Path) -> None:
-    for seed in SEEDS:
-        for name in _source(path)["RELATED"]:
+    runs = [("known/related", name, SEEDS) for name in _source(path)["RELATED"]]
+    for place, name in enumerate(_drawn(path)):
+        runs.append(("known/drawn", name, range(place * DRAWN_SEEDS, (place + 1) * DRAWN_SEEDS)))
+    for store, name, seeds in runs:
+        for seed in seeds:
             for given in ("nothing", "related", *FLAWS):
                 work = partial(_with_related, path, name, given, seed)
-                Store("known/related").run(work, task=name, given=given, seed=seed)
+                Store(store).run(work, task=name, given=given, seed=seed)
 
 
 def descriptors(path: Path) -> None:

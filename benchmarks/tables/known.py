@@ -24,16 +24,17 @@ def _weight(store: str, kind: str, **key: Any) -> str:
 
 
 def related_gains() -> str:
-    store = "known/related"
-
-    def line(label: str, given: str, **key: Any) -> list[str]:
+    def line(label: str, store: str, given: str, **key: Any) -> list[str]:
         warned = np.mean([row["warned"] for row in Store(store).rows(given=given, **key)])
         changes = (_change(store, n, given, **key) for n in known.MARKS)
         return [label, *changes, _weight(store, "related", given=given, **key), f"{warned:.0%}"]
 
-    tasks = dict.fromkeys(row["task"] for row in Store(store).rows())
-    rows = [line("**All five**", "related"), *(line(task, "related", task=task) for task in tasks)]
-    rows += [line(f"**All five, {flaw}**", flaw) for flaw in known.FLAWS]
+    rows = []
+    for label, store in {"36 drawn tasks": "known/drawn", "Five tasks": "known/related"}.items():
+        rows.append(line(f"**{label}**", store, "related"))
+        rows += [line(f"{label}, {flaw}", store, flaw) for flaw in known.FLAWS]
+    tasks = dict.fromkeys(row["task"] for row in Store("known/related").rows())
+    rows += [line(f"`{task}`", "known/related", "related", task=task) for task in tasks]
     return markdown(["Task", *known.MARKS, "Weight at 40", "Warned"], rows)
 
 

@@ -119,7 +119,7 @@ def swapped() -> str:
 def swapped_long() -> str:
     ours = {"The default": "default", "`split=CapacitySplit()`": "narrow"}
     runs = {label: Store("swap-long").rows(tool=tool) for label, tool in ours.items()}
-    groups = {"**All five**": swap.LONG_NAMES} | {name: [name] for name in swap.LONG_NAMES}
+    groups = {"**All five**": swap.LONG_SEEDS} | {name: [name] for name in swap.LONG_SEEDS}
     return _side_by_side(runs | {"Search": Store("auto").rows()}, groups, 300)
 
 

@@ -55,7 +55,7 @@ def fit_grown(
 
 
 def from_fit(
-    state: State, data: Data, split: Split, kernel: Radial, seen: int, term: MeanTerm | None
+    state: State, data: Data, split: Split, kernel: Radial, seen: int, term: MeanTerm | None = None
 ) -> UnitModel:
     """A model of `data`, from a one-cell fit that saw `seen` of them."""
     model = UnitModel(state, data, split, kernel, term=term)

@@ -86,11 +86,9 @@ class Hyperparameters:
         mean_prior = prior.centre[:, MEAN], prior.mean_precision
         return evidence(self.kernel, data, self.theta, *mean_prior, moves, rates)
 
-    def whitened(
-        self, data: Training, basis: Tensor, features: Tensor | None, size: Tensor | None
-    ) -> Tensor:
+    def whitened(self, data: Training, basis: Tensor, features: Tensor) -> Tensor:
         """L^-1 times ones, the `n x f` basis and the results, side by side: `k x n x (f + 2)`."""
-        data = self._as_seen(data, features, size)[0]
+        data = self._as_seen(data, features, None)[0]
         L, _ = data.factor(self.kernel, self.theta, data.noise(self.theta, nugget(data.y.dtype)))
         columns = data.real[..., None], basis.expand(len(L), -1, -1), data.y[..., None]
         return torch.linalg.solve_triangular(L, torch.cat(columns, -1), upper=False)

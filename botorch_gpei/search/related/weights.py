@@ -80,21 +80,20 @@ def fitted_with(
     prior: Prior,
     iterations: int,
     features: Tensor,
-    size: Tensor | None = None,
 ) -> tuple[Hyperparameters, Tensor, Weights | None]:
     """`Hyperparameters.fitted`, on what the related runs leave unexplained at the points `U`.
 
     The weights are learned under the values of `start`, and again under the fitted ones.
     """
     if related is None:
-        return *start.fitted(data, prior, iterations, features, size), None
+        return *start.fitted(data, prior, iterations, features), None
     means = related(U)
     centre = means.mean(-1)
     basis = means.T - centre
-    weights = _posterior(start.whitened(data, basis, features, size))[0]
+    weights = _posterior(start.whitened(data, basis, features))[0]
     rest = replace(data, y=data.y - weights @ basis.T)
-    fit, loss = start.fitted(rest, prior, iterations, features, size)
-    weights = _posterior(fit.whitened(data, basis, features, size))[0]
+    fit, loss = start.fitted(rest, prior, iterations, features)
+    weights = _posterior(fit.whitened(data, basis, features))[0]
     return fit, loss, Weights(related, centre, weights)
 
 

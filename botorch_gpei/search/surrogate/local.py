@@ -3,6 +3,9 @@
 Cells near an optimum shrink until noise swamps what each of them can see. The local model reaches
 out until it holds enough results that stand clear of the noise, and pools them into a fixed number
 of rows, so that its cost stays flat while its estimate keeps improving. Its axes follow a valley.
+
+It leaves related runs out. They know the broad shape, and their detail would hold the search at
+their own optimum.
 """
 
 from __future__ import annotations
@@ -149,9 +152,7 @@ class LocalModel:
         )
 
     def _built(self, state: State, data: tuple[Tensor, ...], fitted_on: int) -> UnitModel:
-        weights = self.local_fit.weights
-        term = None if weights is None else weights.term(self.transform)
-        return from_fit(state, data, None, _KERNEL, fitted_on, term)
+        return from_fit(state, data, None, _KERNEL, fitted_on)
 
     def _place(self, U: Tensor) -> tuple[CubeTransform, State]:
         """Coordinates along the fitted axes, with `U` well inside the cube; and the fit there."""

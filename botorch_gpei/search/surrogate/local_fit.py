@@ -13,7 +13,6 @@ from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.fit.coordinates import SmallRotations
 from botorch_gpei.models.fit.hyperparameters import Hyperparameters
 from botorch_gpei.models.kernels import Radial
-from botorch_gpei.search.related.weights import Weights, fitted_with
 
 from .inputs import InputKinds
 from .noise import NoiseFeatures
@@ -39,7 +38,6 @@ class LocalFit:
     rotations: Tensor  # the orthonormal axes of each, as columns
     rotated: bool  # whether the second was chosen
     state: State  # of the chosen one
-    weights: Weights | None  # of the related runs, in the chosen one
 
     @property
     def axes(self) -> Tensor:
@@ -102,9 +100,7 @@ def fit_local(
         size[0] = 0
         turns = SmallRotations(sources, columns, size)
     start = Hyperparameters(kernel, values, d, turns)
-    fit, loss, weights = fitted_with(
-        kinds.related, sample.U, start, data, prior, iterations, features(sample), gap / scale[0]
-    )
+    fit, loss = start.fitted(data, prior, iterations, features(sample), gap / scale[0])
     gain = float(loss[0] - loss[-1])
     if turns is not None and gain > 0:  # turn the second fit to the principal axes of its metric
         metric = rotations[1] @ turns.matrix(fit.warp_parameters, d)[1] / fit.values[1, :d].exp()
@@ -114,4 +110,4 @@ def fit_local(
         fit, rotations = fit.of([0, 0]), rotations[[0, 0]]
     rotated = gain > pairs  # each pair of axes must gain 1 in log likelihood
     state = State.whole(fit.theta[int(rotated)], shift[0], scale[0])
-    return LocalFit(fit, rotations, rotated, state, weights and weights.of(int(rotated)))
+    return LocalFit(fit, rotations, rotated, state)
