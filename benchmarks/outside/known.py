@@ -1,7 +1,7 @@
 """What related runs and descriptors gain, against the same search without them, and their cost.
 
-The tasks come from the file of `tasks.py`, which here must also offer `RELATED`, `earlier_run` and
-`described`. Credits, beside those of `tasks.py`:
+The tasks come from the file of `tasks.py`, which here must also offer `RELATED`, `earlier_run`,
+`described` and `yahpo`. Credits, beside those of `tasks.py`:
 
 - cofs: Gantzler, Deshwal, Doppa and Simon, 2023; from Atinary-technologies/chem-MFBO (MIT).
 - The descriptors of arylation: Shields et al., as its yields.
@@ -50,10 +50,10 @@ def _drawn(path: Path) -> dict[str, Any]:
     for family in FAMILIES:
         codes = json.loads((source["DATA"] / f"{family}.codes.json").read_text())
         sets = rng.permutation([*(codes.get("task_id") or codes["OpenML_task_id"])]).tolist()
-        make = partial(partial, source["yahpo"], family)
         for place, own in enumerate(sets[:DRAWN]):
             others = rng.choice(sets[DRAWN:], 1 if place % 3 else 3, replace=False).tolist()
-            tasks[f"{family} {own}"] = make(own), [*map(make, others)]
+            task, *earlier = (partial(source["yahpo"], family, each) for each in (own, *others))
+            tasks[f"{family} {own}"] = task, earlier
     return tasks
 
 

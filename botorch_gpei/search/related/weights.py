@@ -33,12 +33,8 @@ class Weights:
     centre: Tensor  # k, the runs' means over the fitted sample
     value: Tensor  # versions x k
 
-    def of(self, version: int) -> Weights:
-        return replace(self, value=self.value[[version]])
-
-    def term(self, transform: CubeTransform) -> RelatedTerm:
-        """That of the first version."""
-        return RelatedTerm(self.means, self.value[0], self.centre, transform)
+    def term(self, version: int, transform: CubeTransform) -> RelatedTerm:
+        return RelatedTerm(self.means, self.value[version], self.centre, transform)
 
 
 class Agreement(NamedTuple):

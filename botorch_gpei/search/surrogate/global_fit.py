@@ -14,7 +14,7 @@ from botorch_gpei.models.fit.coordinates import InputWarps
 from botorch_gpei.models.fit.hyperparameters import Hyperparameters
 from botorch_gpei.models.kernels import Matern52
 from botorch_gpei.search.related.means import RelatedTerm
-from botorch_gpei.search.related.weights import Agreement, Weights, fitted_with
+from botorch_gpei.search.related.weights import Agreement, fitted_with
 
 from .inputs import InputKinds
 from .noise import NoiseFeatures
@@ -41,12 +41,8 @@ class GlobalFit:
     features: NoiseFeatures
     fit: Hyperparameters  # of one version
     state: State
-    weights: Weights | None  # of the related runs
+    term: RelatedTerm | None  # what the related runs add to the mean
     agreement: Agreement | None
-
-    @property
-    def term(self) -> RelatedTerm | None:
-        return None if self.weights is None else self.weights.term(self.transform)
 
     @property
     def noise_direction(self) -> Tensor | None:
@@ -98,8 +94,8 @@ def fit_global(
     if input_warps:
         transform = CubeTransform(input_warps.of_all(fit.warp_parameters[best], d))
     state = State.whole(fit.theta[best], shift[best], scale[best])
-    weights = weights and weights.of(best)
+    term = None if weights is None else weights.term(best, transform)
     agreement = None
     if kinds.related is not None:
         agreement = Agreement.of(kinds.related, U, data.y[best], expected_lengthscale(kinds, 1.0))
-    return GlobalFit(warps[best], transform, features, fit.of([best]), state, weights, agreement)
+    return GlobalFit(warps[best], transform, features, fit.of([best]), state, term, agreement)
