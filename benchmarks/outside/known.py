@@ -28,12 +28,12 @@ from ..cost import Timed, alone, hartmann, history, seconds
 from ..quick import parameter
 from ..store import Row, Store
 
-SEEDS = range(12)
+SEEDS = range(36)
 MARKS = 5, 10, 20, 40
 FLAWS = "shuffled", "reversed"
 FAMILIES = "lcbench", "rbv2_rpart", "rbv2_xgboost"
 DRAWN, DRAWN_SEEDS = 12, 3  # tasks of each family, and seeds of each task
-TABLE_SEEDS = range(36)
+YIELD_SEEDS = range(100)
 COFS_MARKS = 10, 25
 YIELD_MARKS = 10, 20, 30, 40
 
@@ -124,14 +124,44 @@ def _cofs(path: Path, given: str, seed: int) -> Row:
 def _arylation(path: Path, given: str, seed: int) -> Row:
     """Without noise, in batches of 2. The figure is the best yield seen."""
     task, tables = _described_task(path, "arylation")
+    if given == "baybe":
+        return _best_yields(task, _by_baybe(task, tables, seed))
     opt = _optimizer(_described_space(task, tables, given, seed), seed)
     for _ in range(YIELD_MARKS[-1] // 2):
         for trial in opt.ask_batch(2):
             opt.tell(trial, task.truth(trial.params))
-    best = {n: max(opt.trials[:n], key=lambda trial: trial.value) for n in YIELD_MARKS}
+    return _best_yields(task, [trial.params for trial in opt.trials])
+
+
+def _by_baybe(task: Any, tables: dict[str, pd.DataFrame], seed: int) -> list[Row]:
+    """The points that BayBE tries with its defaults. Parameters without a table are numbers."""
+    from baybe import Campaign, Settings
+    from baybe.parameters import CustomDiscreteParameter, NumericalDiscreteParameter
+    from baybe.searchspace import SearchSpace
+    from baybe.targets import NumericalTarget
+
+    tables = {name: t.loc[:, t.nunique() > 1].dropna(axis=1) for name, t in tables.items()}
+    parameters = [
+        CustomDiscreteParameter(name, tables[name])
+        if name in tables
+        else NumericalDiscreteParameter(name, spec[1])
+        for name, spec in task.space.items()
+    ]
+    campaign = Campaign(SearchSpace.from_product(parameters), NumericalTarget("y").to_objective())
+    points: list[Row] = []
+    with Settings(random_seed=seed):
+        for _ in range(YIELD_MARKS[-1] // 2):
+            batch = campaign.recommend(2)
+            points += batch.to_dict("records")
+            campaign.add_measurements(batch.assign(y=[*map(task.truth, points[-2:])]))
+    return points
+
+
+def _best_yields(task: Any, points: list[Row]) -> Row:
+    best = {n: max(points[:n], key=task.truth) for n in YIELD_MARKS}
     return {
-        "yield": {n: trial.value for n, trial in best.items()},
-        "regret": {n: round(task.log_regret(trial.params), 3) for n, trial in best.items()},
+        "yield": {n: task.truth(point) for n, point in best.items()},
+        "regret": {n: round(task.log_regret(point), 3) for n, point in best.items()},
     }
 
 
@@ -148,11 +178,11 @@ def related(path: Path) -> None:
 
 def descriptors(path: Path) -> None:
     cases = "nothing", "descriptors", "shuffled"
-    for seed in TABLE_SEEDS:
-        for task, run, givens in (
-            ("cofs", _cofs, (*cases, "both")),
-            ("arylation", _arylation, cases),
-        ):
+    for task, run, givens, seeds in (
+        ("cofs", _cofs, (*cases, "both"), SEEDS),
+        ("arylation", _arylation, (*cases, "baybe"), YIELD_SEEDS),
+    ):
+        for seed in seeds:
             for given in givens:
                 work = partial(run, path, given, seed)
                 Store("known/descriptors").run(work, task=task, given=given, seed=seed)

@@ -58,12 +58,18 @@ def cofs_gains() -> str:
 
 def arylation_yields() -> str:
     store, rows = "known/descriptors", []
-    for given in ("nothing", "descriptors", "shuffled"):
+    labels = {
+        "nothing": "Ours",
+        "descriptors": "Ours, with descriptors",
+        "shuffled": "Ours, with shuffled descriptors",
+        "baybe": "BayBE, with descriptors",
+    }
+    for given, label in labels.items():
         runs = Store(store).rows(task="arylation", given=given)
         yields = (show(estimate([r["yield"][str(n)] for r in runs]), 1) for n in known.YIELD_MARKS)
         change = "" if given == "nothing" else _change(store, 40, given, task="arylation")
-        rows.append([given.capitalize(), *yields, change])
-    return markdown(["Given", *known.YIELD_MARKS, "Change in log10 regret at 40"], rows)
+        rows.append([label, *yields, change])
+    return markdown(["Search", *known.YIELD_MARKS, "Change in log10 regret at 40"], rows)
 
 
 def known_cost() -> str:
