@@ -33,7 +33,7 @@ MARKS = 5, 10, 20, 40
 FLAWS = "shuffled", "reversed"
 FAMILIES = "lcbench", "rbv2_rpart", "rbv2_xgboost"
 DRAWN, DRAWN_SEEDS = 12, 3  # tasks of each family, and seeds of each task
-YIELD_SEEDS = range(100)
+COFS_SEEDS, YIELD_SEEDS = range(300), range(100)
 COFS_MARKS = 10, 25
 YIELD_MARKS = 10, 20, 30, 40
 
@@ -179,7 +179,7 @@ def related(path: Path) -> None:
 def descriptors(path: Path) -> None:
     cases = "nothing", "descriptors", "shuffled"
     for task, run, givens, seeds in (
-        ("cofs", _cofs, (*cases, "both"), SEEDS),
+        ("cofs", _cofs, (*cases, "both"), COFS_SEEDS),
         ("arylation", _arylation, (*cases, "baybe"), YIELD_SEEDS),
     ):
         for seed in seeds:
