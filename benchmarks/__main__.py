@@ -1,6 +1,6 @@
 """`python -m benchmarks [NAME ...]` makes the runs that are missing, then the tables and plots.
 
-The commands `quick` and `real-peers` have options of their own; see their `--help`.
+The commands `quick`, `real-peers` and `gpu` have options of their own; see their `--help`.
 """
 
 from __future__ import annotations
@@ -11,10 +11,17 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-COMMANDS = {"quick": ".quick", "real-peers": ".outside.peers"}
+COMMANDS = {"quick": ".quick", "real-peers": ".outside.peers", "gpu": ".gpu.command"}
+# The benchmarks whose rows name their device. The others run on the CPU alone.
+ON_ANY_DEVICE = (
+    *("steps", "ratios", "sizes", "operations", "daily", "known-cost"),
+    *("regression", "ax-speed", "paper-time"),
+)
 
 
 def main() -> None:
+    sys.dont_write_bytecode = True
+    os.environ["PYTHONDONTWRITEBYTECODE"] = "1"
     for name in ("OMP", "MKL", "OPENBLAS", "RAYON"):  # before the libraries read them
         os.environ[f"{name}_NUM_THREADS"] = "1"
     if len(sys.argv) > 1 and sys.argv[1] in COMMANDS:
@@ -40,6 +47,7 @@ def full_tables() -> None:
         swap,
     )
     from .answers.planned import planned
+    from .loops.runs import loops
     from .outside import known
     from .outside import ours as real_ours
     from .outside.wide import wide
@@ -69,6 +77,7 @@ def full_tables() -> None:
         "uci": None,
         "wide": None,
         "kernels": kernels.any_kernel,
+        "loops": lambda device: loops(options.tasks),
         "swap": swap.swap,
         "swap-long": swap.swap_long,
         "swap-time": swap.swap_time,
@@ -84,12 +93,12 @@ def full_tables() -> None:
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"of {', '.join(jobs)}; default: all"
     )
-    parser.add_argument("--device", default="cpu", help="for this package; the peers use the CPU")
+    parser.add_argument("--device", default="cpu", help=f"for {', '.join(ON_ANY_DEVICE)}")
     parser.add_argument(
         "--tasks",
         type=Path,
         metavar="PATH",
-        help="for real, related and descriptors; see outside/tasks.py",
+        help="for real, related, descriptors and loops; see outside/tasks.py",
     )
     parser.add_argument("--checkout", type=Path, metavar="DIR", help="for released")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the tables for regression")
@@ -98,6 +107,9 @@ def full_tables() -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - set(jobs):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(jobs)}")
+    offered = jobs if options.device == "cpu" else ON_ANY_DEVICE
+    if refused := [name for name in options.names if name not in offered]:
+        parser.error(f"{', '.join(refused)} cannot run on {options.device}; leave --device out")
     for name, flag, job in (
         ("real", "tasks", real_ours.real),
         ("related", "tasks", known.related),
@@ -110,7 +122,7 @@ def full_tables() -> None:
             jobs[name] = lambda device, job=job, path=path: job(path)
         elif name in options.names:
             parser.error(f"{name} needs --{flag}")
-    for name in options.names or jobs:
+    for name in options.names or offered:
         if job := jobs[name]:
             job(options.device)
     report.report()

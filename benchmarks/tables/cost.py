@@ -58,19 +58,21 @@ def sizes() -> str:
 def ax_speed() -> str:
     rows = [
         (f"{r['n']:,}", *(f"{1e3 * s:.0f}" for s in (r["inside"], r["mean"] - r["inside"])))
-        for r in Store("ax-speed").rows()
+        for r in Store("ax-speed").rows(device="cpu")
     ]
     return markdown(["Trials", "Ours, ms", "Ax's own, ms"], rows)
 
 
 def daily() -> str:
-    (amend,), (pool,) = (Store("daily").rows(what=what) for what in ("amend", "candidates"))
+    (amend,), (pool,) = (
+        Store("daily").rows(what=what, device="cpu") for what in ("amend", "candidates")
+    )
     rows = [
         (
             f"`add_table` of {r['n']:,} rows; `load` of that file",
             f"{r['add_table_s']:.1f}; {r['load_s']:.1f}",
         )
-        for r in Store("daily").rows(what="table")
+        for r in Store("daily").rows(what="table", device="cpu")
     ]
     rows += [
         (
@@ -82,14 +84,14 @@ def daily() -> str:
             "; ".join(f"{pool[f'{kind}_s']:.3f}" for kind in ("list", "frame", "none")),
         ),
     ]
-    for r in Store("daily").rows(what="files"):
+    for r in Store("daily").rows(what="files", device="cpu"):
         times = "; ".join(
             f"{r[f'{call}_{kind}_s']:.1f}" for call in ("add", "tell") for kind in ("csv", "xlsx")
         )
         rows.append(
             (f"`add_table` of {r['n']:,} rows of CSV; of xlsx; `tell_table` of each", times)
         )
-    for r in Store("daily").rows(what="parts"):
+    for r in Store("daily").rows(what="parts", device="cpu"):
         label = (
             "Making a mixture of 50 and asking for 8; with at most 5 parts, by bounds; by `when`"
         )

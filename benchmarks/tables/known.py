@@ -78,10 +78,10 @@ def known_cost() -> str:
             f"A step at {r['n']:,} results, in plain steps",
             *(f"{r[kind] / r['plain']:.1f}" for kind in ("related", "described")),
         ]
-        for r in Store("known/cost").rows(what="step")
+        for r in Store("known/cost").rows(what="step", device="cpu")
     ]
     rows += [
         [f"Loading {r['n']:,} rows or choices, s", f"{r['related']:.2f}", f"{r['described']:.2f}"]
-        for r in Store("known/cost").rows(what="load")
+        for r in Store("known/cost").rows(what="load", device="cpu")
     ]
     return markdown(["", "Five related runs", "Described choices"], rows)

@@ -69,7 +69,7 @@ def paper_time() -> str:
             f"{1e3 * r['mean']:.1f}",
             f"{1e3 * r['last']:.1f}",
         )
-        for r in Store("paper/paper-time").rows()
+        for r in Store("paper/paper-time").rows(device="cpu")
     ]
     return markdown(["T", "Algorithm", "Mean step, ms", "Last 20 steps, ms"], rows)
 

@@ -20,7 +20,10 @@ def _mean(runs: list[Row], key: str) -> float:
 def few_rows(n: int) -> dict[str, tuple[list[Row], ...]]:
     """For each set, our runs and `SingleTaskGP`'s on `n` rows: the UCI sets, and then others."""
     found = {}
-    for store, key in ((Store("uci"), {"rows": n}), (Store("regression"), {"n": n})):
+    for store, key in (
+        (Store("uci"), {"rows": n}),
+        (Store("regression"), {"n": n, "device": "cpu"}),
+    ):
         for name in dict.fromkeys(row["data"] for row in store.rows(**key)):
             found[name] = tuple(store.rows(data=name, model=model, **key) for model in PAIR)
     return found

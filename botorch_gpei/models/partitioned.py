@@ -41,7 +41,7 @@ from .interface.data import (
     real_rows,
     transformed,
 )
-from .interface.defaults import default_kernel, default_standardize
+from .interface.defaults import default_kernel, default_standardize, move_priors
 from .interface.noise import is_fixed
 from .interface.posterior import Imagined, WithImagined, cell_posterior, learned_noise
 from .interface.stock_fit import newton_steps, stock_fit
@@ -437,6 +437,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         imagined, self._imagined = self._imagined, None
         super()._apply(fn)
         if moves:
+            move_priors(self)
             if self._original_train_inputs is not None:
                 self._original_train_inputs = fn(self._original_train_inputs)
             self._cells.move(self, after)

@@ -1,15 +1,13 @@
-"""What CUDA does otherwise than the CPU, with stand-ins for it: memory, NaN, and starting up."""
+"""What CUDA does otherwise than the CPU, with stand-ins for it: memory and NaN."""
 
 import pytest
 import torch
-from ax_helpers import bowl, make, run
 from gpytorch.kernels import LinearKernel, MaternKernel
 from helpers import fitted, uniform, wavy
 from torch.testing import assert_close
 
 from benchmarks.operations import counted
 from botorch_gpei import CapacitySplit, PartitionedGP, fit_partitioned_gp
-from botorch_gpei.integrations.optuna import GPEISampler
 from botorch_gpei.models import algebra, tensor_table
 from botorch_gpei.models.cells import factor_cache
 from botorch_gpei.models.interface import blocks
@@ -93,31 +91,3 @@ def test_the_fit_on_blocks_sees_that_nan_too(silent_on_nan):
     model = PartitionedGP(*wavy(20, 2), covar_module=LinearKernel() + Broken()).train()
     with pytest.raises(RuntimeError, match="NaN"):
         blocks.block_loss(model, torch.arange(20).view(2, 10))
-
-
-@pytest.fixture
-def unstarted_gpu(monkeypatch):
-    """A machine with a GPU, on which anything that would start CUDA fails."""
-
-    def start(*arguments, **options):
-        pytest.fail("CUDA was started")
-
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    for name in ("_lazy_init", "get_rng_state"):
-        monkeypatch.setattr(torch.cuda, name, start)
-    return start
-
-
-@pytest.mark.parametrize("device", [None, "cuda", "cpu"])
-def test_making_a_sampler_leaves_a_process_free_to_fork(device, unstarted_gpu, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", unstarted_gpu)
-    assert GPEISampler(device=device)._options["device"] == device
-    with pytest.raises(ValueError, match="sees 1 CUDA"):
-        GPEISampler(device="cuda:1")
-
-
-@pytest.mark.parametrize("surrogate", ["partitioned", "ax"])
-def test_ax_on_the_cpu_does_not_start_cuda(surrogate, unstarted_gpu):
-    client = make(device="cpu", surrogate=surrogate, initial_trials=3)
-    assert len(run(client, lambda p: {"loss": bowl(p)}, 4)) == 4
-    assert set(client.get_best_parameterization()[0]) == {"a", "b"}

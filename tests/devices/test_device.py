@@ -1,5 +1,6 @@
 """The package on a second device, and on CUDA where there is one, against the CPU."""
 
+import os
 import re
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pytest
 import torch
 from device_cases import CASES, MISPLACED, with_tf32
 from device_hazards import LAYERS, RAISE
-from helpers import drive, uniform, unit_box, wavy
+from helpers import ROOT, drive, needs_cuda, uniform, unit_box, wavy
 from torch.testing import assert_close
 
 from botorch_gpei import (
@@ -25,7 +26,6 @@ from botorch_gpei import (
 )
 from botorch_gpei.cli import check_device
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 SMALL = check_device.Sizes(1, 20, short_history=30, long_history=40, widest=40, any_kernel=12)
 
 
@@ -33,7 +33,8 @@ SMALL = check_device.Sizes(1, 20, short_history=30, long_history=40, widest=40, 
 def second_device(tmp_path_factory):
     """What happened in each of `device_cases`, all run in one other process."""
     path = tmp_path_factory.mktemp("device") / "reports.pt"
-    subprocess.run([sys.executable, device_cases.__file__, path], check=True)
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path])}
+    subprocess.run([sys.executable, device_cases.__file__, path], check=True, env=env)
     return torch.load(path)
 
 

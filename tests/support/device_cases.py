@@ -137,6 +137,20 @@ def uniform_prior(device):
     return [gp.posterior(X[:5] / 3).mean.detach()]
 
 
+def moved(device):
+    """To the device and back, with the marginal likelihood and a fit by BoTorch on each."""
+    gp, found = PartitionedGP(*wavy(16, 2)), []
+    for target in (device, "cpu"):
+        mll = ExactMarginalLogLikelihood(gp.likelihood, gp.to(target)).train()
+        found.append(mll(gp(*gp.train_inputs), gp.train_targets).detach())
+        fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"ftol": 1e-2}})
+        found.append(gp.covar_module.lengthscale.detach())
+    made_there = PartitionedGP(*(t.to(device) for t in wavy(16, 2))).cpu()
+    mll = ExactMarginalLogLikelihood(made_there.likelihood, made_there)
+    found.append(mll(made_there(*made_there.train_inputs), made_there.train_targets).detach())
+    return [each.to(device) for each in found]
+
+
 def started(device, n, outcomes=1, dtype=torch.float64, **options):
     """A search of four columns that has seen `n` results, with a failure, a repeat and errors."""
     search = Search(unit_box(4).to(device, dtype), seed=0, **options)
@@ -263,6 +277,7 @@ CASES = {
     "one GP that outgrows its limit": partial(chosen_width, rows=270, uneven=False),
     "wide cells": partial(chosen_width, rows=400, uneven=True),
     "a uniform prior": uniform_prior,
+    "moved": moved,
     "model": partial(model, split=CapacitySplit(8, 4)),
     "model with a given kernel": partial(model, split=HypercubeSplit(), kernel=RBFKernel),
     "drop-in": drop_in,

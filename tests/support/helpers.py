@@ -5,6 +5,7 @@ from contextlib import closing
 from copy import deepcopy
 from pathlib import Path
 
+import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -17,6 +18,7 @@ from botorch_gpei import CapacitySplit, Optimizer, PartitionedGP
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 def unit_box(d):

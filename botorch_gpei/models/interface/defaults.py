@@ -16,6 +16,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
+from torch.nn import Module
 
 from botorch_gpei.models.algebra import rounding
 from botorch_gpei.models.fit.fitting import expected_lengthscale
@@ -86,6 +87,13 @@ def default_standardize(Y: Tensor) -> Standardize:
 
 def is_default(prior_or_constraint: Any) -> bool:
     return getattr(prior_or_constraint, "is_default", False)
+
+
+def move_priors(model: Module) -> None:
+    """`.to()` moves the buffers of a log-normal prior, and not the normal that it computes with."""
+    for prior in model.modules():
+        if isinstance(prior, LogNormalPrior):
+            prior.base_dist.loc, prior.base_dist.scale = prior._buffered_loc, prior._buffered_scale
 
 
 def _log_normal(log_mode: Tensor, spread: float) -> LogNormalPrior:

@@ -1,0 +1,1 @@
+"""`python -m benchmarks gpu`, which needs no more than the package's own dependencies."""
