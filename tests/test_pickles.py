@@ -138,6 +138,39 @@ def test_a_study_with_a_sampler_of_0e53b0a_goes_on():
     assert len({each.ask().suggest_float("x", 0, 1) for each in (study, twin)}) == 1
 
 
+def test_a_model_of_c150007_predicts_as_it_did_and_goes_on():
+    """The largest were stored without their cache, which no other release reads."""
+    expected = json.loads((DATA / "states-c150007.json").read_text())
+    models = stored("models-c150007")
+    assert models.keys() == expected.keys()
+    for name, model in models.items():
+        assert_close(answers(model), expected[name]["answers"], rtol=1e-6, atol=1e-6, msg=name)
+        rows = model.train_targets.shape[-1]
+        model.update(stored_models.T, 70 + uniform(6, model.num_outputs))
+        assert model.train_targets.shape[-1] == rows + 6
+
+
+def test_an_acquisition_of_c150007_gives_its_values():
+    for name, kept in stored("acquisitions-c150007").items():
+        acquisition = kept["object"]
+        assert_close(getattr(acquisition, "best_f", None), kept["best_f"], msg=name)
+        values = acquisition(stored_models.T[:, None])
+        assert_close(values, kept["values"], rtol=1e-5, atol=1e-5, msg=name)
+
+
+def test_an_optimizer_a_search_and_a_study_of_c150007_go_on():
+    kept = stored("in-use-c150007")
+    optimizer, search, study = kept["optimizer"]["object"], kept["search"]["object"], kept["study"]
+    assert optimizer.records() == kept["optimizer"]["records"]
+    assert all(t.params["a"] * t.params["n"] <= 6 for t in optimizer.ask_batch(20))
+    (mean, sem), (old_mean, old_sem) = search.predict(stored_models.T), kept["search"]["predicted"]
+    assert ((mean - old_mean).abs() < sem + old_sem).all()
+    assert search.weights()["related"] > 0.5
+    assert (search.suggest(20).sum(-1) <= 6).all()
+    study.optimize(lambda trial: (trial.suggest_float("x", 0, 1) - 0.3) ** 2, n_trials=2)
+    assert study.sampler.best(study).params["x"] == pytest.approx(0.3, abs=0.02)
+
+
 def lab():
     space = {
         "a": Float(0, 1, step=0.05),

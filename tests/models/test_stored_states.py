@@ -10,18 +10,19 @@ from botorch.models.transforms import Normalize
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import LinearMean
 from helpers import DATA, fitted, uniform, unit_box, wavy
-from stored_models import MANY, OPTIONS, PARTLY, T, X, Y, answers, build
+from stored_models import LATER_OPTIONS, MANY, OPTIONS, PARTLY, T, X, Y, answers, build
 from torch.testing import assert_close
 
 from botorch_gpei import PartitionedGP, Search, fit_partitioned_gp
 
 STORED = json.loads((DATA / "states-0e53b0a.json").read_text())
+FORMAT_2 = json.loads((DATA / "states-c150007.json").read_text())
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
 
 
-def released(name):
+def released(name, states=STORED):
     model = build(name)
-    model.load_state_dict({k: torch.tensor(np.array(v)) for k, v in STORED[name]["state"].items()})
+    model.load_state_dict({k: torch.tensor(np.array(v)) for k, v in states[name]["state"].items()})
     return model
 
 
@@ -31,6 +32,11 @@ def test_a_format_1_state_predicts_as_it_did_and_can_be_saved_again(name):
     assert_close(answers(model), STORED[name]["answers"], **CLOSE)
     again.load_state_dict(model.state_dict())
     assert_close(answers(again), STORED[name]["answers"], **CLOSE)
+
+
+@pytest.mark.parametrize("name", OPTIONS | LATER_OPTIONS)
+def test_a_format_2_state_predicts_as_it_did(name):
+    assert_close(answers(released(name, FORMAT_2)), FORMAT_2[name]["answers"], **CLOSE)
 
 
 @pytest.mark.parametrize("name", ["default", "transforms", "cells", "bounds", "two outputs"])

@@ -1,4 +1,4 @@
-"""The models and runs whose states and pickles 0e53b0a stored in `tests/data`."""
+"""The models and runs whose states and pickles 0e53b0a and c150007 stored in `tests/data`."""
 
 import torch
 from botorch.models.transforms import Log, Normalize
@@ -50,8 +50,31 @@ OPTIONS = {
 }
 
 
+def many_rows(n, uneven):
+    points, results = wavy(n, 2)
+    return {"train_X": 1 + 3 * points, "train_Y": 30 * results * points[:, :1] ** (4 * uneven) + 70}
+
+
+# Those that only c150007 stored.
+LATER_OPTIONS = {
+    "fixed noise in bounds": lambda: {"noise_variance": 4.0, "bounds": BOX, "split": MANY},
+    "stated noise in bounds": lambda: {"train_Yvar": PARTLY, "bounds": BOX},
+    "bounds and a transform": lambda: {"bounds": BOX, "input_transform": Normalize(2)},
+    "unstandardised in bounds": lambda: {"bounds": BOX, "standardize": False},
+    "two outputs in bounds": lambda: {"train_Y": TWO, "bounds": BOX},
+    "one chosen GP": lambda: many_rows(200, uneven=False),
+    "wide cells": lambda: many_rows(600, uneven=True),
+    "wide cells in bounds": lambda: many_rows(2100, uneven=False) | {"bounds": BOX},
+}
+
+
 def build(name):
-    return PartitionedGP(**{"train_X": X, "train_Y": Y} | OPTIONS[name]())
+    return PartitionedGP(**{"train_X": X, "train_Y": Y} | (OPTIONS | LATER_OPTIONS)[name]())
+
+
+def below_twelve(samples):
+    """A constraint on the second of `TWO`, which a stored acquisition names."""
+    return samples[..., 1] - 12
 
 
 def answers(model):
