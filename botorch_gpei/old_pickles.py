@@ -1,5 +1,6 @@
-"""Opens the pickles of f5a564a, ab99c11 and 0e53b0a, which held private objects as they were.
+"""Opens the pickles of earlier releases.
 
+Those of f5a564a, ab99c11 and 0e53b0a held private objects as they were.
 A pickle names each class by its module. For those that have since moved or gone, importing this
 module provides stand-ins that only keep their attributes. The public object is then made again
 from the data among those. Take an old attribute from `vars`, never through today's code.
@@ -18,11 +19,11 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 
 import botorch_gpei
-from botorch_gpei._utils.pickling import UNVERSIONED, State
+from botorch_gpei._utils.pickling import MIGRATIONS, UNVERSIONED, State
 
 # The modules that are gone, by their package.
 _GONE = {
-    "acquisition": "joint",
+    "acquisition": "joint outcome_score scored_model",
     "loop": """advisor algorithms auto cells choice constraints drive evaluations expression focus
         ledger parameters points records storage strategy table tally warp""",
     "models": """bank cell chart factor_cache likelihood observations partition priors splits state
@@ -34,8 +35,10 @@ _GONE = {
 }
 # The classes that are gone from modules that remain.
 _MISSING = {
+    "acquisition.scores": "CellScore",
     "loop.outcomes": "Outcomes",
     "loop.space": "Space",
+    "models.algebra": "Factors",
     "models.interface.data": "TrainingData",
     "models.kernels": "GivenKernel",
     "optim.cell_search": "Offers",
@@ -257,11 +260,26 @@ def _format_1(old: State) -> State:
 
 
 def _acquisition(new: Any, old: State) -> None:
-    """They held today's attributes, with the private objects that a pickle now leaves out."""
+    """They held the attributes of version 1, with the private objects that it leaves out."""
     state = {"schedule": dict(vars(old["_schedule"]))} if "_schedule" in old else {}
-    if (around := old.get("_neighbourhood")) is not None:
-        state["neighbourhood"] = dict(vars(around))
     _restore(new, state | {"attributes": old})
+
+
+def _acquisition_2(state: State) -> State:
+    """Version 1 also held what follows from the model. Its turn went by the count alone."""
+    old = state["attributes"]
+    derived = """_schedule _neighbourhood _score _seen _cover _weight _offset _batched _believed
+        _omega _in_cells _gaussian _log_unit _information_gain"""
+    own = {name: value for name, value in old.items() if name not in derived.split()}
+    if "incremental" in own:  # a class for batches, which sampled every one jointly
+        own |= {"_shift": 0, "_outputs": 0, "_seed": 0}
+        own["_buffers"]["_ranges"] = None
+        own["_non_persistent_buffers_set"].add("_ranges")
+    elif "incumbent" in own:
+        own |= {"_shift": 0, "objective_index": None, "constraints": {}}
+        own["_buffers"].pop("_best", None)
+        own.pop("_observations")
+    return {"attributes": own} | {key: state[key] for key in state.keys() & {"schedule"}}
 
 
 def _sampler(new: Any, old: State) -> None:
@@ -280,4 +298,5 @@ _UPGRADES: dict[Callable[[Any, State], None], str] = {
 UNVERSIONED.update(
     {name: upgrade for upgrade, names in _UPGRADES.items() for name in names.split()}
 )
+MIGRATIONS[1, "PlainAcquisition"] = _acquisition_2
 _provide_modules()

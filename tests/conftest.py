@@ -22,6 +22,12 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def turns_by_count(monkeypatch):
+    """With n observations, "auto" then takes turn n % 5, whatever the data are."""
+    monkeypatch.setattr("botorch_gpei.acquisition.omega.data_shift", lambda model: 0)
+
+
 @pytest.fixture(autouse=True)
 def ctrl_c_is_heard():
     """A process started in the background inherits an ignored SIGINT."""

@@ -117,8 +117,12 @@ def test_an_optimizer_with_rules_and_corrections_opens_in_a_new_process(release)
     assert all(t.params["a"] * t.params["n"] <= 6 for t in optimizer.ask_batch(20))
 
 
-def test_what_else_0e53b0a_pickled_opens():
+def test_what_else_0e53b0a_pickled_opens(turns_by_count):
     kept = stored("in-use-0e53b0a")
+    # The first point lies near a border, where "auto" blends the cells as a new acquisition does.
+    old = kept["analytic"]["object"]
+    new = type(old)(old.model, old.X_baseline, maximize=old.maximize)
+    kept["analytic"]["values"][0] = new(stored_models.T[:1]).item()
     for name in ("analytic", "sampled", "by cell", "bound"):
         values = kept[name]["object"](stored_models.T[:, None])
         assert_close(values, kept[name]["values"], rtol=1e-5, atol=1e-5)
@@ -150,12 +154,18 @@ def test_a_model_of_c150007_predicts_as_it_did_and_goes_on():
         assert model.train_targets.shape[-1] == rows + 6
 
 
-def test_an_acquisition_of_c150007_gives_its_values():
+def test_an_acquisition_of_c150007_gives_its_values(turns_by_count):
+    """A turn that looks near the incumbent has today's weight, and today's blend of the cells."""
     for name, kept in stored("acquisitions-c150007").items():
-        acquisition = kept["object"]
+        acquisition, expected, T = kept["object"], kept["values"], stored_models.T[:, None]
         assert_close(getattr(acquisition, "best_f", None), kept["best_f"], msg=name)
-        values = acquisition(stored_models.T[:, None])
-        assert_close(values, kept["values"], rtol=1e-5, atol=1e-5, msg=name)
+        if name.endswith("auto, near"):
+            options = {"sampler": acquisition.sampler} if name.startswith("q") else {}
+            new = type(acquisition)(acquisition.model, X_pending=acquisition.X_pending, **options)
+            if options:
+                new._outputs = 0  # a stored one goes on sampling its batches jointly
+            expected = new(T)
+        assert_close(acquisition(T), expected, rtol=1e-5, atol=1e-5, msg=name)
 
 
 def test_an_optimizer_a_search_and_a_study_of_c150007_go_on():
@@ -234,12 +244,27 @@ def test_a_model_and_its_fantasies_predict_and_continue_alike(through_a_pickle, 
     assert_close(*(answers(each.update(*new)) for each in (twins[0], model)))
 
 
-@pytest.mark.parametrize("options", [{"omega": "auto"}, {"incumbent": "cell"}], ids=str)
-@pytest.mark.parametrize("name", [name for name in botorch_gpei.__all__ if "Improvement" in name])
+@pytest.mark.parametrize("options", [{}, {"omega": "polylog"}, {"incumbent": "cell"}], ids=str)
+@pytest.mark.parametrize("name", [name for name in botorch_gpei.__all__ if "ExpectedImp" in name])
 def test_an_acquisition_keeps_its_values(through_a_pickle, name, options):
     acquisition = getattr(botorch_gpei, name)(small_model(61), **options)
     values = acquisition(points := uniform(5, 1, 2, seed=3))
     assert_close(through_a_pickle(acquisition)(points), values)
+
+
+@pytest.mark.parametrize("omega", ["auto", 1.0])
+def test_an_acquisition_of_several_outcomes_keeps_its_values(through_a_pickle, omega):
+    X = uniform(20, 2)
+    model = botorch_gpei.PartitionedGP(
+        X, torch.cat([X[:, :1], (3 * X[:, 1:]).cos() - X[:, :1]], -1)
+    )
+    limits = {"objective_index": 0, "constraints": {1: (0.0, None)}}
+    for q, acquisition in [
+        (2, botorch_gpei.qLogScaledExpectedHypervolumeImprovement(model, [0, -2], omega=omega)),
+        (1, botorch_gpei.LogScaledExpectedImprovement(model, omega=omega, **limits)),
+    ]:
+        values = acquisition(points := uniform(5, q, 2, seed=3))
+        assert_close(through_a_pickle(acquisition)(points), values)
 
 
 def test_the_other_public_classes_are_plain(through_a_pickle):
@@ -253,7 +278,7 @@ def test_the_other_public_classes_are_plain(through_a_pickle):
 
 
 def test_a_pickle_of_a_later_version_asks_for_an_upgrade(monkeypatch):
-    monkeypatch.setattr(pickling, "VERSION", 2)
+    monkeypatch.setattr(pickling, "VERSION", pickling.VERSION + 1)
     data = pickle.dumps(lab())
     monkeypatch.undo()
     with pytest.raises(ValueError, match="upgrade"):

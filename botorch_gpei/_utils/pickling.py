@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator, KeysView, Mapping, ValuesView
 from copy import deepcopy
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from types import FunctionType, MethodType
 from typing import Any, Self, get_origin
@@ -19,11 +20,13 @@ from typing import Any, Self, get_origin
 import numpy as np
 import torch
 
-VERSION = 1
+VERSION = 2
 State = dict[str, Any]
 
 # By the name of a public class: what restores it from a pickle that has no version.
 UNVERSIONED: dict[str, Callable[[Any, State], None]] = {}
+# By a version and the name of a class: what turns its data into those of the next version.
+MIGRATIONS: dict[tuple[int, str], Callable[[State], State]] = {}
 _ATOMS = {int, float, str, bool, type(None)}
 _NODE = "cached object"  # the key that marks a dict which stands for one
 
@@ -50,6 +53,8 @@ class PlainPickle:
         elif version > VERSION:
             raise ValueError(f"the pickle has version {version}; upgrade botorch-gpei to load it")
         else:
+            for step in product(range(version, VERSION), (k.__name__ for k in type(self).__mro__)):
+                state = MIGRATIONS.get(step, dict)(state)
             self._from_plain(state)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

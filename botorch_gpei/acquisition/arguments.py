@@ -9,48 +9,54 @@ from typing import Any
 import torch
 from botorch.models.model import Model
 from botorch.sampling.pathwise.utils import get_train_targets
+from botorch.utils.multi_objective.box_decompositions.box_decomposition import BoxDecomposition
 from torch import Tensor
 
 from .baseline import main_member, observed_points
 
-# From the arguments after the model, and whether the first is a `best_f`, to the names of the rest.
-Order = Callable[[Sequence[Any], bool], Sequence[str]]
+# From a model and the arguments after it, to their names.
+Order = Callable[[Model, Sequence[Any]], Sequence[str]]
 _SAMPLING = ("sampler", "objective", "posterior_transform", "X_pending")
 
 
-def analytic_order(given: Sequence[Any], best_f: bool) -> Sequence[str]:
-    if not best_f and given and type(given[0]) is int:  # LogNoisyExpectedImprovement
-        return "num_fantasies", "maximize", "posterior_transform"
-    return "posterior_transform", "maximize"
+def analytic_order(model: Model, given: Sequence[Any]) -> Sequence[str]:
+    best_f, whole = _is_best_f(given[0], model), len(given) > 1 and type(given[1]) is int
+    if best_f and whole:  # LogConstrainedExpectedImprovement
+        return "best_f", "objective_index", "constraints", "maximize"
+    if whole:  # LogNoisyExpectedImprovement
+        return "X_baseline", "num_fantasies", "maximize", "posterior_transform"
+    return "best_f" if best_f else "X_baseline", "posterior_transform", "maximize"
 
 
-def monte_carlo_order(given: Sequence[Any], best_f: bool) -> Sequence[str]:
-    if best_f:  # qLogExpectedImprovement
-        return *_SAMPLING, "constraints", "eta", "fat", "tau_max", "tau_relu"
-    pruning = "prune_baseline", "cache_root"
-    if len(given) > len(_SAMPLING) and isinstance(given[len(_SAMPLING)], bool):
-        return *_SAMPLING, *pruning, "constraints", "eta", "marginalize_dim"  # qNoisyEI
+def monte_carlo_order(model: Model, given: Sequence[Any]) -> Sequence[str]:
+    if _is_best_f(given[0], model):  # qLogExpectedImprovement
+        return "best_f", *_SAMPLING, "constraints", "eta", "fat", "tau_max", "tau_relu"
+    first, pruning = ("X_baseline", *_SAMPLING), ("prune_baseline", "cache_root")
+    if len(given) > len(first) and isinstance(given[len(first)], bool):
+        return *first, *pruning, "constraints", "eta", "marginalize_dim"  # qNoisyEI
     rest = "tau_max", "tau_relu", "marginalize_dim", "incremental"
-    return *_SAMPLING, "constraints", "eta", "fat", *pruning, *rest
+    return *first, "constraints", "eta", "fat", *pruning, *rest
+
+
+def hypervolume_order(model: Model, given: Sequence[Any]) -> Sequence[str]:
+    shared = "sampler", "objective", "constraints", "X_pending", "eta"
+    if len(given) > 1 and isinstance(given[1], BoxDecomposition):  # qLogEHVI
+        return "ref_point", "partitioning", *shared, "fat", "tau_relu", "tau_max"
+    noisy = "prune_baseline", "alpha", "cache_pending", "max_iep", "incremental_nehvi", "cache_root"
+    rest = "tau_relu", "tau_max", "fat", "marginalize_dim"
+    return "ref_point", "X_baseline", *shared, *noisy, *rest
 
 
 def stock_positions(order: Order) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Lets an `__init__(model, X_baseline, *, ...)` take the positions of the stock classes.
-
-    Those have `best_f` or the baseline points after the model, and differ from there on.
-    """
+    """Lets an `__init__` of keywords take the positions of several stock classes."""
 
     def decorate(init: Callable[..., None]) -> Callable[..., None]:
         @wraps(init)
         def by_position(self: Any, model: Model, *given: Any, **options: Any) -> None:
-            named = {}
-            if given:
-                best_f = _is_best_f(given[0], model)
-                names = ("best_f" if best_f else "X_baseline", *order(given[1:], best_f))
-                if len(given) > len(names):
-                    raise TypeError(f"{type(self).__name__} takes no argument after {names[-1]}")
-                named = dict(zip(names, given, strict=False))
-            init(self, model, **named, **options)
+            names = order(model, given) if given else ()
+            if len(given) > len(names):
+                raise TypeError(f"{type(self).__name__} takes no argument after {names[-1]}")
+            init(self, model, **dict(zip(names, given, strict=False)), **options)
 
         return by_position
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import chain
+
 import torch
 from botorch.models.model import Model, ModelList
 from botorch.models.multitask import MultiTaskGP
@@ -9,6 +11,10 @@ from botorch.models.transforms.input import AppendFeatures
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 from torch.nn import Module
+
+from botorch_gpei.models.interface.data import appended
+
+MOST_ROWS = 4096  # of the data, from which "auto" takes its turn and its neighbourhood
 
 
 def check_points(name: str, X: Tensor, batches: bool = True) -> Tensor:
@@ -24,6 +30,12 @@ def check_points(name: str, X: Tensor, batches: bool = True) -> Tensor:
 def observed_points(model: Model) -> Tensor | None:
     """The `(model batch) x n x d` training points; of a list, those of the member with most."""
     return _observed_points(main_member(model))
+
+
+def device_of(model: Model, *given: Tensor | None) -> torch.device:
+    """That of the model or, if it holds no tensor, of the first that is given."""
+    tensors = chain(model.parameters(), model.buffers(), given)
+    return next((each.device for each in tensors if each is not None), torch.device("cpu"))
 
 
 def main_member(model: Model) -> Model:
@@ -46,15 +58,18 @@ def without_task(model: Model, X: Tensor) -> tuple[Tensor, bool]:
     return X, not any(isinstance(part, AppendFeatures) for part in _transform_steps(model))
 
 
-def in_columns_of(model: Model, point: Tensor, X: Tensor) -> Tensor:
-    """For a multi-task model, a `... x 1 x d` point with a task column only if `X` has one."""
-    point = without_task(model, point)[0]
-    if point.shape[-1] == X.shape[-1]:
-        return point
-    task = point.new_full((*point.shape[:-1], 1), model._output_tasks[0])
-    return torch.cat(
-        [point[..., : model._task_feature], task, point[..., model._task_feature :]], -1
-    )
+def joined(model: Model, first: Tensor, second: Tensor) -> Tensor:
+    """The rows of both. For a multi-task model, they have a task column if either has one."""
+    if first.shape[-1] != second.shape[-1]:
+        first, second = (_with_task(main_member(model), X) for X in (first, second))
+    return appended(first.to(second), second)
+
+
+def _with_task(model: Model, X: Tensor) -> Tensor:
+    if not isinstance(model, MultiTaskGP) or X.shape[-1] > model.num_non_task_features:
+        return X
+    task = X.new_full((*X.shape[:-1], 1), model._output_tasks[0])
+    return torch.cat([X[..., : model._task_feature], task, X[..., model._task_feature :]], -1)
 
 
 def baseline(model: Model, X_baseline: Tensor | None, needed: bool) -> tuple[Tensor | None, int]:

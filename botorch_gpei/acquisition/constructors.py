@@ -10,8 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from botorch.acquisition.input_constructors import acqf_input_constructor
-from botorch.acquisition.logei import TAU_MAX
+from botorch.acquisition.input_constructors import _get_ref_point, acqf_input_constructor
+from botorch.acquisition.logei import TAU_MAX, TAU_RELU
+from botorch.acquisition.multi_objective.objective import MCMultiOutputObjective
+from botorch.acquisition.multi_objective.utils import get_default_partitioning_alpha
 from botorch.acquisition.objective import (
     IdentityMCObjective,
     MCAcquisitionObjective,
@@ -24,6 +26,7 @@ from torch import Tensor
 
 from .analytic import LogScaledExpectedImprovement, ScaledExpectedImprovement
 from .monte_carlo import qLogScaledExpectedImprovement, qScaledExpectedImprovement
+from .multi_objective import qLogScaledExpectedHypervolumeImprovement
 from .omega import Omega
 from .ucb import PartitionedUpperConfidenceBound
 
@@ -51,7 +54,7 @@ def _honoured(arguments: dict[str, Any], *refused: str) -> dict[str, Any]:
 def _analytic(
     model: Model,
     X_baseline: Tensor | None = None,
-    omega: Omega = "polylog",
+    omega: Omega = "auto",
     horizon: int | None = None,
     delta: float = 0.05,
     incumbent: str = "global",
@@ -72,7 +75,7 @@ def _analytic(
 def _monte_carlo(
     model: Model,
     X_baseline: Tensor | None = None,
-    omega: Omega = "polylog",
+    omega: Omega = "auto",
     horizon: int | None = None,
     delta: float = 0.05,
     incumbent: str = "global",
@@ -82,7 +85,7 @@ def _monte_carlo(
     objective: MCAcquisitionObjective | None = None,
     constraints: Constraints = None,
     sampler: MCSampler | None = None,
-    eta: Tensor | float = 1e-3,
+    eta: Tensor | float | None = None,
     constraints_tuple: object = None,
     objective_thresholds: object = None,
     ref_point: object = None,
@@ -96,6 +99,46 @@ def _monte_carlo(
     marginalize_dim: int | None = None,
 ) -> dict[str, Any]:
     return _honoured(locals())
+
+
+@acqf_input_constructor(qLogScaledExpectedHypervolumeImprovement)
+def _hypervolume(
+    model: Model,
+    ref_point: Tensor | None = None,
+    X_baseline: Tensor | None = None,
+    omega: Omega = "auto",
+    horizon: int | None = None,
+    sampler: MCSampler | None = None,
+    objective: MCMultiOutputObjective | None = None,
+    constraints: Constraints = None,
+    X_pending: Tensor | None = None,
+    eta: Tensor | float | None = None,
+    fat: bool = True,
+    tau_relu: float = TAU_RELU,
+    tau_max: float | None = None,
+    alpha: float | None = None,
+    incremental_nehvi: bool = True,
+    prune_baseline: bool = True,
+    cache_pending: bool = True,
+    max_iep: int = 0,
+    cache_root: bool | None = None,
+    objective_thresholds: Tensor | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    constraints_tuple: object = None,
+) -> dict[str, Any]:
+    arguments = dict(locals())
+    if constraints:
+        arguments["constraints_tuple"] = None
+    for name in ("posterior_transform", "constraints_tuple"):
+        if arguments.pop(name) is not None:
+            raise UnsupportedError(
+                f"this acquisition cannot honour {name}; it takes an objective, and constraints "
+                "as callables"
+            )
+    reference = _get_ref_point(arguments.pop("objective_thresholds"), objective, ref_point)
+    if alpha is None:
+        arguments["alpha"] = get_default_partitioning_alpha(len(reference))
+    return arguments | {"ref_point": reference}
 
 
 @acqf_input_constructor(PartitionedUpperConfidenceBound)

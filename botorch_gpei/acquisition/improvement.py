@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+Slopes = tuple[Tensor, Tensor, Tensor]  # a value, and its slopes in two arguments
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -31,19 +34,43 @@ def log_h(z: Tensor) -> tuple[Tensor, Tensor]:
     return value, torch.where(below, mills / rest, (1 - density * mills) / above)
 
 
-class _LogH(torch.autograd.Function):
+def log_improvement(excess: Tensor, deviation: Tensor, omega: Tensor | float) -> Slopes:
+    """log E max(0, excess + omega * deviation * N(0, 1)), with its slopes in the first two."""
+    spread = omega * deviation
+    z = excess / spread
+    value, slope = log_h(z)
+    by_excess = slope / spread
+    return value.add_(spread.log_()), by_excess, z.mul_(slope).neg_().add_(1).div_(deviation)
+
+
+def log_difference(larger: Tensor, smaller: Tensor) -> Slopes:
+    """log(exp(larger) - exp(smaller)), with its slopes in both."""
+    rest = (smaller - larger).clamp_max_(-torch.finfo(larger.dtype).eps).expm1_().neg_()
+    by_larger = rest.reciprocal()
+    return rest.log_().add_(larger), by_larger, 1 - by_larger
+
+
+def differentiable(function: Callable[..., tuple[Tensor, ...]], *inputs: Tensor) -> Tensor:
+    """The value of a function that also returns its slope in each input, as a node for autograd.
+
+    A slope has the value's dimensions last.
+    """
+    return _WithSlopes.apply(function, *inputs)
+
+
+class _WithSlopes(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, z: Tensor) -> Tensor:
-        value, slope = log_h(z)
-        ctx.save_for_backward(slope)
+    def forward(ctx: Any, function: Callable[..., tuple[Tensor, ...]], *inputs: Tensor) -> Tensor:
+        value, *slopes = function(*inputs)
+        ctx.save_for_backward(*slopes)
         return value
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return gradient * ctx.saved_tensors[0]
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *(outer * slope for slope in ctx.saved_tensors)
 
 
 def log_expected_improvement(improvement: Tensor, deviation: Tensor) -> Tensor:
     """log E max(0, improvement + deviation * N(0, 1)), differentiable."""
-    return _LogH.apply(improvement / deviation) + deviation.log()
+    return differentiable(partial(log_improvement, omega=1.0), improvement, deviation)

@@ -9,13 +9,14 @@ from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosterio
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model, ModelList
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.posteriors.multitask import MultitaskGPPosterior
 from linear_operator import LinearOperator
 from torch import Tensor
 
 from botorch_gpei.models.algebra import cholesky_with_jitter
 
-from .baseline import one_at_a_time
+from .baseline import joined, one_at_a_time
 
 
 @torch.no_grad()
@@ -48,7 +49,7 @@ def centre(posterior: Posterior) -> Tensor:
 
 @torch.no_grad()
 def means_at(model: Model, X: Tensor, transform: PosteriorTransform | None) -> Tensor:
-    """The one posterior mean at each of `... x n x d` points: `n x (model batch)`."""
+    """The posterior means at `... x n x d` points: `n x (model batch) x outputs`."""
     parts = one_at_a_time(model, X).split(256)
     try:
         means = torch.cat([model.posterior(x, posterior_transform=transform).mean for x in parts])
@@ -62,32 +63,31 @@ def means_at(model: Model, X: Tensor, transform: PosteriorTransform | None) -> T
             f"the model gives {means.shape[-2]} values for each point; pass an "
             "ExpectationPosteriorTransform, or a risk measure to qLogScaledExpectedImprovement"
         )
-    return means[..., 0, 0]
+    return means[..., 0, :]
 
 
-def mean_and_deviation(
-    model: Model, X: Tensor, transform: PosteriorTransform | None, pending: Tensor | None
+def moments_in_turn(
+    model: Model, X: Tensor, transform: PosteriorTransform | None, known: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Moments at `... x 1 x d` points, given that the function equals its mean at `pending`."""
-    if pending is None:
+    """The `... x q x outputs` means and deviations at `... x q x d` points.
+
+    Each output's deviation is what remains once it is known at the earlier points and at `known`.
+    """
+    q = X.shape[-2]
+    if known is None and q == 1:
         posterior = model.posterior(X, posterior_transform=transform)
-        mean = posterior.mean[..., 0, 0]
+        mean = posterior.mean
         if isinstance(posterior, GPyTorchPosterior):  # `.variance` has a floor in the user's units
-            variance = _covariance(posterior).diagonal(dim1=-2, dim2=-1)[..., 0]
+            variance = _covariance(posterior).diagonal(dim1=-2, dim2=-1).view_as(mean)
         else:
-            variance = posterior.variance[..., 0, 0]
+            variance = posterior.variance
         return mean, variance.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
-    batch = torch.broadcast_shapes(pending.shape[:-2], X.shape[:-2])
-    together = torch.cat([points.to(X).expand(*batch, -1, -1) for points in (pending, X)], -2)
-    means, K = _joint(model, together, transform)
-    among = K[..., :-1, :-1].detach()
-    scale = among.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(torch.finfo(K.dtype).tiny)
-    among = among + (1e-8 * among.diagonal(dim1=-2, dim2=-1)).diag_embed()
-    L, _ = cholesky_with_jitter(among.reshape(-1, *among.shape[-2:]), scale.flatten())
-    explained = torch.linalg.solve_triangular(L.view_as(among), K[..., :-1, -1:], upper=False)
-    variance = K[..., -1, -1] - explained.square().sum((-1, -2))
-    floor = (1e-10 * K[..., -1, -1].detach()).clamp_min(torch.finfo(K.dtype).tiny ** 0.5)
-    return means[..., -1], variance.clamp_min(floor).sqrt()
+    mean, K = _joint(model, X if known is None else joined(model, known, X), transform)
+    variance = K.diagonal(dim1=-2, dim2=-1).detach()
+    scale = variance.amax(-1).clamp_min(torch.finfo(K.dtype).tiny ** 0.5)
+    K = K + (1e-8 * variance).diag_embed()
+    L, _ = cholesky_with_jitter(K.flatten(0, -3), scale.flatten())
+    return mean[..., -q:, :], L.view_as(K).diagonal(dim1=-2, dim2=-1)[..., -q:].mT
 
 
 def is_gaussian(model: Model, X: Tensor, transform: PosteriorTransform | None) -> bool:
@@ -99,15 +99,35 @@ def is_gaussian(model: Model, X: Tensor, transform: PosteriorTransform | None) -
     return True
 
 
+@torch.no_grad()
+def independent_normals(model: Model, X: Tensor, transform: PosteriorTransform | None) -> int:
+    """The number of outputs, if each is one normal at a point and they are independent; else 0."""
+    posterior = model.posterior(one_at_a_time(model, X)[:1], posterior_transform=transform)
+    if type(posterior) not in (GPyTorchPosterior, GaussianMixturePosterior):
+        return 0
+    values, outputs = posterior.mean.shape[-2:]
+    return 0 if values > 1 or _covariance(posterior).to_dense().triu(1).any() else outputs
+
+
 def _joint(model: Model, X: Tensor, transform: PosteriorTransform | None) -> tuple[Tensor, Tensor]:
+    """The `... x n x outputs` means, and each output's covariance: `... x outputs x n x n`."""
     if type(model) is ModelList and isinstance(transform, ScalarizedPosteriorTransform):
         posterior = model.posterior(X)  # BoTorch scalarises such a list for one point only
-        assert isinstance(posterior, PosteriorList)
-        parts = zip(transform.weights, posterior.posteriors, strict=True)
-        K = torch.stack([w * w * _covariance(part).to_dense() for w, part in parts]).sum(0)
-        return transform.evaluate(posterior.mean), K
+        K = _by_output(posterior) * transform.weights.square()[:, None, None]
+        return transform.evaluate(posterior.mean).unsqueeze(-1), K.sum(-3, keepdim=True)
     posterior = model.posterior(X, posterior_transform=transform)
-    return posterior.mean[..., 0], _covariance(posterior).to_dense()
+    K = _by_output(posterior)
+    return posterior.mean, K
+
+
+def _by_output(posterior: Posterior) -> Tensor:
+    if isinstance(posterior, PosteriorList):
+        return torch.cat([_by_output(part) for part in posterior.posteriors], -3)
+    K = _covariance(posterior).to_dense()
+    n, m = posterior.mean.shape[-2:]
+    if getattr(posterior.distribution, "_interleaved", False):
+        return K.view(*K.shape[:-2], n, m, n, m).diagonal(dim1=-3, dim2=-1).movedim(-1, -3)
+    return K.view(*K.shape[:-2], m, n, m, n).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
 def _covariance(posterior: Posterior) -> LinearOperator:

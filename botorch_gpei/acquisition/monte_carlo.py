@@ -1,4 +1,8 @@
-"""Scaled expected improvement by Monte Carlo: batches, objectives and outcome constraints."""
+"""Scaled expected improvement for batches, objectives and outcome constraints.
+
+With `omega="auto"` and independent normal outputs, a batch is scored by a `Plan`. Any other batch
+is sampled jointly, here.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +15,8 @@ from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
 from botorch.acquisition.objective import (
     ConstrainedMCObjective,
     GenericMCObjective,
+    IdentityMCObjective,
+    LinearMCObjective,
     MCAcquisitionObjective,
     PosteriorTransform,
 )
@@ -20,21 +26,27 @@ from botorch.models.model import Model
 from botorch.posteriors import PosteriorList
 from botorch.sampling.base import MCSampler
 from botorch.sampling.normal import NormalMCSampler
-from botorch.utils.objective import compute_smoothed_feasibility_indicator
 from botorch.utils.safe_math import log_fatplus, log_softplus, logmeanexp
-from botorch.utils.transforms import is_ensemble
+from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
 from botorch_gpei._utils import checks
 from botorch_gpei.models.view import unit_view
 
 from .arguments import check_best_f, monte_carlo_order, stock_positions
-from .baseline import baseline, check_points, one_at_a_time
-from .incumbent import check_incumbent
-from .moments import centre, centres_at
+from .base import PlainAcquisition
+from .baseline import baseline, check_points, device_of, one_at_a_time
+from .gains.cores import predictor_for
+from .gains.goals import Goal, Improvement
+from .gains.limits import Limits
+from .gains.plan import Plan
+from .gains.predictor import Outcomes
+from .gains.sampled import SampledImprovement
+from .incumbent import Standing, check_incumbent, extent
+from .moments import centre
 from .neighbourhood import Neighbourhood
-from .omega import Omega, Schedule
-from .pickling import PlainAcquisition
+from .omega import Omega, Schedule, Turn
+from .sampling import baseline_centres, closed_form_outputs, draws_for, each_output, seed_of
 
 _SMOOTHING = 1e-6  # of max(0, .), as a share of the objective's range over the baseline
 
@@ -44,6 +56,7 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
     _best: Tensor
     _references: Tensor | None  # one for each cell
     _tau: Tensor
+    _ranges: Tensor | None  # of each constraint over the baseline
 
     @stock_positions(monte_carlo_order)
     def __init__(
@@ -51,7 +64,7 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         model: Model,
         X_baseline: Tensor | None = None,
         *,
-        omega: Omega = "polylog",
+        omega: Omega = "auto",
         horizon: int | None = None,
         delta: float = 0.05,
         incumbent: str = "global",
@@ -61,7 +74,7 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         sampler: MCSampler | None = None,
         objective: MCAcquisitionObjective | None = None,
         constraints: list[Callable[[Tensor], Tensor]] | None = None,
-        eta: Tensor | float = 1e-3,
+        eta: Tensor | float | None = None,
         best_f: float | Tensor | None = None,
         fat: bool = True,
         tau_max: float = TAU_MAX,
@@ -76,10 +89,12 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         The others are those of `LogScaledExpectedImprovement`.
 
         Args:
-            sampler: Draws the samples. The default is BoTorch's.
+            sampler: Draws the samples. The default is BoTorch's. The closed form takes only their
+                number and their seed, for an objective or constraints that are callables.
             objective: Turns samples of the outputs into one number.
             constraints: Functions of `... x q x m` samples that are at most 0 where feasible.
-            eta: The temperature of the smoothed feasibility indicator.
+            eta: The temperature of the smoothed feasibility indicator, in the units of a
+                constraint. The default suits those units.
             fat: Whether the smoothed maxima and indicators have fat tails. The stock log classes
                 have them by default, and the stock classes without the log never do.
             tau_max: The temperature of the log form's maximum over a batch.
@@ -114,13 +129,17 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
             X_baseline = check_points("X_baseline", X_baseline, batches=incumbent != "cell")
         points, self._observations = baseline(model, X_baseline, needed=best_f is None)
         self._schedule = Schedule(omega, horizon, delta)
-        self.omega = self._schedule(model, self._observations)
+        self._shift = self._schedule.shift(model)
+        self.omega = self._schedule.turns(model, self._observations, self._shift)[0].omega
+        self._outputs = self._seed = 0  # of the closed form
+        if self._schedule.looks_nearby and incumbent != "cell":
+            self._outputs = closed_form_outputs(model, points, posterior_transform)
+            self._seed = seed_of(sampler)
         self._choose_reductions()
         self.register_buffer("X_baseline", points, persistent=False)
-        for name in ("_best", "_references", "_tau"):
+        for name in ("_best", "_references", "_tau", "_ranges"):
             self.register_buffer(name, None, persistent=False)
-        self._neighbourhood: Neighbourhood | None = None
-        if points is not None and (best_f is None or self._schedule.looks_nearby):
+        if points is not None and (best_f is None or (constraints and eta is None)):
             self._find_incumbent(points)
         if best_f is not None:
             self._best = self._sign * check_best_f(best_f, model, incumbent)
@@ -134,11 +153,21 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         return self._sign * self._best
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Stock loops assign a new `best_f` to the acquisition that they have."""
         if name == "best_f":
+            self._memory.clear()
             name = "_best"
             value = self._sign * check_best_f(value, self.model, self.incumbent)
         super().__setattr__(name, value)
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """The `b` values of `b x q x d` batches."""
+        if not self._outputs:
+            return super().forward(X)
+        return self.value_of(self._log_gains_in_closed_form(X).mean(-1))
+
+    def plan(self, q: int = 1) -> Plan | None:
+        return self._plan() if self._outputs else None
 
     def _choose_reductions(self) -> None:
         if self._schedule.looks_nearby:  # each point's samples are averaged before it is weighted
@@ -150,25 +179,57 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         if self._references is not None:
             self._cover = unit_view(self.model).core.stamp
 
-    @torch.no_grad()
     def _find_incumbent(self, points: Tensor) -> None:
-        X = one_at_a_time(self.model, points)
-        means = centres_at(self.model, X, self.posterior_transform).unsqueeze(0)
-        values = self._sign * self.objective(means, X=X).mean(0)[..., 0]  # a learned one samples
-        miss = torch.zeros_like(values)
-        for constraint in self._constraints or []:
-            miss += constraint(means)[0].amax(-1).clamp_min(0)
-        worst, top = values.aminmax(dim=0)
-        unit = torch.where(top > worst, top - worst, torch.where(top != 0, top.abs(), 1.0))
-        values = torch.where(miss == 0, values, worst - unit)
-        self._best = values.amax(0)
-        self._tau = _SMOOTHING * unit
+        standing, means = self._remembered("standing", self._standing)
+        merits, limits = standing.merits(), self._limits
+        self._best = merits.amax(-1)
+        self._tau = _SMOOTHING * extent(standing.values[0])
+        self._ranges = None if limits is None else limits.ranges_over(means)
         if self.incumbent == "cell":
-            self._references = self._best_in_cells(points, values)
-        if self._schedule.looks_nearby:
-            merit = torch.where((miss == 0).any(0), values, -miss)
-            merit = merit.mean(-1) if is_ensemble(self.model) else merit
-            self._neighbourhood = Neighbourhood(self.model, points, merit.argmax(0))
+            self._references = self._best_in_cells(points, merits)
+
+    def _standing(self) -> tuple[Standing, Tensor]:
+        """Of the baseline, with the means of its outputs."""
+        assert self.X_baseline is not None
+        means = baseline_centres(self.model, self.X_baseline, self.posterior_transform)
+        X = one_at_a_time(self.model, self.X_baseline)
+        values = self.objective(means[None], X=X).mean(0)[..., 0]  # a learned objective samples
+        miss = None if self._limits is None else self._limits.miss(means[None])[0].amax(-1)
+        values = self._sign * values.movedim(0, -1)
+        return Standing(values[None], None if miss is None else miss.movedim(0, -1)), means[None]
+
+    def _surroundings(self) -> tuple[Tensor | None, Neighbourhood | None]:
+        """The baseline with its best point first, and the neighbourhood of that point."""
+        if (points := self.X_baseline) is None:
+            return None, None
+        leaders = self._remembered("standing", self._standing)[0].leaders(self.model, points)
+        return leaders, Neighbourhood(self.model, points, leaders[..., :1, :])
+
+    @property
+    def _limits(self) -> Limits | None:
+        if self._constraints is None:
+            return None
+        return Limits(self._constraints, self._eta, self._fat, self._ranges)
+
+    def _new_plan(self) -> Plan:
+        model, objective, limits = self.model, self.objective, self._limits
+        device = device_of(model, self.X_baseline)
+        best, outcomes = self._best.to(device, torch.float64), each_output(self._outputs, device)
+        goal: Goal
+        if limits is None and type(objective) in (IdentityMCObjective, LinearMCObjective):
+            weights = getattr(objective, "weights", outcomes.weights[0]).to(device)
+            goal, outcomes = Improvement(best), Outcomes.weighted(self._sign * weights[None])
+        else:
+            draws = draws_for(self.sampler, self._outputs, self._seed, device)
+            tau, fat = self._tau.to(best), bool(self._fat)
+            goal = SampledImprovement(best, objective, self._sign, limits, draws, tau, fat)
+        predictor = predictor_for(model, self.posterior_transform, outcomes, blend=True)
+        turns = self._schedule.turns(model, self._observations, self._shift)
+        return Plan(predictor, goal, turns, *self._surroundings())
+
+    def _log_gains_in_closed_form(self, X: Tensor) -> Tensor:
+        gains = self._log_gains(X)
+        return logmeanexp(gains, -2) if is_ensemble(self.model) else gains
 
     def _best_in_cells(self, points: Tensor, values: Tensor) -> Tensor:
         """Each cell's best value; with no point, the objective of its prior mean."""
@@ -196,10 +257,10 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         """The dimension of the samples that runs over the points. The outputs follow it."""
         return -1 - len(getattr(self.model, "target_shape", [1]))  # a HigherOrderGP has several
 
-    def _omega_after(self, others: int) -> float:
+    def _turn_after(self, others: int) -> Turn:
         if len(self._schedule.cycle) == 1:
-            return self.omega
-        return self._schedule(self.model, self._observations, others)
+            return Turn(self.omega)
+        return self._schedule.turns(self.model, self._observations, self._shift)[others]
 
     def _draw(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior's centre, and its samples."""
@@ -224,7 +285,7 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         """The samples, and the excess of the scaled ones. `X` ends with the pending points."""
         middle, samples = self._draw(X)
         q = X.shape[-2]
-        omegas = [self._omega_after((self._pending + j) % q) for j in range(q)]
+        omegas = [self._turn_after((self._pending + j) % q).omega for j in range(q)]
         omega: Tensor | float = omegas[0]
         if len(set(omegas)) > 1:
             values_a_point = samples.shape[self._q_dim] // q
@@ -238,18 +299,20 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         return (log_fatplus if self._fat else log_softplus)(obj / tau, tau=1.0) + tau.log()
 
     def _log_feasibility(self, samples: Tensor, excess: Tensor) -> Tensor:
-        if self._constraints is None:
+        if (limits := self._limits) is None:
             return torch.zeros_like(excess)
-        samples = repeat_to_match_aug_dim(samples, excess)
-        return compute_smoothed_feasibility_indicator(
-            self._constraints, samples, self._eta, log=True, fat=self._fat
-        )
+        return limits.log_indicator(repeat_to_match_aug_dim(samples, excess))
 
     def _non_reduced_forward(self, X: Tensor) -> Tensor:
         """A value for each point, the pending ones too. Wrappers weigh these, and reduce them."""
-        value = self._log_gains_in_turn(X) if self._schedule.looks_nearby else self._log_samples(X)
+        if self._outputs:
+            value = self._log_gains_in_closed_form(X[..., : X.shape[-2] - self._pending, :])
+        elif self._schedule.looks_nearby:
+            value = self._log_gains_in_turn(X)
+        else:
+            value = self._log_samples(X)
         value = torch.nn.functional.pad(value, (0, X.shape[-2] - value.shape[-1]), value=-torch.inf)
-        return value if self._log else value.exp()
+        return self.value_of(value)
 
     def _mean_over_new_points(self, values: Tensor) -> Tensor:
         values = values[..., : values.shape[-1] - self._pending]
@@ -272,26 +335,21 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
 
         In a maximum over the batch, a point with a small weight would have no gradient to follow.
         """
-        around, pending = self._neighbourhood, self._pending
-        new = X.shape[-2] - pending
+        around, pending = self._remembered("surroundings", self._surroundings)[1], self._pending
+        turns = [self._turn_after(others) for others in range(pending, X.shape[-2])]
         if around is None:
             middle, samples = self._draw(X)
             rest = samples - middle
         else:
             middle, samples, rest = self._beside_the_incumbent(around.with_incumbent(X))
-        gains: dict[tuple[float, bool], Tensor] = {}
-        columns = []
-        for j in range(new):
-            turn, cycles = self._schedule.turn(self._observations + pending + j)
-            omega, moves_on = kind = self._omega_after(pending + j), turn.moves_on
-            if kind not in gains:
-                scaled = middle + omega * (rest if moves_on else samples - middle)
-                gains[kind] = self._log_gains(samples, self._excess(X, scaled))
-            value = gains[kind][..., j]
-            if turn.look != "anywhere" and around is not None:
-                value = value + around.log_weight(X[..., j, None, :], turn.look, cycles)[..., 0]
-            columns.append(value)
-        return torch.stack(columns, -1)
+        gains = {}
+        for omega, moves_on in {(turn.omega, turn.moves_on) for turn in turns}:
+            scaled = middle + omega * (rest if moves_on else samples - middle)
+            gains[omega, moves_on] = self._sampled_gains(samples, self._excess(X, scaled))
+        columns = [gains[turn.omega, turn.moves_on][..., j] for j, turn in enumerate(turns)]
+        value = torch.stack(columns, -1)
+        nearness = None if around is None else around.nearness(turns)
+        return value if nearness is None else value + nearness(X[..., : len(turns), :])
 
     def _beside_the_incumbent(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`_draw` at all points but the last, and those deviations conditioned on the last."""
@@ -308,7 +366,7 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         rest = own - last * ((own * last).sum(draws) / size)
         return middle.narrow(dim, 0, count), samples.narrow(dim, 0, count), rest
 
-    def _log_gains(self, samples: Tensor, excess: Tensor) -> Tensor:
+    def _sampled_gains(self, samples: Tensor, excess: Tensor) -> Tensor:
         """The log of the mean gain of each new point over the pending and the earlier points."""
         pending = self._pending
         new = excess.shape[-1] - pending
@@ -329,8 +387,9 @@ class qLogScaledExpectedImprovement(_SampledImprovement, LogImprovementMCAcquisi
     Constraints see the samples as they are, without omega. Under an outcome transform that gives no
     mean, the median stands in for it.
 
-    In a cycle, each point of the batch takes the next turn. With `omega="auto"`, the value is the
-    mean over the points of the log of what each adds to those before it.
+    In a cycle, each point of the batch takes the next turn. With `omega="auto"`, the default, the
+    value is the mean over the points of the log of what each adds to those before it. On a Gaussian
+    model, those are believed to equal their means, and no batch is sampled jointly.
     """
 
 

@@ -15,7 +15,10 @@ from gpytorch.models import ExactGP
 
 from botorch_gpei._utils import checks
 from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.tensor_table import recent_and_spaced
 from botorch_gpei.models.view import has_unit_view, unit_view
+
+from .baseline import MOST_ROWS, main_member, observed_points
 
 Omega = float | str | Callable[[int], float]
 
@@ -23,22 +26,65 @@ Omega = float | str | Callable[[int], float]
 class Turn(NamedTuple):
     """One step of a cycle."""
 
-    omega: float | None  # None for the polylog schedule
+    omega: float  # in a cycle, 0 stands for the polylog schedule
     look: str = "anywhere"  # or "near" the incumbent, or along an "axis" through it
     moves_on: bool = False  # whether the incumbent counts as known, so that EI vanishes there
+    lap: int = 0  # how many cycles came before it, which picks the axis
 
 
 CYCLES = {
-    "polylog": (Turn(None),),
-    "cyclic": (Turn(None), Turn(1.0), Turn(0.3)),
+    "polylog": (Turn(0),),
+    "cyclic": (Turn(0), Turn(1.0), Turn(0.3)),
     "auto": (
-        Turn(None, moves_on=True),
-        Turn(None, "near", moves_on=True),
-        Turn(None, "axis", moves_on=True),
+        Turn(0, moves_on=True),
+        Turn(0, "near", moves_on=True),
+        Turn(0, "axis", moves_on=True),
         Turn(1.0, "near", moves_on=True),
         Turn(0.3),
     ),
 }
+
+
+@dataclass(frozen=True)
+class Turns:
+    """A cycle from the place `first` on. An index is the number of points that come before."""
+
+    cycle: tuple[Turn, ...]
+    first: int = 0
+
+    def __getitem__(self, others: int) -> Turn:
+        lap, place = divmod(self.first + others, len(self.cycle))
+        return self.cycle[place]._replace(lap=lap)
+
+    def shared(self, objectives: int) -> Turns:
+        cycle = (turn._replace(omega=shared_omega(turn.omega, objectives)) for turn in self.cycle)
+        return Turns(tuple(cycle), self.first)
+
+
+def shared_omega(omega: float, objectives: int) -> float:
+    """Each objective's part of an omega: uncertainty in one adds volume in all the others."""
+    return omega ** (1 / objectives**2)
+
+
+@torch.no_grad()
+def data_shift(model: Model) -> int:
+    """A number that is as good as random for each set of data, whatever its units and its order.
+
+    The turn of "auto" goes by it. A count alone would stand still in a window of the latest rows.
+    """
+    points = observed_points(model)
+    if points is None or not points.shape[-2]:
+        return 0
+    columns = [points.flatten(0, -3)[0] if points.ndim > 2 else points]
+    targets = getattr(main_member(model), "train_targets", None)
+    if targets is not None and targets.shape[-1:] == points.shape[-2:-1]:
+        columns.append(targets.reshape(-1, targets.shape[-1])[:1].T)
+    rows = recent_and_spaced(points.shape[-2], MOST_ROWS // 2, points.device)
+    table = torch.cat([each[rows].double() for each in columns], -1)
+    table -= table[:1].clone()  # so that a constant column is exactly zero
+    table -= table.mean(0)
+    sizes = (table / table.square().mean(0).sqrt()).nan_to_num_(0.0).abs_()
+    return int(1000 * sizes.sum(-1).mul_(7).sin_().sum()) % 1_000_003
 
 
 def polylog(steps: int) -> float:
@@ -92,17 +138,18 @@ class Schedule:
     def looks_nearby(self) -> bool:
         return any(turn.look != "anywhere" for turn in self.cycle)
 
-    def turn(self, place: int) -> tuple[Turn, int]:
-        """The turn of the point that has `place` others before it, and the cycles completed."""
-        cycles, rest = divmod(place, len(self.cycle))
-        return self.cycle[rest], cycles
+    def shift(self, model: Model) -> int:
+        """By how many turns these data move the cycle on, beside their number."""
+        return data_shift(model) if self.looks_nearby else 0
 
-    def __call__(self, model: Model | UnitModel, observations: int, pending: int = 0) -> float:
-        """Omega for the next point. `pending` points take their turns in a cycle before it."""
+    def turns(self, model: Model | UnitModel, observations: int, shift: int = 0) -> Turns:
+        omega = self._scheduled(model, observations)
+        cycle = tuple(turn._replace(omega=turn.omega or omega) for turn in self.cycle)
+        return Turns(cycle, observations + shift)
+
+    def _scheduled(self, model: Model | UnitModel, observations: int) -> float:
         if isinstance(self.omega, str) and self.omega in CYCLES:
-            return self.turn(observations + pending)[0].omega or polylog(
-                self.horizon or observations
-            )
+            return polylog(self.horizon or observations)
         if self.omega == "information_gain":
             return math.sqrt(information_gain(model) + 1 - math.log(self.delta))
         if callable(self.omega):

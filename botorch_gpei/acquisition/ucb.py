@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-
+import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
@@ -12,13 +11,16 @@ from torch import Tensor
 
 from botorch_gpei._utils import checks
 from botorch_gpei.models.partitioned import PartitionedGP
-from botorch_gpei.models.view import UnitView
+from botorch_gpei.models.view import has_unit_view
 
 from .base import MomentAcquisition
-from .moments import mean_and_deviation
-from .omega import information_gain
-from .scored_model import ScoredModel
-from .scores import beta, bound_score
+from .baseline import device_of
+from .gains.cores import CorePredictor, predictor_for
+from .gains.goals import CellBound, ConfidenceBound
+from .gains.plan import Plan
+from .gains.predictor import Outcomes
+from .omega import Turn, Turns, information_gain
+from .scores import beta
 
 
 class PartitionedUpperConfidenceBound(MomentAcquisition):
@@ -48,33 +50,35 @@ class PartitionedUpperConfidenceBound(MomentAcquisition):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model, maximize, posterior_transform, X_pending)
+        super().__init__(model, maximize, posterior_transform)
         self.rkhs_bound = checks.non_negative("rkhs_bound", rkhs_bound)
         self.noise_bound = checks.non_negative("noise_bound", noise_bound)
         self.delta = checks.probability("delta", delta)
-        if not self._batched:
-            if isinstance(model, PartitionedGP):
-                raise UnsupportedError(
-                    "only a ScalarizedPosteriorTransform, and input and outcome transforms that "
-                    "shift and scale, keep the cells' bounds"
-                )
-            self._information_gain = information_gain(model)
+        self.set_X_pending(X_pending)
+        self._plan()  # what the model cannot serve raises here
 
-    def _beta(self, information_gain: Tensor) -> Tensor:
-        return beta(information_gain, self.rkhs_bound, self.noise_bound, self.delta)
+    def value_of(self, log_gain: Tensor) -> Tensor:
+        return log_gain
 
-    def _scored(self, view: UnitView) -> ScoredModel:
-        width = self._beta(view.core.information_gain)
-        score = bound_score(math.copysign(1, self._weight), width)
-        return ScoredModel(view, score, self._unit_pending(view))
+    def _new_plan(self) -> Plan:
+        model, turns = self.model, Turns((Turn(1.0),))
+        sign = torch.full((1, 1), self._sign, device=device_of(model))
+        predictor = predictor_for(model, self.posterior_transform, Outcomes.weighted(sign), False)
+        bounds = self.rkhs_bound, self.noise_bound, self.delta
+        if isinstance(predictor, CorePredictor) and has_unit_view(model):
+            (view,) = predictor.views
+            return Plan(
+                predictor, CellBound(view, beta(view.core.information_gain, *bounds)), turns
+            )
+        if isinstance(model, PartitionedGP):
+            raise UnsupportedError(
+                "only a ScalarizedPosteriorTransform, and input and outcome transforms that "
+                "shift and scale, keep the cells' bounds"
+            )
+        gain = predictor.outcomes.offset.new_tensor(information_gain(model))
+        return Plan(predictor, ConfidenceBound(beta(gain, *bounds)), turns)
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """The `b` values at `b x 1 x d` points."""
-        if self._batched:
-            view = self._view()
-            return self._in_user_units(view, self._scored(view)(X))
-        mean, deviation = mean_and_deviation(
-            self.model, X, self.posterior_transform, self.X_pending
-        )
-        return self._sign * mean + self._beta(mean.new_tensor(self._information_gain)) * deviation
+        return self._log_gains(X)[..., 0]

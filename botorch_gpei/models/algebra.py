@@ -12,13 +12,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
 from .kernels import BaseKernel, Radial
 
@@ -30,9 +27,6 @@ MEAN = -1
 # Of squared surprises, which average 1: what passes for each row, and what more in all.
 _USUAL_SURPRISE, _MOST_EXCESS = 4, 100
 _STRIP = 64  # rows
-
-# (mean, deviation) -> the score, and its slopes in the mean and in the deviation
-Score = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
 def nugget(dtype: torch.dtype) -> float:
@@ -74,12 +68,11 @@ def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     L, failed = try_cholesky(K)
     jitter = torch.zeros_like(scale)
     share = nugget(K.dtype)
-    while len(retry := failed.nonzero()[:, 0]):
+    while failed.any():
         if share > 100:
             raise ValueError("a cell's covariance is not finite, or far from positive definite")
-        jitter[retry] = share * scale[retry]
-        ridge = jitter[retry, None].expand(-1, K.shape[-1]).diag_embed()
-        L[retry], failed[retry] = try_cholesky(K[retry] + ridge)
+        jitter = torch.where(failed, share * scale, jitter)
+        L, failed = try_cholesky(K + jitter[:, None].expand(K.shape[:-1]).diag_embed())
         share *= 10
     return L, jitter
 
@@ -164,156 +157,3 @@ def standardized(U: Tensor, Y: Tensor, var: Tensor) -> tuple[Training, Tensor, T
         repeats=torch.zeros_like(Y),
     )
     return data, shift[:, 0], scale[:, 0]
-
-
-class MeanTerm(Protocol):
-    """A known function that is added to the constant means of all cells."""
-
-    def __call__(self, U: Tensor, /) -> Tensor:
-        """Its `k x m` values at `k x m x d` points."""
-
-    def with_gradient(self, U: Tensor, /) -> tuple[Tensor, Tensor]: ...
-
-
-@dataclass(frozen=True)
-class _TermForEach:
-    """For a batch whose cells belong to different models."""
-
-    terms: Sequence[MeanTerm | None]
-
-    def __call__(self, U: Tensor) -> Tensor:
-        pairs = zip(self.terms, U.split(1), strict=True)
-        return torch.cat([torch.zeros_like(u[..., 0]) if f is None else f(u) for f, u in pairs])
-
-    def with_gradient(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradients = torch.zeros_like(U[..., 0]), torch.zeros_like(U)
-        for i, term in enumerate(self.terms):
-            if term is not None:
-                values[i : i + 1], gradients[i : i + 1] = term.with_gradient(U[i : i + 1])
-        return values, gradients
-
-
-@dataclass(frozen=True)
-class Means:
-    """What a batch of cells needs for the posterior mean."""
-
-    kernel: BaseKernel
-    lengthscale: Tensor  # k x 1 x d
-    outputscale: Tensor  # k x 1
-    constant: Tensor  # k x 1
-    Z: Tensor  # k x n x d
-    masked_outputscale: Tensor  # k x 1 x n, the outputscale, or 0 for padding
-    alpha: Tensor  # k x n x 1, K^-1 (y - the prior mean); sample paths have a column each
-    term: MeanTerm | None = field(default=None, kw_only=True)
-
-    def mean(self, U: Tensor) -> Tensor:
-        """At `k x m x d` points: `k x m`."""
-        return self.means(U).squeeze(-1)
-
-    def means(self, U: Tensor) -> Tensor:
-        """The same for each column of `alpha`."""
-        Z = U / self.lengthscale
-        means = self._means(Z, self.kernel(Z, self.Z) * self.masked_outputscale)
-        return means if self.term is None else means + self.term(U).unsqueeze(-1)
-
-    def _means(self, Z: Tensor, cross: Tensor) -> Tensor:
-        return cross @ self.alpha + self.kernel.prior_mean(Z, self.constant).unsqueeze(-1)
-
-
-@dataclass(frozen=True)
-class Factors(Means):
-    """What a batch of cells needs to answer any query."""
-
-    L: Tensor  # k x n x n
-
-    @classmethod
-    def stacked(cls, parts: Sequence[Factors]) -> Factors:
-        """One batch from single cells with the same kernel, padded to the widest."""
-        n = max(part.L.shape[-1] for part in parts)
-        pad = torch.nn.functional.pad
-        columns = []
-        for part in parts:
-            more = n - part.L.shape[-1]
-            L = pad(part.L, (0, more, 0, more))
-            L.diagonal(dim1=-2, dim2=-1)[..., n - more :] = 1.0
-            Z, alpha = (pad(rows, (0, 0, 0, more)) for rows in (part.Z, part.alpha))
-            scalars = part.lengthscale, part.outputscale, part.constant
-            columns.append((*scalars, Z, pad(part.masked_outputscale, (0, more)), alpha, L))
-        terms = [part.term for part in parts]
-        term = _TermForEach(terms) if any(terms) else None
-        return cls(parts[0].kernel, *map(torch.cat, zip(*columns, strict=True)), term=term)
-
-    def of(self, cells: Tensor) -> Factors:
-        """The factors at these places of the batch."""
-        tensors = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
-        return Factors(self.kernel, term=self.term, **{n: t[cells] for n, t in tensors.items()})
-
-    def project(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For `k x m x d` points: the mean and variance (`k x m`), and V = k L^-T (`k x m x n`)."""
-        Z = U / self.lengthscale
-        mean, variance, V = self._project(Z, self.kernel(Z, self.Z))
-        return mean if self.term is None else mean + self.term(U), variance, V
-
-    def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean and standard deviation."""
-        mean, variance, _ = self.project(U)
-        return mean, variance.sqrt()
-
-    def score(self, U: Tensor, score: Score) -> Tensor:
-        return score(*self.moments(U))[0]
-
-    def score_and_gradient(self, U: Tensor, score: Score) -> tuple[Tensor, Tensor]:
-        """`score` of the moments at `U` (`k x m`), and its gradient in `U`."""
-        if not isinstance(self.kernel, Radial):
-            with torch.enable_grad():
-                U = U.detach().requires_grad_()
-                moments = self.moments(U)
-                value, *slopes = score(*(moment.detach() for moment in moments))
-                return value, torch.autograd.grad(moments, U, slopes)[0]
-        Z = U / self.lengthscale
-        base, slope = self.kernel.with_slope(Z, self.Z)
-        mean, variance, V = self._project(Z, base)
-        if self.term is not None:
-            added, added_gradient = self.term.with_gradient(U)
-            mean = mean + added
-        deviation = variance.sqrt_()
-        value, by_mean, by_deviation = score(mean, deviation)
-        solved = solve_triangular(self.L, V, upper=False, left=False)
-        pull = by_mean.unsqueeze(-1) * self.alpha.mT
-        pull.addcmul_(solved, (by_deviation / deviation).unsqueeze(-1), value=-1)
-        pull.mul_(slope).mul_(self.masked_outputscale)
-        gradient = (pull @ self.Z).sub_(Z * pull.sum(-1, keepdim=True)).div_(self.lengthscale)
-        if self.term is not None:
-            gradient.addcmul_(by_mean.unsqueeze(-1), added_gradient)
-        return value, gradient
-
-    def condition_on_pending(self, U: Tensor, real: Tensor) -> Factors:
-        """Condition on the posterior mean at `k x p x d` points, those with `real` (`k x p`) 1.
-
-        The mean stays as it is and the variance vanishes there. This extends `L` by a block.
-        """
-        _, variance, V = self.project(U)
-        Z = U / self.lengthscale
-        V = V * real.unsqueeze(-1)
-        masked = real * self.outputscale
-        rest = self.kernel(Z, Z) * masked.unsqueeze(-1) * real.unsqueeze(-2) - V @ V.mT
-        ridge = 1e-6 * variance + 0.01 * nugget(U.dtype) * self.outputscale
-        rest.diagonal(dim1=-2, dim2=-1).add_(torch.where(real > 0, ridge, 1.0))
-        corner, _ = cholesky_with_jitter(rest, self.outputscale[:, 0])
-        top = torch.nn.functional.pad(self.L, (0, U.shape[-2]))
-        return replace(
-            self,
-            Z=torch.cat([self.Z, Z], -2),
-            masked_outputscale=torch.cat([self.masked_outputscale, masked.unsqueeze(-2)], -1),
-            L=torch.cat([top, torch.cat([V, corner], -1)], -2),
-            alpha=torch.nn.functional.pad(self.alpha, (0, 0, 0, U.shape[-2])),
-        )
-
-    def _project(self, Z: Tensor, base: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        cross = base * self.masked_outputscale
-        V = solve_triangular(self.L.mT, cross, upper=True, left=False)
-        prior = self.kernel.prior_variance(Z, self.outputscale)
-        variance = (prior - torch.linalg.vecdot(V, V)).clamp_min(
-            torch.finfo(Z.dtype).eps * self.outputscale
-        )
-        return self._means(Z, cross).squeeze(-1), variance, V

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
+from botorch.models import ModelList, ModelListGP
 from botorch.models.model import Model
 from gpytorch import settings
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
@@ -52,13 +53,26 @@ class UnitView:
 
 def has_unit_view(model: Model) -> bool:
     """Whether it is a `PartitionedGP` of one output, whose transforms only shift and scale."""
+    return _has_views(model) and model.num_outputs == 1
+
+
+def unit_views(model: Model) -> list[UnitView] | None:
+    """A view of each output of such a model, or of a list of them. None for any other model."""
+    if type(model) in (ModelList, ModelListGP):
+        parts = [unit_views(member) for member in model.models]
+        return None if None in parts else [view for part in parts for view in part or ()]
+    return model._cells.remembered(_views, model) if _has_views(model) else None
+
+
+def _has_views(model: Model) -> bool:
     return isinstance(model, PartitionedGP) and model._followed().remembered(_is_plain, model)
 
 
 def _is_plain(model: PartitionedGP) -> bool:
-    """Whether the core of its only GP says all that its `posterior` says."""
+    """Whether the cores of its outputs say all that its `posterior` says."""
     modules = model.covar_module, model.mean_module, model.likelihood
-    if model._aug_batch_shape or any(getattr(each, "batch_shape", None) for each in modules):
+    shapes = {getattr(each, "batch_shape", torch.Size()) for each in modules}
+    if model.batch_shape or not shapes <= {torch.Size(), model._aug_batch_shape}:
         return False
     if model._imagined or type(model).posterior is not PartitionedGP.posterior:
         return False
@@ -74,14 +88,15 @@ def _is_plain(model: PartitionedGP) -> bool:
     return by_row and untransformed(model._cells.frame.box, transform) is not None
 
 
-def _view(model: PartitionedGP) -> UnitView:
-    return UnitView(model._cores()[0], model._covered_box(), model._cells.frame.room)
+def _views(model: PartitionedGP) -> list[UnitView]:
+    cores = model._cores()
+    return [UnitView(core, model._covered_box(), model._cells.frame.room) for core in cores]
 
 
 def unit_view(model: Model) -> UnitView:
     if not has_unit_view(model):
         raise UnsupportedError("the model has a new transform; build the acquisition again")
-    return model._cells.remembered(_view, model)
+    return model._cells.remembered(_views, model)[0]
 
 
 def kernel_unit(model: PartitionedGP) -> Tensor | float:

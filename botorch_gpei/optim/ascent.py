@@ -9,6 +9,9 @@ from torch import Tensor
 
 Snap = Callable[[Tensor], Tensor]
 _STEPS = (3.0, 1.0, 0.25, 0.04)  # tried side by side, in place of a sequential line search
+_FINE_STEPS = (4.0, 2.0, 1.0, 0.5, 0.2, 0.04)  # for an ascent that goes on until it has settled
+_LAP = 2  # steps between checks of the tolerance
+_HOPE = 2.0  # laps, at its present pace, within which a start must be able to take the lead
 
 
 def outside(U: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -25,8 +28,9 @@ def ascend(
     iterations: int,
     snap: Snap | None = None,
     value_of: Callable[[Tensor], Tensor] | None = None,
+    tolerance: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """Projected BFGS from `k x r x d` starts, with no host sync. No point ever gets worse.
+    """Projected BFGS from `k x r x d` starts. No point ever gets worse.
 
     Args:
         objective: From `k x m x d` points to their `k x m` values and their gradients.
@@ -34,15 +38,22 @@ def ascend(
         scale: The `k x 1 x d` lengths over which the objective changes.
         snap: Moves points onto the allowed ones; those that leave their box are dropped.
         value_of: The objective without its gradient, which the last step does not need.
+        tolerance: If positive, all stop once none that might win gains so much in a few steps.
+            Only that check waits for the device.
     """
     (k, r, d), x = start.shape, start
-    steps = x.new_tensor(_STEPS)
+    steps = x.new_tensor(_FINE_STEPS if tolerance else _STEPS)
     value, gradient = objective(x)
     gradient = gradient.nan_to_num_(0.0, 0.0, 0.0)
     first = 0.1 / (gradient * scale).norm(dim=-1, keepdim=True).clamp_min(1e-12)
     H = (first * scale * scale).diag_embed()  # minus the inverse Hessian
     low, high = lower.unsqueeze(-2), upper.unsqueeze(-2)
-    for left in reversed(range(iterations)):
+    earlier = value
+    for step, left in enumerate(reversed(range(iterations))):
+        if tolerance and step and not step % _LAP:
+            gain, earlier = value - earlier, value
+            if not ((gain > tolerance) & (value + _HOPE * gain > value.amax(-1, True))).any():
+                break
         free = torch.where(gradient > 0, upper, lower) != x
         direction = ((gradient * free).unsqueeze(-2) @ H).mul_(free.unsqueeze(-2))
         trials = torch.addcmul(x.unsqueeze(-2), steps.unsqueeze(-1), direction).clamp_(low, high)

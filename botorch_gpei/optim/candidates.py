@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_gpei.acquisition.scores import CellScore
+from botorch_gpei.acquisition.scores import CellTerm
 from botorch_gpei.models.cells.unit import UnitModel
 
 
 def best_candidate(
     model: UnitModel,
-    score: CellScore,
+    score: CellTerm,
     pending: Tensor | None,
     U: Tensor,
     generator: torch.Generator,

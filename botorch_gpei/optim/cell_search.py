@@ -3,38 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_gpei.acquisition.scores import CellScore
+from botorch_gpei.acquisition.scores import CellTerm
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.tensor_table import Table, chunks
 
-from .ascent import Snap, ascend, outside
-from .starts import raw_samples
+from .ascent import Snap
+from .starts import Effort, best_of_ascents
 
 # How far the incumbent may move, in scaled deviations, before a cell is searched again.
 _STALE = 0.2
 _MOST_DUE = 3  # cells in a lazy search
-
-
-@dataclass(frozen=True)
-class Effort:
-    """What a search spends on a cell, and which unchanged cells it looks at again.
-
-    A `lazy` search visits the best few cells whose data changed, and one more: mostly the one
-    whose old candidate scores highest, sometimes the one that has waited longest. Otherwise it
-    visits every cell that changed or went stale, and the three best of the rest.
-    """
-
-    restarts: int
-    raw_samples: int
-    iterations: int
-    lazy: bool = False
 
 
 class CellBests(Table):
@@ -89,7 +73,7 @@ class Memo:
 class CellSearch:
     """Maximises a score over a `2 x d` box of the unit cube, or over all of it.
 
-    The score is a `CellScore`, given the `pending` points; or any differentiable function of
+    The score is a `CellTerm`, given the `pending` points; or any differentiable function of
     `b x 1 x d` points, which is searched in every cell. Where the box reaches beyond the cube, so
     do the outer cells. `magnitude` is the size of the user's coordinates, in sides of the cube.
     """
@@ -97,7 +81,7 @@ class CellSearch:
     def __init__(
         self,
         model: UnitModel,
-        score: CellScore | Callable[[Tensor], Tensor],
+        score: CellTerm | Callable[[Tensor], Tensor],
         pending: Tensor | None,
         effort: Effort,
         generator: torch.Generator | None,
@@ -114,7 +98,7 @@ class CellSearch:
         self.snap = snap
         self.memo = memo or Memo()
         self.magnitude = magnitude
-        self.score = score if isinstance(score, CellScore) else None
+        self.score = score if isinstance(score, CellTerm) else None
         self.function: Callable[..., Any] = score
 
     @torch.no_grad()
@@ -139,12 +123,12 @@ class CellSearch:
         winner = torch.where(tied, volume - clocks, -torch.inf).argmax(0, keepdim=True)
         return U[winner][0], top
 
-    def _recall(self, score: CellScore, everything: Tensor) -> tuple[Tensor, Tensor]:
+    def _recall(self, score: CellTerm, everything: Tensor) -> tuple[Tensor, Tensor]:
         """Every cell's best point and its score, searching only the cells that are due."""
         model, memo = self.model, self.memo
         box = None if self.box is None else self.box.tolist()
         effort = self.effort.lazy or self.effort
-        key = (score.improvement, score.sign, box, effort, self.snap is None)
+        key = (type(score), score.sign, box, effort, self.snap is None)
         old = memo.bests(key, model.lower)
         marks = self._fingerprints()
         changed = (old.version != model.versions) | (old.pending != marks).any(-1)
@@ -225,10 +209,7 @@ class CellSearch:
         upper = torch.maximum(lower, upper)
         lengthscale = self.model.lengthscale(part).unsqueeze(-2)
         scale = torch.minimum(lengthscale, upper - lower)
-        each = -(-effort.raw_samples // effort.restarts)
         centres = self._centres(part, earlier, (lower + upper) / 2)
-        U = raw_samples(centres, lower, upper, scale, effort.restarts, each, self.generator)
-        U = U.flatten(1, 2) if self.snap is None else self.snap(U.flatten(1, 2))
         if self.score is None:
             objective, value_of = self._differentiate, self._evaluate
         else:
@@ -236,16 +217,9 @@ class CellSearch:
             score = self.score.of(part)
             objective = partial(factors.score_and_gradient, score=score)
             value_of = partial(factors.score, score=score)
-        values = value_of(U)
-        barred = values.isnan() | outside(U, lower, upper)
-        top, pick = values.masked_fill(barred, -torch.inf).view(len(part), -1, each).max(-1)
-        U = U.view(len(part), effort.restarts, each, -1)
-        U = U.take_along_dim(pick[..., None, None], -2).squeeze(-2)
-        U, values = ascend(
-            objective, U, lower, upper, scale, effort.iterations, self.snap, value_of
+        U, value = best_of_ascents(
+            objective, value_of, centres, lower, upper, scale, effort, self.generator, self.snap
         )
-        value, pick = values.masked_fill(top.isneginf(), -torch.inf).max(-1)
-        U = U.take_along_dim(pick[:, None, None], -2)
         return (
             U[:, 0],
             value.masked_fill(empty, -torch.inf),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from weakref import WeakKeyDictionary
 
 import torch
@@ -11,12 +11,17 @@ from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
 from botorch_gpei._utils import checks
-from botorch_gpei.acquisition.base import as_cell_score
+from botorch_gpei.acquisition.base import PlainAcquisition, plan_of
+from botorch_gpei.acquisition.gains.plan import Gains
+from botorch_gpei.acquisition.scores import CellTerm
 from botorch_gpei.models.interface.box import check_bounds
 from botorch_gpei.models.view import UnitView, has_unit_view, unit_view
 
 from .ascent import Snap
-from .cell_search import CellSearch, Effort, Memo
+from .box import best_in_box
+from .cell_search import CellSearch, Memo
+from .greedy import greedy_batch
+from .starts import Effort
 
 _MEMOS: WeakKeyDictionary[object, Memo] = WeakKeyDictionary()  # one for each live cover
 
@@ -34,9 +39,10 @@ def optimize_acqf_cellwise(
 ) -> tuple[Tensor, Tensor]:
     """Maximise an acquisition on a `PartitionedGP`: every cell in its own box, in one batch.
 
-    With this package's analytic acquisitions, each cell's best point is remembered, and a
-    later call searches only the cells that have changed or gone stale. Any other acquisition is
-    searched in every cell, through autograd.
+    With this package's closed forms, each cell's best point is remembered, and a later call
+    searches only the cells that have changed or gone stale. A turn that looks near the incumbent
+    is searched as `optimize_acqf` does it. Any other acquisition is searched in every cell,
+    through autograd.
 
     Args:
         acq_function: An acquisition whose model is a `PartitionedGP`.
@@ -76,37 +82,47 @@ def optimize_in_box(
     generator: torch.Generator | None,
     snap: Snap | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """`optimize_acqf_cellwise` for checked arguments. `snap` rounds points of the unit cube."""
-    view = unit_view(acq_function.model)
+    """`optimize_acqf_cellwise` for checked arguments. `snap` rounds points."""
+    view, plan = unit_view(acq_function.model), plan_of(acq_function, q)
     memo = _MEMOS.setdefault(view.core.cover, Memo())
-    unit_box = view.to_unit(box)
     magnitude = view.bounds.abs().amax(0) / view.sides
+    unit_snap = snap and (lambda U: view.to_unit(snap(view.from_unit(U))))
 
-    def on_the_cube(U: Tensor) -> Tensor:
-        return acq_function(view.from_unit(U))
+    def in_every_cell(score: CellTerm | Callable[[Tensor], Tensor], known: Tensor | None) -> Tensor:
+        unit_box = view.to_unit(box)
+        search = CellSearch(
+            view.core, score, known, effort, generator, unit_box, unit_snap, memo, magnitude
+        )
+        return view.from_unit(search.best()[0]).clamp_(box[0], box[1]).unsqueeze(0)
+
+    def best_gain(gains: Gains) -> tuple[Tensor, Tensor]:
+        assert plan is not None
+        if (by_cell := gains.in_cells()) is None:
+            return best_in_box(plan.leaders, box, effort, generator, snap, gains)
+        X = in_every_cell(*by_cell)
+        if gains.blends:  # which may move the peak, where it lies near a border
+            return best_in_box(X, box, effort, generator, snap, gains)
+        return X[0], gains.values(X)[0]
+
+    def best_value(function: AcquisitionFunction) -> tuple[Tensor, Tensor]:
+        X = in_every_cell(lambda U: function(view.from_unit(U)), None)
+        with torch.no_grad():
+            return X[0], function(X[None])[0]
+
+    def with_pending(points: Tensor | None) -> AcquisitionFunction:
+        if q > 1:
+            acq_function.set_X_pending(points)
+        return acq_function
 
     pending = getattr(acq_function, "X_pending", None)
-    points: list[Tensor] = []
-    values = []
+    if plan is not None and isinstance(acq_function, PlainAcquisition):
+        X, gains = greedy_batch(best_gain, plan.after, pending, q)
+        return X, acq_function.value_of(gains).to(X).squeeze(0)
     try:
-        for _ in range(q):
-            if points:
-                earlier = points if pending is None else [pending, *points]
-                acq_function.set_X_pending(torch.cat(earlier))
-            score, waiting = as_cell_score(acq_function) or (on_the_cube, None)
-            search = CellSearch(
-                view.core, score, waiting, effort, generator, unit_box, snap, memo, magnitude
-            )
-            U, top = search.best()
-            if top.isneginf():
-                raise ValueError("the acquisition is NaN or minus infinity all over the box")
-            points.append(view.from_unit(U).clamp_(box[0], box[1]).unsqueeze(0))
-            with torch.no_grad():
-                values.append(acq_function(points[-1].unsqueeze(0))[0])
+        X, values = greedy_batch(best_value, with_pending, pending, q)
     finally:
-        if q > 1:
-            acq_function.set_X_pending(pending)
-    return torch.cat(points), values[0] if q == 1 else torch.stack(values)
+        with_pending(pending)
+    return X, values.squeeze(0)
 
 
 def search_box(view: UnitView, bounds: Tensor | None, fixed: Mapping[int, float]) -> Tensor:

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import Factors, Score
 from botorch_gpei.models.cube_transform import CubeTransform
+from botorch_gpei.models.factors import Factors, Score
 
-from .ascent import Snap, ascend, outside
-from .cell_search import Effort
-from .starts import raw_samples
+from .ascent import Snap
+from .starts import Effort, best_of_ascents
 
 
 def maximise_jointly(
@@ -38,15 +37,12 @@ def maximise_jointly(
         value, gradient = factors.score_and_gradient(stacked(U), score)
         return value, first.push(U, stacked.pull(U, gradient).sum(0, keepdim=True))
 
+    def value_of(V: Tensor) -> Tensor:
+        return factors.score(stacked(first.invert(V)), score)
+
     lower, upper = box[None, :1], box[None, 1:]
     scale = torch.minimum(cells[0].lengthscale, upper - lower)
-    each = -(-effort.raw_samples // effort.restarts)
-    V = raw_samples(centres[None], lower, upper, scale, effort.restarts, each, generator)
-    V = V.flatten(1, 2) if snap is None else snap(V.flatten(1, 2))
-    values = score(*factors.moments(stacked(first.invert(V))))[0]
-    values = values.masked_fill(values.isnan() | outside(V, lower, upper), -torch.inf)
-    top, pick = values.view(1, -1, each).max(-1)
-    V = V.view(1, effort.restarts, each, -1).take_along_dim(pick[..., None, None], -2).squeeze(-2)
-    V, values = ascend(objective, V, lower, upper, scale, effort.iterations, snap)
-    value, pick = values.masked_fill(top.isneginf(), -torch.inf).max(-1)
-    return V[0, pick][0], value[0]
+    V, value = best_of_ascents(
+        objective, value_of, centres[None], lower, upper, scale, effort, generator, snap
+    )
+    return V[0, 0], value[0]

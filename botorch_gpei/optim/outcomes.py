@@ -1,15 +1,24 @@
-"""Maximising an `OutcomeScore` of any number of outcomes: over a list, in a box, or many times."""
+"""Maximising the search's score of any number of outcomes: over a list, in a box, or many times."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from botorch_gpei.acquisition.outcome_score import OutcomeScore
+from botorch_gpei.acquisition.hypervolume import LogGainOverCorner
+from botorch_gpei.acquisition.scores import (
+    CellTerm,
+    Indifference,
+    LogFeasibility,
+    LogImprovement,
+    Term,
+    improvement_score,
+)
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.cube_transform import CubeTransform
 from botorch_gpei.models.tensor_table import chunks
@@ -34,16 +43,25 @@ class TransformedModel(Protocol):
 
 @dataclass(frozen=True)
 class Acquisition:
-    """A score on one model for each outcome. Points `V` are in the first model's coordinates.
+    """Log scaled EI plus the log chance of feasibility, on one model for each outcome.
 
-    The objectives are conditioned on the `pending` points: once their EI vanishes there, so does
-    the whole score.
+    Points `V` are in the first model's coordinates. The objectives come first, and are conditioned
+    on the `pending` points: once their EI vanishes there, so does the whole score.
     """
 
     models: Sequence[TransformedModel]
-    score: OutcomeScore
+    corners: Tensor  # objectives x c, to improve on; with no corner, only feasibility counts
+    feasibility: LogFeasibility
+    omega: float
+    by_cell: bool  # for one outcome: whether each cell has an incumbent of its own
     pending: Tensor | None
     generator: torch.Generator
+
+    @cached_property
+    def score(self) -> Term:
+        if not self.corners.shape[-1]:
+            return Indifference(len(self.corners)) + self.feasibility
+        return LogGainOverCorner(self.corners, self.omega) + self.feasibility
 
     def moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The `outcomes x n` means and deviations at points of the unit cube."""
@@ -55,7 +73,7 @@ class Acquisition:
         return torch.stack(means), torch.stack(deviations)
 
     def values(self, U: Tensor) -> Tensor:
-        width = len(self.models) * self.score.corners.shape[-1]
+        width = len(self.models) * self.corners.shape[-1]
         means, deviations = (chunks(moment.T, width) for moment in self.moments(U))
         parts = [self.score(a.T, b.T)[0][0] for a, b in zip(means, deviations, strict=True)]
         return torch.cat(parts).nan_to_num(-torch.inf, torch.inf, -torch.inf)
@@ -69,7 +87,7 @@ class Acquisition:
         first = self.models[0]
         if len(self.models) == 1:
             pending = self._pending(0)
-            score = self.score.in_cells(first.model, pending)
+            score = self._in_cells(first.model, pending)
             return maximise(first.model, first.transform, score, pending, scope, self.generator)
         if (U := scope.listed(first.transform)) is None:
             V, value = self._best_in_shared_cells(scope, starts)
@@ -106,6 +124,13 @@ class Acquisition:
             winners.append(U[:, 0])
         return torch.cat(winners)
 
+    def _in_cells(self, model: UnitModel, pending: Tensor | None) -> CellTerm:
+        """The score of one outcome, in the form that the cellwise search takes."""
+        if self.by_cell:
+            return improvement_score(model, model.best_means(), self.omega, "cell", pending)
+        reference = self.corners.expand(model.num_cells, 1)
+        return LogImprovement(reference, torch.full_like(reference, self.omega))
+
     def _best_in_shared_cells(self, scope: Scope, starts: Tensor) -> tuple[Tensor, Tensor]:
         cells = [each.model.locate(each.transform(starts[:1])) for each in self.models]
         box = self._shared_box(cells, scope.box, starts[0])
@@ -124,7 +149,7 @@ class Acquisition:
         )
 
     def _pending(self, outcome: int) -> Tensor | None:
-        if self.pending is None or outcome >= len(self.score.corners):
+        if self.pending is None or outcome >= len(self.corners):
             return None
         return self.models[outcome].transform(self.pending)
 

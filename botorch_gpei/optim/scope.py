@@ -9,13 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_gpei.acquisition.scores import CellScore
+from botorch_gpei.acquisition.scores import CellTerm
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.cube_transform import CubeTransform
 
 from .ascent import Snap, outside
 from .candidates import best_candidate
-from .cell_search import CellSearch, Effort, Memo
+from .cell_search import CellSearch, Memo
+from .starts import Effort
 
 
 class Proposal(NamedTuple):
@@ -51,7 +52,7 @@ class Scope:
 def maximise(
     model: UnitModel,
     transform: CubeTransform,
-    score: CellScore,
+    score: CellTerm,
     pending: Tensor | None,
     scope: Scope,
     generator: torch.Generator,

@@ -1,9 +1,59 @@
-"""The raw samples from which each cell's ascents start."""
+"""Raw samples, and ascents from the best of them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
+
+from .ascent import Snap, ascend, outside
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What a search spends on a cell, and which unchanged cells it looks at again.
+
+    A `lazy` search visits the best few cells whose data changed, and one more: mostly the one
+    whose old candidate scores highest, sometimes the one that has waited longest. Otherwise it
+    visits every cell that changed or went stale, and the three best of the rest.
+    """
+
+    restarts: int
+    raw_samples: int
+    iterations: int
+    lazy: bool = False
+    tolerance: float = 0.0  # of `ascend`
+
+
+def best_of_ascents(
+    objective: Callable[[Tensor], tuple[Tensor, Tensor]],
+    value_of: Callable[[Tensor], Tensor],
+    centres: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    scale: Tensor,
+    effort: Effort,
+    generator: torch.Generator | None,
+    snap: Snap | None,
+) -> tuple[Tensor, Tensor]:
+    """In each of `k` boxes, the best point (`k x 1 x d`) and its value: -inf if none is allowed.
+
+    The arguments are those of `ascend` and `raw_samples`.
+    """
+    k, each = len(centres), -(-effort.raw_samples // effort.restarts)
+    U = raw_samples(centres, lower, upper, scale, effort.restarts, each, generator).flatten(1, 2)
+    U = U if snap is None else snap(U)
+    values = value_of(U)
+    barred = values.isnan() | outside(U, lower, upper)
+    top, pick = values.masked_fill(barred, -torch.inf).view(k, -1, each).max(-1)
+    U = U.view(k, effort.restarts, each, -1).take_along_dim(pick[..., None, None], -2).squeeze(-2)
+    U, values = ascend(
+        objective, U, lower, upper, scale, effort.iterations, snap, value_of, effort.tolerance
+    )
+    value, pick = values.masked_fill(top.isneginf(), -torch.inf).max(-1)
+    return U.take_along_dim(pick[:, None, None], -2), value
 
 
 def raw_samples(

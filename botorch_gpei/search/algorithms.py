@@ -42,7 +42,7 @@ class Algorithm:
 
     def scheduled_omega(self, model: UnitModel, results: int) -> float:
         assert self.omega is not None
-        return Schedule(self.omega, self.horizon, self.delta)(model, results)
+        return Schedule(self.omega, self.horizon, self.delta).turns(model, results)[0].omega
 
 
 ALGORITHMS = {

@@ -121,8 +121,8 @@ def test_a_baseline_and_a_transform_set_the_incumbent(make):
 def test_the_schedules():
     model, log = small_model(60), math.log
 
-    def omega(model=model, **options):
-        return LogScaledExpectedImprovement(model, **options).omega
+    def omega(model=model, omega="polylog", **options):
+        return LogScaledExpectedImprovement(model, omega=omega, **options).omega
 
     assert omega() == pytest.approx(math.sqrt(log(60) * log(log(60))))
     assert omega(horizon=1000) == pytest.approx(math.sqrt(log(1000) * log(log(1000))))

@@ -28,7 +28,13 @@ from botorch_gpei import (
 T = uniform(40, 1, 2, seed=7)
 EFFORT = {"num_restarts": 3, "raw_samples": 64}
 
-pytestmark = pytest.mark.usefixtures("seeded")
+pytestmark = pytest.mark.usefixtures("seeded", "turns_by_count")
+
+
+def heavy_tailed(steps, observed_steps):
+    """The log weight, which is zero at the root mean square of the observed steps."""
+    typical = observed_steps.square().sum(-1).mean()
+    return 3 * ((6 + typical) / (6 + steps.square().sum(-1))).log()
 
 
 def auto(model, **options):
@@ -55,11 +61,11 @@ def test_each_turn_is_its_formula_under_an_input_transform(kind, n):
     z = (mean[n:] - mean[best]) / spread
     expected = (spread * (z * torch.special.log_ndtr(z).exp() + normal.log_prob(z).exp())).log()
     reach = ((X - X[best]) / lengthscale).norm(dim=-1).sort().values[round(n / 5)]
-    squares = 2 * ((T[:, 0] - X[best]) / lengthscale / reach).square()
+    steps = [2**0.5 * (points - X[best]) / lengthscale / reach for points in (T[:, 0], X)]
     if turn in (1, 3):
-        expected -= squares.sum(-1) / 2
+        expected += heavy_tailed(*steps)
     elif turn == 2:
-        expected -= 100 * squares[:, 1 - n // 5 % 2] / 2
+        expected += heavy_tailed(*(10 * each[:, [1 - n // 5 % 2]] for each in steps))
     found = auto(model)(box[0].lerp(box[1], T))
     assert_close(found[z > -5], expected[z > -5], rtol=1e-4, atol=1e-3)
 
@@ -96,7 +102,7 @@ def test_monte_carlo_agrees_with_the_closed_form(name, n):
         "sampler": SobolQMCNormalSampler(torch.Size([4096]), seed=0),
     }
     likely = (
-        LogScaledExpectedImprovement(model, **plain)(T).topk(5).indices
+        LogScaledExpectedImprovement(model, omega="polylog", **plain)(T).topk(5).indices
     )  # or no sample improves
     assert_close(
         qLogScaledExpectedImprovement(model, **options)(T)[likely], closed[likely], atol=0.1, rtol=0
@@ -115,10 +121,10 @@ def test_a_posterior_that_is_not_gaussian_keeps_the_weight():
     X, Y = wavy(13, 2)
     model = PartitionedGP(X, Y + 3, outcome_transform=Log())
     weight = auto(model)(T) - LogExpectedImprovement(model, auto(model).best_f)(T)
-    distance = ((T[:, 0] - X[model.posterior(X).mean.argmax()]) / (X.amax(0) - X.amin(0))).norm(
-        dim=-1
-    )
-    assert_close(weight / weight[0], distance.square() / distance[0].square())
+    best, sides = X[model.posterior(X).mean.argmax()], X.amax(0) - X.amin(0)
+    steps = [(points - best) / sides for points in (T[:, 0], X)]
+    reach = steps[1].norm(dim=-1).sort().values[3]
+    assert_close(weight, heavy_tailed(*(2**0.5 * each / reach for each in steps)))
 
 
 @pytest.mark.parametrize("n", [80, 81, 82])
@@ -127,7 +133,7 @@ def test_on_many_cells_it_has_no_jump_and_a_true_gradient(n):
     border = next(c.bounds[0, 0] for c in model.cells if c.bounds[0, 0] > model.bounds[0, 0])
     left, right = T.clone(), T.clone()
     left[..., 0], right[..., 0] = border - 1e-10, border + 1e-10
-    plain = LogScaledExpectedImprovement(model)
+    plain = LogScaledExpectedImprovement(model, omega="polylog")
     assert (plain(left) - plain(right)).abs().max() > 0.1
     assert_close(auto(model)(left), auto(model)(right), atol=1e-4, rtol=1e-6)
     assert torch.autograd.gradcheck(auto(model), T.clone().requires_grad_(), atol=1e-3)
@@ -141,9 +147,13 @@ def test_a_batch_takes_the_turns_with_distinct_points(kind):
     batch, _ = optimize_acqf(
         kind(model, omega="auto"), unit_box(3), 5, sequential=sequential, **EFFORT
     )
-    steps = (batch - X[model.posterior(X).mean.argmax()]).abs()
+    best = X[model.posterior(X).mean.argmax()]
+    steps = (batch - best).abs()
     assert torch.pdist(batch).min() > 1e-3 and steps.amax(-1).min() > 1e-3
-    assert steps[2, 1:].max() < 0.03 and steps[[1, 3]].max() < 0.6
+    distances, observed = (
+        ((each - best) / model.covar_module.lengthscale).norm(dim=-1) for each in (batch, X)
+    )
+    assert steps[2, 1:].max() < 0.03 and distances[[1, 3]].max() < observed.median()
 
 
 @pytest.mark.parametrize("kind", [LogScaledExpectedImprovement, ScaledExpectedImprovement])

@@ -128,7 +128,9 @@ def test_appended_features_are_averaged_as_asked():
         sampled = qLogScaledExpectedImprovement(
             model, given, omega="cyclic", objective=Expectation(3), sampler=sobol()
         )
-        analytic = ScaledExpectedImprovement(model, given, posterior_transform=average)
+        analytic = ScaledExpectedImprovement(
+            model, given, omega="cyclic", posterior_transform=average
+        )
         assert_close([sampled.best_f, analytic.best_f], [best, best])
         assert_close(sampled(T).exp(), analytic(T), atol=2e-3, rtol=0.01)
     with pytest.raises(UnsupportedError, match="3 values for each point"):
@@ -139,7 +141,8 @@ def test_appended_features_are_averaged_as_asked():
 
 @pytest.mark.parametrize("kind", BOTH)
 @pytest.mark.parametrize("outputs", [1, 2])
-def test_each_batch_of_a_model_uses_its_own_points(kind, outputs):
+@pytest.mark.parametrize("omega", ["auto", "polylog"])
+def test_each_batch_of_a_model_uses_its_own_points(kind, outputs, omega, turns_by_count):
     points, results = map(torch.stack, zip(wavy(6, 2), wavy(6, 2, seed=4), strict=True))
     results = torch.cat([results, results.square()], -1)[..., :outputs]
     pending = uniform(2, 1, 2, seed=7)
@@ -148,8 +151,8 @@ def test_each_batch_of_a_model_uses_its_own_points(kind, outputs):
         scaling = Normalize(2, bounds=2 * unit_box(2))
         model = SingleTaskGP(points[index], results[index], input_transform=scaling).eval()
         options = {"sampler": sobol()} if kind is qLogScaledExpectedImprovement else {}
-        total = ScalarizedPosteriorTransform(WEIGHTS[:outputs])
-        return kind(model, given, posterior_transform=total, X_pending=pending[index], **options)
+        options["posterior_transform"] = ScalarizedPosteriorTransform(WEIGHTS[:outputs])
+        return kind(model, given, omega=omega, X_pending=pending[index], **options)
 
     alone = [build(0), build(1)]
     for batched in (build(...), build(..., points)):

@@ -22,10 +22,14 @@ from botorch_gpei import (
     Search,
     cli,
     fit_partitioned_gp,
+    optimize_acqf,
     optimize_acqf_cellwise,
+    optimize_acqf_discrete,
 )
 from botorch_gpei.cli import check_device
 
+# A device draws other numbers than the CPU.
+WITHOUT_RANDOM_NUMBERS = ("closed forms", "one GP that outgrows its limit", "wide cells", "moved")
 SMALL = check_device.Sizes(1, 20, short_history=30, long_history=40, widest=40, any_kernel=12)
 
 
@@ -137,6 +141,12 @@ def test_every_case_runs_on_cuda(name):
 
 
 @needs_cuda
+@pytest.mark.parametrize("name", WITHOUT_RANDOM_NUMBERS)
+def test_a_case_without_random_numbers_gives_the_answers_of_the_cpu_on_cuda(name):
+    assert_close(CASES[name]("cuda"), CASES[name]("cpu"), check_device=False, rtol=1e-5, atol=1e-5)
+
+
+@needs_cuda
 @pytest.mark.parametrize("split", [CapacitySplit(16, 8), HypercubeSplit()])
 def test_cuda_agrees_with_the_cpu(split):
     def answers(device):
@@ -149,6 +159,21 @@ def test_cuda_agrees_with_the_cpu(split):
     on_cuda = answers("cuda")
     assert on_cuda[0].is_cuda
     assert_close(on_cuda, answers("cpu"), check_device=False, rtol=1e-3, atol=1e-3)
+
+
+@needs_cuda
+@pytest.mark.parametrize("split", [None, CapacitySplit(16, 4)])
+def test_every_kind_of_loop_finds_the_points_of_the_cpu_on_cuda(split):
+    def answers(device):
+        box, pool, found = unit_box(2).to(device), uniform(3000, 2, seed=6).to(device), []
+        for acquisition, q in device_cases.loop_acquisitions(device, split):
+            T = uniform(9, q, 2, seed=4).to(device).requires_grad_()
+            found += [values := acquisition(T), *torch.autograd.grad(values.sum(), T)]
+            found += optimize_acqf_discrete(acquisition, 6, pool)
+            found.append(optimize_acqf(acquisition, box, 1, 12, 2048)[1])
+        return found
+
+    assert_close(answers("cuda"), answers("cpu"), check_device=False, rtol=1e-3, atol=1e-2)
 
 
 @needs_cuda

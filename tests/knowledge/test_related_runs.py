@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal, norm, rankdata
 from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit, Search
-from botorch_gpei.models.algebra import Factors
+from botorch_gpei.models.factors import Factors
 from botorch_gpei.search.related import runs, weights
 
 SEEDS = range(4)

@@ -85,7 +85,7 @@ def test_empty_cells_win_in_proportion_to_their_volume():
     X = torch.full((1, 3), 0.1, dtype=torch.float64)
     options = {"bounds": unit_box(3), "split": HypercubeSplit(), "standardize": False}
     model = PartitionedGP(X, X[:, :1] + 0.9, **options)
-    acquisition = LogScaledExpectedImprovement(model, incumbent="cell")
+    acquisition = LogScaledExpectedImprovement(model, omega="polylog", incumbent="cell")
     points = torch.cat([optimize_acqf_cellwise(acquisition)[0] for _ in range(300)])
     assert (points[:, 0] >= 0.5).double().mean().item() == pytest.approx(4 / 7, abs=0.09)
 

@@ -295,6 +295,19 @@ def test_bad_input_is_refused_by_name(arguments, message):
         Search(box(3), **arguments)
 
 
+@pytest.mark.parametrize("kind", ["inequality_constraints", "equality_constraints"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_fixed_features_may_miss_a_limit_by_their_rounding_and_by_no_more(kind, dtype):
+    search = Search(box(3).to(dtype), **{kind: [([0, 1], [-1.0, -1.0], -0.7)]})
+    amounts = torch.tensor([0.4, 0.3], dtype=torch.float32)
+    for given in (amounts, amounts.tolist()):
+        X = search.suggest(2, fixed_features=dict(enumerate(given)))
+        assert (X[:, :2] == amounts).all()
+        search.observe(X, X[:, 2:])
+    with pytest.raises(ValueError, match="fixed_features"):
+        search.suggest(fixed_features={0: 0.4, 1: 0.30001})
+
+
 def test_fixed_features_must_leave_a_point():
     search, twin = (Search(box(3), seed=0, equality_constraints=total(3, 1)) for _ in range(2))
     with pytest.raises(ValueError, match=r"fixed_features.*equality_constraints\[0\]"):

@@ -9,14 +9,15 @@ from scipy.stats import norm
 from trade_offs import BEST, disc, run, trade, volume
 
 from botorch_gpei import CapacitySplit, Search
-from botorch_gpei.acquisition.outcome_score import OutcomeScore, corners
-from botorch_gpei.search.surrogate.front import undominated
+from botorch_gpei.acquisition.hypervolume import LogGainOverCorner, corners
+from botorch_gpei.acquisition.incumbent import undominated
+from botorch_gpei.acquisition.scores import LogFeasibility
 
 
 def test_the_score_is_the_sum_of_its_formulas_and_has_their_slopes():
     mean, deviation = uniform(3, 5) - 0.5, uniform(3, 5, seed=1) + 0.1
     corner, limit = uniform(2, 1, seed=2), uniform(1, 1, seed=3)
-    score = OutcomeScore(corner, limit, 1.5, 0.5)
+    score = LogGainOverCorner(corner, 1.5) + LogFeasibility(limit, 0.5)
     value, by_mean, by_deviation = score(mean, deviation)
     z = ((mean[:2] - corner) / (1.5 * deviation[:2])).numpy()
     expected = (1.5 * deviation[:2].numpy() * (z * norm.cdf(z) + norm.pdf(z))).prod(0)

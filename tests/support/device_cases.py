@@ -11,7 +11,10 @@ from functools import partial
 from unittest import mock
 
 import torch
+from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
+from botorch.acquisition.objective import GenericMCObjective
 from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
@@ -36,7 +39,10 @@ from botorch_gpei import (
     PartitionedUpperConfidenceBound,
     Search,
     fit_partitioned_gp,
+    optimize_acqf,
     optimize_acqf_cellwise,
+    optimize_acqf_discrete,
+    qLogScaledExpectedHypervolumeImprovement,
     qLogScaledExpectedImprovement,
     qScaledExpectedImprovement,
 )
@@ -149,6 +155,40 @@ def moved(device):
     mll = ExactMarginalLogLikelihood(made_there.likelihood, made_there)
     found.append(mll(made_there(*made_there.train_inputs), made_there.train_targets).detach())
     return [each.to(device) for each in found]
+
+
+def loop_acquisitions(device, split):
+    """One for each kind of loop, with the size of its batch. The batches take all five turns."""
+    X, Y = (t.to(device) for t in wavy(30, 2))
+    outputs = Y, X[:, :1] - X[:, 1:], X[:, 1:].square() - 0.5
+    gps = [fit_partitioned_gp(PartitionedGP(X, y, split=split), max_iterations=3) for y in outputs]
+    sampled = {
+        "constraints": [lambda Y: Y[..., 2]],
+        "sampler": SobolQMCNormalSampler(torch.Size([16]), seed=0),
+    }
+    first, both = GenericMCObjective(lambda Y, X: Y[..., 0]), IdentityMCMultiOutputObjective([0, 1])
+    bounded = {"objective_index": 0, "constraints": {1: (-0.5, 0.5), 2: (None, 0.0)}}
+    front = qLogScaledExpectedHypervolumeImprovement
+    return [
+        (qScaledExpectedImprovement(gps[0], X_pending=X[:1] / 2), 5),
+        (qLogScaledExpectedImprovement(ModelListGP(*gps), objective=first, **sampled), 2),
+        (LogScaledExpectedImprovement(ModelListGP(*gps), **bounded), 1),
+        (front(ModelListGP(*gps[:2]), [-2.0, -2.0]), 2),
+        (front(ModelListGP(*gps), [-2.0, -2.0], objective=both, **sampled), 2),
+    ]
+
+
+def loops(device, split):
+    """Values and gradients of batches, and both of our optimisers."""
+    box, pool, found = unit_box(2).to(device), uniform(300, 2, seed=6).to(device), []
+    for acquisition, q in loop_acquisitions(device, split):
+        T = uniform(3, q, 2, seed=4).to(device).requires_grad_()
+        values = acquisition(T)
+        found += [values.detach(), *torch.autograd.grad(values.sum(), T)]
+        options = {"maxiter": 2, "seed": 0}
+        found += optimize_acqf(acquisition, box, max(q, 2), 3, 12, options, sequential=True)
+        found += optimize_acqf_discrete(acquisition, max(q, 2), pool, X_avoid=pool[:9])
+    return found
 
 
 def started(device, n, outcomes=1, dtype=torch.float64, **options):
@@ -278,6 +318,8 @@ CASES = {
     "wide cells": partial(chosen_width, rows=400, uneven=True),
     "a uniform prior": uniform_prior,
     "moved": moved,
+    "every kind of loop": partial(loops, split=None),
+    "every kind of loop in cells": partial(loops, split=CapacitySplit(16, 4)),
     "model": partial(model, split=CapacitySplit(8, 4)),
     "model with a given kernel": partial(model, split=HypercubeSplit(), kernel=RBFKernel),
     "drop-in": drop_in,

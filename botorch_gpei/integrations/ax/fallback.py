@@ -17,8 +17,8 @@ from torch import Tensor
 from botorch_gpei._utils.seeding import seeded
 from botorch_gpei.acquisition.monte_carlo import qLogScaledExpectedImprovement
 from botorch_gpei.models.view import has_unit_view, unit_view
-from botorch_gpei.optim.cell_search import Effort
 from botorch_gpei.optim.cellwise import optimize_in_box, search_box
+from botorch_gpei.optim.starts import Effort
 
 Linear = tuple[Tensor, Tensor, float]  # columns, weights, and the least that their sum may be
 
@@ -76,9 +76,8 @@ class ScaledImprovementAcquisition(Acquisition):
         self, n: int, digest: SearchSpaceDigest, fixed: Mapping[int, float]
     ) -> tuple[Tensor, Tensor]:
         model = self.acqf.model
-        unit = unit_view(model)
         bounds = model.bounds.new_tensor(digest.bounds).T
-        box = search_box(unit, bounds.clamp(*model.bounds), fixed)
+        box = search_box(unit_view(model), bounds.clamp(*model.bounds), fixed)
         levels = {i: v for i, v in digest.discrete_choices.items() if box[0, i] < box[1, i]}
         groups = _one_hot_groups(digest)
 
@@ -90,12 +89,8 @@ class ScaledImprovementAcquisition(Acquisition):
                 X[..., column] = values[torch.bucketize(X[..., column].contiguous(), borders)]
             return X
 
-        def snap(U: Tensor) -> Tensor:
-            return unit.to_unit(legal(unit.from_unit(U)))
-
-        X, values = optimize_in_box(
-            self.acqf, n, box, _EFFORT, None, snap if levels or groups else None
-        )
+        snap = legal if levels or groups else None
+        X, values = optimize_in_box(self.acqf, n, box, _EFFORT, None, snap)
         return legal(X), values
 
     def _one_by_one(

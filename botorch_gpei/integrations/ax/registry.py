@@ -35,6 +35,7 @@ from botorch_gpei.acquisition.monte_carlo import (
     qLogScaledExpectedImprovement,
     qScaledExpectedImprovement,
 )
+from botorch_gpei.acquisition.multi_objective import qLogScaledExpectedHypervolumeImprovement
 from botorch_gpei.acquisition.ucb import PartitionedUpperConfidenceBound
 from botorch_gpei.loop.setup import resolve_device
 from botorch_gpei.models.cells.splits import split_from_json
@@ -165,4 +166,5 @@ registry.register_acquisition_function(LogScaledExpectedImprovement)
 registry.register_acquisition_function(ScaledExpectedImprovement)
 registry.register_acquisition_function(qLogScaledExpectedImprovement)
 registry.register_acquisition_function(qScaledExpectedImprovement)
+registry.register_acquisition_function(qLogScaledExpectedHypervolumeImprovement)
 registry.register_acquisition_function(PartitionedUpperConfidenceBound)

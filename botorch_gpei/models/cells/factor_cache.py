@@ -14,13 +14,11 @@ from botorch_gpei.models.algebra import (
     LENGTHSCALE,
     MEAN,
     OUTPUTSCALE,
-    Factors,
-    Means,
-    MeanTerm,
     Training,
     believed,
     try_cholesky,
 )
+from botorch_gpei.models.factors import Factors, Means, MeanTerm
 from botorch_gpei.models.kernels import BaseKernel
 from botorch_gpei.models.tensor_table import Table, chunks, free_bytes
 

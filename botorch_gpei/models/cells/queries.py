@@ -34,17 +34,23 @@ class Tiles:
         self._place = torch.empty_like(order)
         self._place[order] = start[slot[order]] + torch.arange(len(U), device=U.device)
         self._owner = cells.repeat_interleave(tiles)
-        padded = U.new_zeros(len(self._owner) * length, U.shape[-1]).index_copy(0, self._place, U)
-        self._points = padded.view(len(self._owner), length, -1)
+        self._points = self._tiled(U)
 
-    def pieces(self, elements_each: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """The cells (`k`) and points (`k x length x d`) of as many tiles as fit in memory."""
-        owners, points = (chunks(each, elements_each) for each in (self._owner, self._points))
-        return zip(owners, points, strict=True)
+    def pieces(self, elements_each: int, *values: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The cells (`k`) and points (`k x length x d`) of as many tiles as fit in memory.
+
+        `values` have a row for each point, and take the place of the points.
+        """
+        tiled = [*map(self._tiled, values)] or [self._points]
+        return zip(*(chunks(each, elements_each) for each in (self._owner, *tiled)), strict=True)
 
     def by_point(self, answers: Sequence[Tensor]) -> Tensor:
         """The answers for all the pieces, in the order of the points."""
         return torch.cat(list(answers)).flatten(0, 1)[self._place]
+
+    def _tiled(self, rows: Tensor) -> Tensor:
+        padded = rows.new_zeros(len(self._owner) * self.length, rows.shape[-1])
+        return padded.index_copy(0, self._place, rows).view(len(self._owner), self.length, -1)
 
 
 def project(

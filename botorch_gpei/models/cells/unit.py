@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, Factors, MeanTerm, nugget
+from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, nugget
+from botorch_gpei.models.factors import Factors, MeanTerm
 from botorch_gpei.models.kernels import BaseKernel, Radial
 
 from .cover import point_keys
@@ -246,6 +247,14 @@ class UnitModel:
         """The cells' `k x n x d` observed points, and `sign` * the mean there; -inf pads."""
         members, values = self.cache.own_means(cells, sign)
         return self.cache.points(members), values
+
+    def best_points(self, most: int, sign: float = 1.0) -> tuple[Tensor, Tensor]:
+        """About `most` points, the best few of the best cells, and `sign` * their means."""
+        cells = self.best_means(sign).topk(min(most, self.num_cells)).indices
+        U, means = self.own_points(cells, sign)
+        means, best = means.topk(min(means.shape[-1], -(-most // len(cells))))
+        held = means.isfinite()
+        return U.take_along_dim(best.unsqueeze(-1), -2)[held], means[held]
 
     def own_results(self, cells: Tensor) -> Tensor:
         """The mean results at `own_points`, in the units in which they were given."""

@@ -9,18 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import (
-    MEAN,
-    NOISE,
-    MeanTerm,
-    Training,
-    log_noise_with_nugget,
-    rounding,
-)
+from botorch_gpei.models.algebra import MEAN, NOISE, Training, log_noise_with_nugget, rounding
 from botorch_gpei.models.cells.partition import Cells
 from botorch_gpei.models.cells.splits import Split
 from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.cells.unit import Data, UnitModel
+from botorch_gpei.models.factors import MeanTerm
 from botorch_gpei.models.kernels import Radial
 from botorch_gpei.models.tensor_table import chunks, spaced
 

@@ -84,9 +84,15 @@ class Constraints:
         return bool(self.names)
 
     def within(self, part: Encoding) -> Constraints:
-        """These constraints, for a part of their cube that has fixed columns."""
+        """These constraints, for a part of their cube that has fixed columns.
+
+        A fixed value may come from float32. A row that cannot make up for its rounding allows it.
+        """
         narrowed = copy(self)
         narrowed._exact = self._cannot_be_nudged(part)
+        held = [0.0 if i in part.grids else part.fixed.get(i, 0.0) for i in range(part.d)]
+        rounding = self.A.abs() @ self.A.new_tensor(held).abs() * torch.finfo(torch.float32).eps
+        narrowed._floor = self._floor + rounding * self._settled(part)
         return narrowed
 
     def present(self, X: Tensor) -> Tensor:
@@ -180,9 +186,13 @@ class Constraints:
 
     def _cannot_be_nudged(self, cube: Encoding) -> Tensor:
         """The linear rows that hold if they reach their bound but for rounding."""
+        return self.equal[: self.linear] | self._settled(cube)
+
+    def _settled(self, cube: Encoding) -> Tensor:
+        """The linear rows that read no real column which is free."""
         low, high = cube.ends.tolist()
         real = [i for i in range(cube.d) if i not in cube.grids and low[i] < high[i]]
-        return self.equal[: self.linear] | ~self.reads[: self.linear, real].any(-1)
+        return ~self.reads[: self.linear, real].any(-1)
 
     def _weights_of_amounts(self, X: Tensor, row: int) -> Tensor:
         """`n x d`: a row's weights, and zero for the terms that are exact, such as counts."""

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_gpei.optim.greedy import in_turn
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.outcomes import Outcomes
@@ -19,7 +20,7 @@ from .batch import fill, many_in
 from .design import design_size, maximin_point, sobol_points
 from .opening import GUIDED, GUIDED_SHARE, MOST_GUIDED, guided_points
 from .repeats import best_repeat, noise_probe
-from .request import Request, Requests, in_turn
+from .request import Request, Requests
 from .step import Step
 
 _LONGEST_TURN = 16  # points; up to here a batch is chosen one by one

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from botorch_gpei.acquisition.scores import CellScore, beta, bound_score, improvement_score
+from botorch_gpei.acquisition.scores import CellTerm, beta, bound_score, improvement_score
 from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.optim.cell_search import Effort, Memo
+from botorch_gpei.optim.cell_search import Memo
+from botorch_gpei.optim.greedy import in_turn
 from botorch_gpei.optim.scope import maximise
+from botorch_gpei.optim.starts import Effort
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.surrogate.outcomes import Outcomes
 
 from .design import maximin_point
-from .request import Request, Requests, in_turn
+from .request import Request, Requests
 
 _EFFORT = Effort(restarts=6, raw_samples=384, iterations=6)
 
@@ -40,13 +42,13 @@ class PaperPolicy:
             return maximin_point(surrogate.results, request)
         return found.point
 
-    def _score(self, model: UnitModel, outcomes: Outcomes, request: Request) -> CellScore:
+    def _score(self, model: UnitModel, outcomes: Outcomes, request: Request) -> CellTerm:
         algorithm = self.algorithm
         domain = request.domain
         points = outcomes.points
         if algorithm.omega is None:
             bounds = algorithm.rkhs_bound, algorithm.noise_bound
-            return bound_score(1.0, beta(model.information_gain, *bounds, algorithm.delta))
+            return bound_score(beta(model.information_gain, *bounds, algorithm.delta))
         omega = algorithm.scheduled_omega(model, model.num_observations)
         best = model.best_means()
         incumbent = algorithm.incumbent
@@ -57,4 +59,4 @@ class PaperPolicy:
                 U = outcomes.spread_sample(model.incumbent()[0][None])
             best = model.means(domain.snap(U)).amax(0, True).expand_as(best)
             incumbent = "global"
-        return improvement_score(model, 1.0, best, omega, incumbent, request.believed)
+        return improvement_score(model, best, omega, incumbent, request.believed)

@@ -50,14 +50,14 @@ def best_repeat(step: Step, region: Region) -> Proposal | None:
     if U is None or not len(U) or all(s.repeats.exact for s in step.outcomes.measured):
         return None
     acquisition = step.acquisition(replace(region, pending=None))
-    score, k = acquisition.score, step.outcomes.objectives
+    limits, k = acquisition.feasibility.limits, step.outcomes.objectives
     mean, move = acquisition.moments(U)
     for i, (model, transform, _) in enumerate(region.models[:k]):
         noise = model.noise(model.locate(transform(U)))
         move[i] = move[i].square() / torch.hypot(move[i], noise)
-    if k == 1 and len(feasible := mean[0, (mean[1:] >= score.limits).all(0)]):
+    if k == 1 and len(feasible := mean[0, (mean[1:] >= limits).all(0)]):
         top = feasible.topk(min(2, len(feasible))).values
         mean[0] = torch.where(mean[0] == top[0], top[-1], mean[0])
-        score = replace(score, corners=top[:1, None])
-    value, index = score(mean, move)[0][0].max(0, keepdim=True)
+        acquisition = replace(acquisition, corners=top[:1, None])
+    value, index = acquisition.score(mean, move)[0][0].max(0, keepdim=True)
     return Proposal(U[index][0], float(value))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,8 +13,9 @@ from torch import Tensor
 from botorch_gpei.models.cells.cover import point_keys
 from botorch_gpei.models.cube_transform import CubeTransform
 from botorch_gpei.optim.ascent import Snap
-from botorch_gpei.optim.cell_search import Effort, Memo
+from botorch_gpei.optim.cell_search import Memo
 from botorch_gpei.optim.scope import Scope
+from botorch_gpei.optim.starts import Effort
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.faces import Faces
 
@@ -156,13 +157,3 @@ class Request:
 
 # From a place in a batch, and the points chosen so far, to what is known there.
 Requests = Callable[[int, Sequence[Tensor]], Request]
-
-
-def in_turn(
-    propose: Callable[[Request], Tensor], requests: Requests, places: Iterable[int]
-) -> Tensor:
-    """A point for each of these places, chosen with the ones before it pending."""
-    points: list[Tensor] = []
-    for place in places:
-        points.append(propose(requests(place, points)))
-    return torch.stack(points)

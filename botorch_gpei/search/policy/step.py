@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_gpei.acquisition.outcome_score import OutcomeScore, corners
-from botorch_gpei.optim.cell_search import Effort, Memo
+from botorch_gpei.acquisition.hypervolume import corners
+from botorch_gpei.acquisition.omega import shared_omega
+from botorch_gpei.acquisition.scores import LogFeasibility
+from botorch_gpei.optim.cell_search import Memo
 from botorch_gpei.optim.outcomes import Acquisition
 from botorch_gpei.optim.scope import Proposal
+from botorch_gpei.optim.starts import Effort
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.front import Contenders, OutcomeModel, nadir, spacing
@@ -114,8 +117,7 @@ class Step:
         return self.shared(self.fixed_omega or self.scheduled_omega)
 
     def shared(self, omega: float) -> float:
-        """Each objective's part of an omega: uncertainty in one adds volume in all the others."""
-        return omega ** (1 / self.outcomes.objectives**2)
+        return shared_omega(omega, self.outcomes.objectives)
 
     @property
     def margin(self) -> float:
@@ -143,8 +145,10 @@ class Step:
     def acquisition(self, region: Region) -> Acquisition:
         by_cell = self.algorithm.incumbent == "cell" and region.box is None
         _, bars, limits = region.incumbents
-        score = OutcomeScore(bars, limits, region.omega, self.margin, by_cell)
-        return Acquisition(region.models, score, region.pending, self.request.generator)
+        feasibility, generator = LogFeasibility(limits, self.margin), self.request.generator
+        return Acquisition(
+            region.models, bars, feasibility, region.omega, by_cell, region.pending, generator
+        )
 
     def best_in(self, region: Region) -> Proposal | None:
         """None if the region has no allowed point that is worth an evaluation."""

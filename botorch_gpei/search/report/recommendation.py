@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_gpei.acquisition.incumbent import undominated
 from botorch_gpei.models.cells.cover import point_keys
 from botorch_gpei.models.tensor_table import add_at, chunks
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
-from botorch_gpei.search.surrogate.front import undominated
 from botorch_gpei.search.surrogate.outcomes import MOST_CONTENDERS, Outcomes
 from botorch_gpei.search.surrogate.warps import is_pass_or_fail
 

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
+from botorch_gpei.acquisition.incumbent import Standing, undominated
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.cube_transform import CubeTransform
 from botorch_gpei.models.tensor_table import spaced
@@ -58,14 +58,9 @@ class Contenders:
 
     @classmethod
     def best_of(cls, outcome: OutcomeModel, most: int) -> Contenders:
-        """About `most` of one model's observed points: the best few of each of its best cells."""
-        model = outcome.model
-        cells = model.best_means().topk(min(most, model.num_cells)).indices
-        V, means = model.own_points(cells)
-        means, best = means.topk(min(means.shape[-1], -(-most // len(cells))))
-        V = V.take_along_dim(best.unsqueeze(-1), -2)
-        held = means.isfinite()
-        return cls([outcome], 1, outcome.transform.invert(V[held]), means[held][None])
+        """About `most` of one model's best observed points."""
+        V, means = outcome.model.best_points(most)
+        return cls([outcome], 1, outcome.transform.invert(V), means[None])
 
     def joined(self, U: Tensor) -> Contenders:
         more = self.at(self.models, self.objectives, U, self.margin)
@@ -89,18 +84,14 @@ class Contenders:
         return self.U[self.ranking(1)][0]
 
     def ranking(self, most: int) -> Tensor:
-        """The first places: feasible points by their summed means, then the rest by their miss."""
-        order = self.mean[: self.objectives].sum(0).argsort(descending=True, stable=True)
-        if len(self.limits):
-            order = order[self.miss[order].argsort(stable=True)]
-        return order[:most]
+        return self._standing.ranking()[:most]
 
     def front(self) -> Tensor:
-        """The places of the feasible points that no other one beats."""
-        if not len(self.limits):
-            return undominated(self.mean.T)
-        feasible = (self.miss == 0).nonzero()[:, 0]
-        return feasible[undominated(self.mean[: self.objectives, feasible].T)]
+        return self._standing.front()
+
+    @property
+    def _standing(self) -> Standing:
+        return Standing(self.mean[: self.objectives], self.miss if len(self.limits) else None)
 
 
 def shortlisted(
@@ -122,13 +113,6 @@ def shortlisted(
     room = max(0, min(fewest, len(miss)) - len(feasible))
     nearly = miss.masked_fill(miss == 0, torch.inf).topk(room, largest=False).indices
     return torch.cat([feasible[best], nearly])
-
-
-def undominated(values: Tensor) -> Tensor:
-    """The places of the `n x k` rows that no other row beats; of equal ones, the first."""
-    if values.shape[-1] == 1 and len(values):
-        return values[:, 0].argmax(0, keepdim=True)
-    return is_non_dominated(values).nonzero()[:, 0]
 
 
 def nadir(front: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from botorch_gpei.acquisition.incumbent import undominated
 from botorch_gpei.models.tensor_table import Table, recent_and_spaced, spaced
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.domain.domain import Domain
@@ -16,7 +17,7 @@ from botorch_gpei.search.related.runs import RelatedRun, means_of
 from .faces import Faces
 from .fitted import RECENT, FittedSurrogate
 from .fixed import Surrogate
-from .front import Contenders, OutcomeModel, shortlisted, undominated
+from .front import Contenders, OutcomeModel, shortlisted
 from .global_fit import SAMPLE_ROWS
 from .inputs import InputKinds
 from .local import LocalModel
