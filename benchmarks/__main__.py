@@ -47,6 +47,7 @@ def full_tables() -> None:
         swap,
     )
     from .answers.planned import planned
+    from .loops.pool import plates
     from .loops.runs import loops
     from .outside import known
     from .outside import ours as real_ours
@@ -78,6 +79,7 @@ def full_tables() -> None:
         "wide": None,
         "kernels": kernels.any_kernel,
         "loops": lambda device: loops(options.tasks),
+        "plates": plates,
         "swap": swap.swap,
         "swap-long": swap.swap_long,
         "swap-time": swap.swap_time,

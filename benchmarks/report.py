@@ -18,7 +18,7 @@ from .paper import FIGURES
 from .regression.functions import FUNCTIONS
 from .regret import CHECKPOINTS
 from .store import Store
-from .tables import cost, known, paper, real, regression, synthetic
+from .tables import cost, known, loops, paper, real, regression, synthetic
 from .tables.format import regret
 
 ROOT = Path(__file__).parent.parent
@@ -119,9 +119,8 @@ def _attempt(work: Callable[[], str | None]) -> str | None:
 
 
 def report() -> None:
-    tables = (
-        vars(cost) | vars(known) | vars(paper) | vars(real) | vars(regression) | vars(synthetic)
-    )
+    modules = cost, known, loops, paper, real, regression, synthetic
+    tables = {name: table for module in modules for name, table in vars(module).items()}
 
     def fill(block: re.Match[str]) -> str:
         table = _attempt(tables[block[2]])

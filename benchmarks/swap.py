@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from botorch_gpei import CapacitySplit, LogScaledExpectedImprovement, PartitionedGP
+from botorch_gpei import LogScaledExpectedImprovement, PartitionedGP, optimize_acqf
 
 from .peers import botorch_loop, fit_stock_gp, qlognei, stock_step
 from .store import Row, Store
@@ -20,21 +20,18 @@ NAMES = (
     *("hartmann3", "hartmann6", "ackley10", "michalewicz5", "rosenbrock4", "styblinski5"),
     *("goldstein2", "rastrigin3", "ledge8", "levy16"),
 )
-CYCLE = 5  # turns of omega="auto"
+TURNS = 5
 
 
 def auto(model: Any, X: torch.Tensor, Y: torch.Tensor) -> Any:
-    return LogScaledExpectedImprovement(model, omega="auto")
+    return LogScaledExpectedImprovement(model)
 
 
 # name -> (acquisition, model, seeds)
-LOOPS = {"both": (auto, PartitionedGP, 6), "acquisition": (auto, None, 4)}
-
+LOOPS = {"both": (auto, PartitionedGP, 6), "acquisition": (auto, None, 3)}
 
 # Longer runs with both classes, in which the model has cells or has chosen against them.
-# name -> seeds; there are more where the two models seemed to differ.
-LONG_SEEDS = {"hartmann6": 6, "michalewicz5": 6, "rosenbrock4": 6, "goldstein2": 12, "levy16": 12}
-LONG_MODELS = {"default": PartitionedGP, "narrow": partial(PartitionedGP, split=CapacitySplit())}
+LONG_NAMES, LONG_SEEDS = ("hartmann6", "michalewicz5", "rosenbrock4", "goldstein2", "levy16"), 6
 
 
 def _regret(acquisition: Any, kind: Any, name: str, seed: int, budget: int) -> Row:
@@ -54,11 +51,23 @@ def swap(device: str, loops: tuple[str, ...] = tuple(LOOPS)) -> None:
 
 
 def swap_long(device: str) -> None:
-    for name, seeds in LONG_SEEDS.items():
-        for seed in range(seeds):
-            for model, kind in LONG_MODELS.items():
-                work = partial(_regret, auto, kind, name, seed, 300)
-                Store("swap-long").run(work, tool=model, problem=name, seed=seed)
+    for seed in range(LONG_SEEDS):
+        for name in LONG_NAMES:
+            work = partial(_regret, auto, PartitionedGP, name, seed, 300)
+            Store("swap-long").run(work, problem=name, seed=seed)
+
+
+def _our_step(acquisition: Any, dim: int) -> torch.Tensor:
+    bounds = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64)
+    return optimize_acqf(acquisition, bounds, 1, 10, raw_samples=512)[0]
+
+
+_TIMED = {
+    "stock": (qlognei, None, stock_step),
+    "acquisition": (auto, None, stock_step),
+    "both": (auto, PartitionedGP, stock_step),
+    "optimiser": (auto, PartitionedGP, _our_step),
+}
 
 
 def _time(name: str, n: int, turn: int) -> Row:
@@ -67,18 +76,18 @@ def _time(name: str, n: int, turn: int) -> Row:
         f(u)
     X, Y = torch.tensor(np.array(f.X)), -torch.tensor(f.y, dtype=torch.float64)[:, None]
     seconds = {}
-    for loop, (acquisition, kind, *_) in ({"stock": (qlognei, None)} | LOOPS).items():
+    for loop, (acquisition, kind, step) in _TIMED.items():
         torch.manual_seed(turn)
         start = time.process_time()
-        stock_step(acquisition(fit_stock_gp(X, Y, kind), X, Y), f.dim)
+        step(acquisition(fit_stock_gp(X, Y, kind), X, Y), f.dim)
         seconds[loop] = round(time.process_time() - start, 4)
     return {"seconds": seconds}
 
 
 def swap_time(device: str) -> None:
-    """A whole turn of each loop in turn, on the same random data, for each turn of the cycle."""
+    """A whole turn of each loop in turn, on the same random data."""
     _time("hartmann3", 10, 0)  # the first calls import modules
     for n, names in ((100, NAMES[:5]), (1000, ("hartmann6",))):
         for name in names:
-            for turn in range(CYCLE):
+            for turn in range(TURNS):
                 Store("swap-time").run(partial(_time, name, n, turn), problem=name, n=n, turn=turn)

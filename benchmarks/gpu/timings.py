@@ -15,7 +15,7 @@ from ..loops.turn import RENAMED, STOCK, WAYS, Names, fitted
 from ..store import Row
 from .work import LOOPS, SINGLE, Loop, points, truth
 
-TURNS = 5  # so that each turn of `omega="auto"` is timed once
+TURNS = 5
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,7 @@ LOOPS = {
     "one point": SINGLE,
     "a batch of 5": Loop(Kind(5)),
     "a constraint, a batch of 3": Loop(Kind(3), outcomes=2),
+    "two objectives, a batch of 2": Loop(Kind(2, objectives=2), outcomes=2),
 }
 
 

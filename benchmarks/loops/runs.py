@@ -13,16 +13,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions.errors import OptimizationGradientError
 from botorch.test_functions import multi_objective as several
-from botorch.test_functions import synthetic as single
 from torch import Tensor
 
 from .. import outcomes
 from ..outside.tasks import Params, Task, load_tasks
 from ..store import Row, Store
+from . import limited
 from .turn import WAYS, Kind, Names, fitted
 
-FIRST, SEEDS = 10, 4
+FIRST, SEEDS, MOST_RETRIES = 10, 4, 20
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,12 @@ class SeveralOutcomes:
         return Y
 
     def regret(self, U: Tensor, model: Any) -> float:
-        return self.problem.score(U[self.problem.true(U)[:, 0].argsort()])["gap"]
+        if self.problem.objectives > 1:
+            return self.problem.score(U)["gap"]
+        Y = self.problem.true(U)
+        best = Y[:, 0].where((Y[:, 1:] <= 0).all(-1), Y[:, 0].max()).min()
+        gap = (best - self.problem.function.optimal_value) / self.problem.spread[0]
+        return math.log10(max(float(gap), outcomes.FLOOR))
 
 
 @dataclass(frozen=True)
@@ -87,18 +93,20 @@ class Family:
 
 
 SEVERAL = outcomes.PROBLEMS | {
-    "hartmann6, a wide ball": outcomes.Problem(single.ConstrainedHartmann()),
-    "welded beam4": outcomes.Problem(single.WeldedBeamSO(), constraint_noise=0.0),
+    "hartmann6, a plane": outcomes.Problem(limited.HARTMANN),
+    "islands2": outcomes.Problem(limited.ISLANDS),
+    "bowl5, a plane": outcomes.Problem(limited.BOWL),
+    "keane3, an exact limit": outcomes.Problem(limited.KEANE, constraint_noise=0.0),
     "dtlz2, 4-d": outcomes.Problem(several.DTLZ2(4, 2)),
 }
+ON_A_LIMIT = "gramacy2", "islands2", "bowl5, a plane", "keane3, an exact limit"
 # fmt: off
 FAMILIES = {
     "batches": Family(Kind(5), 80, (
         "hartmann6", "ackley10", "michalewicz5", "styblinski5", "rastrigin3", "ledge8",
     )),
     "constraints": Family(Kind(3), 49, (
-        "gramacy2", "hartmann6, a ball", "hartmann6, a wide ball", "spring3, exact limits",
-        "welded beam4", "speed reducer7, exact limits",
+        "hartmann6, a ball", "hartmann6, a plane", *ON_A_LIMIT,
     )),
     "objectives": Family(Kind(2, objectives=2), 40, (
         "branin-currin2", "zdt1, 5-d", "zdt3, 4-d", "dtlz2, 4-d", "branin-currin2, a disc",
@@ -119,15 +127,20 @@ def run(names: Names, family: Family, problem: OneOutcome | SeveralOutcomes, see
     rng = np.random.default_rng(seed)
     sobol = torch.quasirandom.SobolEngine(problem.dim, scramble=True, seed=seed)
     X = sobol.draw(FIRST, dtype=torch.float64)
-    Y, seconds = problem.measure(X, rng), 0.0
+    Y, seconds, retries = problem.measure(X, rng), 0.0, 0
     with warnings.catch_warnings(action="ignore"):
         while len(X) < family.budget:
             start = time.process_time()
-            new = family.kind.next_points(names, fitted(names, X, Y), X, problem.ref_point)
+            try:
+                new = family.kind.next_points(names, fitted(names, X, Y), X, problem.ref_point)
+            except OptimizationGradientError:  # a NaN gradient: the turn is taken again, untimed
+                if (retries := retries + 1) > MOST_RETRIES:
+                    raise
+                continue
             seconds += time.process_time() - start
             X, Y = torch.cat([X, new]), torch.cat([Y, problem.measure(new, rng)])
         regret = problem.regret(X, fitted(names, X, Y))
-    return {"regret": {len(X): round(regret, 3)}, "seconds": round(seconds, 2)}
+    return {"regret": {len(X): round(regret, 3)}, "seconds": round(seconds, 2), "retries": retries}
 
 
 def problems(family: Family, path: Path | None) -> Iterator[tuple[str, Any]]:

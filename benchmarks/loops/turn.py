@@ -41,8 +41,14 @@ RENAMED = replace(
     STOCK,
     model=botorch_gpei.PartitionedGP,
     improvement=botorch_gpei.qLogScaledExpectedImprovement,
+    hypervolume=botorch_gpei.qLogScaledExpectedHypervolumeImprovement,
 )
-WAYS = {"stock": STOCK, "two names": RENAMED}
+OURS = replace(
+    RENAMED,
+    optimize=botorch_gpei.optimize_acqf,
+    optimize_discrete=botorch_gpei.optimize_acqf_discrete,
+)
+WAYS = {"stock": STOCK, "two names": RENAMED, "our optimiser": OURS}
 
 
 @dataclass(frozen=True)

@@ -104,12 +104,14 @@ def swap_time() -> str:
     for n in (100, 1000):
         turns = [row["seconds"] for row in Store("swap-time").rows(n=n)]
         stock, *ours = (
-            np.mean([turn[k] for turn in turns]) for k in ("stock", "acquisition", "both")
+            np.mean([turn[k] for turn in turns])
+            for k in ("stock", "acquisition", "both", "optimiser")
         )
         rows.append(
-            (f"{n:,}", f"{stock:.2f}", *(f"{s:.2f} ({stock / s:.1f} times as fast)" for s in ours))
+            (f"{n:,}", f"{stock:.2f}", *(f"{s:.3f} ({stock / s:.1f} times as fast)" for s in ours))
         )
-    return markdown(["Results", "Stock, s", "Our acquisition, s", "And our model, s"], rows)
+    head = ["Results", "Stock, s", "Our acquisition, s", "And our model, s", "And our optimiser, s"]
+    return markdown(head, rows)
 
 
 def operations() -> str:

@@ -117,10 +117,9 @@ def swapped() -> str:
 
 
 def swapped_long() -> str:
-    ours = {"The default": "default", "`split=CapacitySplit()`": "narrow"}
-    runs = {label: Store("swap-long").rows(tool=tool) for label, tool in ours.items()}
-    groups = {"**All five**": swap.LONG_SEEDS} | {name: [name] for name in swap.LONG_SEEDS}
-    return _side_by_side(runs | {"Search": Store("auto").rows()}, groups, 300)
+    runs = {"Both classes": Store("swap-long").rows(), "Search": Store("auto").rows()}
+    groups = {"**All five**": swap.LONG_NAMES} | {name: [name] for name in swap.LONG_NAMES}
+    return _side_by_side(runs, groups, 300)
 
 
 def _side_by_side(runs: dict[str, list[Row]], groups: dict[str, Any], n: int) -> str:
