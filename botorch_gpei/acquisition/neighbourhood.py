@@ -80,15 +80,15 @@ class Neighbourhood:
     def __init__(self, model: Model, points: Tensor, incumbent: Tensor) -> None:
         self._member = member = main_member(model)
         self._incumbent = incumbent
-        self._transform: Callable[[Tensor], Tensor] | None = partial(_transformed, member)
+        self._input_transform: Callable[[Tensor], Tensor] | None = partial(_transformed, member)
         lengthscale = _lengthscale(member, _transformed(member, incumbent).shape[-1])
         if (views := unit_views(member)) is not None:  # its transform only shifts and scales
-            box, self._transform = views[0].bounds, None
+            box, self._input_transform = views[0].bounds, None
             stretch = sides(_transformed(member, box)) / views[0].sides
             lengthscale = None if lengthscale is None else lengthscale / stretch
         points = points[..., spaced(points.shape[-2], MOST_ROWS, points.device), :]
         Z, self._centre = (
-            self._transform(X) if self._transform else X for X in (points, incumbent)
+            self._input_transform(X) if self._input_transform else X for X in (points, incumbent)
         )
         steps, (n, d) = Z - self._centre, Z.shape[-2:]
         ranges = steps.amax(-2, keepdim=True) - steps.amin(-2, keepdim=True)
@@ -112,7 +112,7 @@ class Neighbourhood:
             return None
         widths = torch.cat([self._widths(turn) for turn in turns], -2)
         level = -_log_weight((self._typical / widths).square().sum(-1))
-        return Nearness(self._centre, widths, level, self._transform)
+        return Nearness(self._centre, widths, level, self._input_transform)
 
     def _widths(self, turn: Turn) -> Tensor:
         """An axis turn frees one coordinate, the next in each cycle, and holds the others."""
