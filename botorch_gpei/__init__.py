@@ -45,9 +45,4 @@ __all__ = [
     "qScaledExpectedImprovement",
 ]
 
-# Pickles then name these classes as users do, and not by the modules that define them today.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
-
-from . import old_pickles as _old_pickles  # noqa: E402, F401 (it needs the names above)
+from .migrations import pickles as _pickles  # noqa: F401 (it needs the names above)

@@ -1,6 +1,7 @@
 """Pickles: those of earlier releases, and today's, with and without their cache."""
 
 import gzip
+import inspect
 import io
 import json
 import pickle
@@ -275,6 +276,19 @@ def test_the_other_public_classes_are_plain(through_a_pickle):
     assert_close(through_a_pickle(bound)(uniform(5, 1, 2)), bound(uniform(5, 1, 2)))
     assert through_a_pickle(GPEISampler(seed=3))._seed == 3
     assert through_a_pickle(botorch_gpei.StorageError("full")).args == ("full",)
+
+
+def test_a_notebook_can_show_the_source_of_everything_public():
+    for thing in (*(getattr(botorch_gpei, name) for name in botorch_gpei.__all__), GPEISampler):
+        assert f" {thing.__name__}" in inspect.getsource(thing)
+
+
+def test_a_module_that_is_gone_offers_only_the_names_that_it_had():
+    from botorch_gpei.loop.storage import StorageError
+
+    assert StorageError is botorch_gpei.StorageError
+    with pytest.raises(ImportError):
+        from botorch_gpei.loop.storage import Anything  # noqa: F401
 
 
 def test_a_pickle_of_a_later_version_asks_for_an_upgrade(monkeypatch):

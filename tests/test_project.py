@@ -26,7 +26,7 @@ FLOORS = [
     {"search"},
     {"loop"},
     {"problems"},
-    {"cli", "plots", "integrations", "old_pickles", "__init__"},
+    {"cli", "plots", "integrations", "migrations", "__init__"},
 ]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()

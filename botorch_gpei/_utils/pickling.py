@@ -6,6 +6,7 @@ a cache reads it, so no release is bound by its layout. Any other code works it 
 
 from __future__ import annotations
 
+import copyreg
 import dataclasses
 import sys
 import zlib
@@ -14,6 +15,7 @@ from copy import deepcopy
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
+from pkgutil import resolve_name
 from types import FunctionType, MethodType
 from typing import Any, Self, get_origin
 
@@ -29,6 +31,27 @@ UNVERSIONED: dict[str, Callable[[Any, State], None]] = {}
 MIGRATIONS: dict[tuple[int, str], Callable[[State], State]] = {}
 _ATOMS = {int, float, str, bool, type(None)}
 _NODE = "cached object"  # the key that marks a dict which stands for one
+_PUBLIC_MODULES = "botorch_gpei", "botorch_gpei.integrations.optuna"
+
+
+@dataclasses.dataclass(frozen=True)
+class _PublicName:
+    """Stands for the class of this name, and is unpickled as that class."""
+
+    name: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        return resolve_name(self.name)(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return resolve_name, (self.name,)
+
+
+def public_name(kind: type) -> _PublicName | None:
+    for module in _PUBLIC_MODULES:
+        if getattr(sys.modules.get(module), kind.__name__, None) is kind:
+            return _PublicName(f"{module}:{kind.__name__}")
+    return None
 
 
 class PlainPickle:
@@ -39,6 +62,12 @@ class PlainPickle:
 
     def _from_plain(self, state: State) -> None:
         self.__init__(**state)  # type: ignore[misc]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Name a public class as users import it, and not by the module that defines it today."""
+        if (name := public_name(type(self))) is None:
+            return super().__reduce_ex__(protocol)
+        return copyreg._reconstructor, (name, object, None), self.__getstate__()  # type: ignore[attr-defined]
 
     def __getstate__(self) -> State:
         return {"pickle version": VERSION, **self._to_plain()}
@@ -56,6 +85,11 @@ class PlainPickle:
             for step in product(range(version, VERSION), (k.__name__ for k in type(self).__mro__)):
                 state = MIGRATIONS.get(step, dict)(state)
             self._from_plain(state)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__setstate__(self.__getstate__())
+        return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
@@ -170,7 +204,7 @@ def _parts(value: Any) -> State | None:
         return {_NODE: "tensor", "of": value.cpu(), "device": str(value.device)}
     if isinstance(value, Cached):
         return {_NODE: "object", "of": type(value), "args": (), "state": vars(value)}
-    if _is_private(type(value)):
+    if _is_private(type(value)) and public_name(type(value)) is None:
         fields = (tuple(value),) if isinstance(value, tuple) else ()
         return {_NODE: "object", "of": type(value), "args": fields, "state": value.__getstate__()}
     return None

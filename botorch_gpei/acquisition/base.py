@@ -141,7 +141,7 @@ class MomentAcquisition(PlainAcquisition, AnalyticAcquisitionFunction):
 def plan_of(acquisition: Any, q: int = 1) -> Plan | None:
     """The plan for a batch of `q`, if the acquisition and its model are both ours."""
     # A user's subclass may have a `forward` that the inherited plan does not describe.
-    subclass = type(acquisition).__module__ != "botorch_gpei"
+    subclass = not type(acquisition).__module__.startswith("botorch_gpei.")
     if subclass or not isinstance(acquisition, PlainAcquisition):
         return None
     plan = None if unit_views(acquisition.model) is None else acquisition.plan(q)

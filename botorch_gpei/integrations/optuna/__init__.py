@@ -7,5 +7,3 @@ require("optuna", "optuna")
 from .sampler import GPEISampler
 
 __all__ = ["GPEISampler"]
-
-GPEISampler.__module__ = __name__  # as pickles are to name it

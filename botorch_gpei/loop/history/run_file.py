@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from botorch_gpei._utils.pickling import public_name
 from botorch_gpei.loop.trial import Trial
 from botorch_gpei.search.domain.descriptors import Descriptors
 
@@ -24,6 +25,9 @@ Stored = tuple[dict[str, Any], list[Trial]]
 
 class StorageError(RuntimeError):
     """A run file cannot be read or written. The file and the optimiser are as they were."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return public_name(type(self)) or type(self), self.args
 
 
 class RunFile:

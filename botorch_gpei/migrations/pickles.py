@@ -1,18 +1,12 @@
 """Opens the pickles of earlier releases.
 
-Those of f5a564a, ab99c11 and 0e53b0a held private objects as they were.
-A pickle names each class by its module. For those that have since moved or gone, importing this
-module provides stand-ins that only keep their attributes. The public object is then made again
-from the data among those. Take an old attribute from `vars`, never through today's code.
+Those of f5a564a, ab99c11 and 0e53b0a held private objects as they were. The public object is made
+again from the data among those. Take an old attribute from `vars`, never through today's code.
 """
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
-from functools import partial
-from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -21,46 +15,7 @@ from gpytorch.likelihoods import GaussianLikelihood
 import botorch_gpei
 from botorch_gpei._utils.pickling import MIGRATIONS, UNVERSIONED, State
 
-# The modules that are gone, by their package.
-_GONE = {
-    "acquisition": "joint outcome_score scored_model",
-    "loop": """advisor algorithms auto cells choice constraints drive evaluations expression focus
-        ledger parameters points records storage strategy table tally warp""",
-    "models": """bank cell chart factor_cache likelihood observations partition priors splits state
-        stock survey table unit fit.sample_fit interface.modules""",
-    "optim": "search",
-    "search": """assessment axes batch calibration conditions constraints cube cycle feasibility
-        fitted frames front joint local noise outcomes pool projection recommendation regions
-        request results setting tuning warp""",
-}
-# The classes that are gone from modules that remain.
-_MISSING = {
-    "acquisition.scores": "CellScore",
-    "loop.outcomes": "Outcomes",
-    "loop.space": "Space",
-    "models.algebra": "Factors",
-    "models.interface.data": "TrainingData",
-    "models.kernels": "GivenKernel",
-    "optim.cell_search": "Offers",
-    "search.domain": "Domain",
-    "search.policy": "Offer Policy",
-    "search.surrogate": "Surrogate",
-}
-
-
-class _Relic:
-    """An instance of a class that is gone."""
-
-    def __new__(cls, *fields: Any) -> _Relic:
-        return super().__new__(cls)
-
-    def __setstate__(self, state: State) -> None:
-        vars(self).update(state)
-
-    def __getattr__(self, name: str) -> None:
-        """A pickle looks up bound methods while it loads."""
-        if name.startswith("__"):
-            raise AttributeError(name)
+from .old_names import Relic
 
 
 class _Unreadable:
@@ -71,24 +26,6 @@ class _Unreadable:
             "this pickle is from a release before 0e53b0a, of which only optimisers can be opened; "
             "with that release, save the observations, or the model's state_dict"
         )
-
-
-def _stand_in(module: str, names: list[str] | None, name: str) -> type:
-    if name.startswith("__") or (names is not None and name not in names):
-        raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    public = name in botorch_gpei.__all__
-    return getattr(botorch_gpei, name) if public else type(name, (_Relic,), {})
-
-
-def _provide_modules() -> None:
-    for package, names in _GONE.items():
-        for name in names.split():
-            path = f"botorch_gpei.{package}.{name}"
-            sys.modules[path] = ModuleType(path)
-            vars(sys.modules[path])["__getattr__"] = partial(_stand_in, path, None)
-    for name, classes in _MISSING.items():
-        module = import_module(f"botorch_gpei.{name}")
-        vars(module)["__getattr__"] = partial(_stand_in, module.__name__, classes.split())
 
 
 def _restore(new: Any, state: State) -> None:
@@ -107,7 +44,7 @@ def _record(new: Any, old: State) -> None:
 
 
 def _optimizer(new: Any, old: State) -> None:
-    history = vars(old.get("_history") or old.get("_ledger") or _Relic())
+    history = vars(old.get("_history") or old.get("_ledger") or Relic())
     trials = history["trials"] if history else old["_trials"]
     setup = vars(old["_setup"])
     names = "direction algorithm budget seed settings parameter_constraints outcome_constraints id"
@@ -193,7 +130,7 @@ def _model(new: Any, old: State) -> None:
         new.__class__ = _Unreadable
         return
     data, kept = vars(old["_data"]), vars(old["_hyperparameters"])
-    modules = {k: module for k, module in kept["present"].items() if not isinstance(module, _Relic)}
+    modules = {k: module for k, module in kept["present"].items() if not isinstance(module, Relic)}
     edits = _edits(modules, kept["_shown"])
     likelihood = modules.pop("likelihood", None)
     options: State = {} if old["_scales_itself"] else {"outcome_transform": None}
@@ -299,4 +236,3 @@ UNVERSIONED.update(
     {name: upgrade for upgrade, names in _UPGRADES.items() for name in names.split()}
 )
 MIGRATIONS[1, "PlainAcquisition"] = _acquisition_2
-_provide_modules()
