@@ -13,7 +13,8 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import Posterior
+from botorch.models.utils import gpt_posterior_settings
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.utils.types import DEFAULT
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
@@ -38,10 +39,12 @@ from .interface.data import (
     as_columns,
     check_data,
     check_points,
+    only_scales,
     real_rows,
     transformed,
 )
-from .interface.defaults import default_kernel, default_standardize, move_priors
+from .interface.defaults import DefaultKernel, default_kernel, default_standardize, move_priors
+from .interface.dense import DenseGP, OnDemand
 from .interface.noise import is_fixed
 from .interface.posterior import Imagined, WithImagined, cell_posterior, learned_noise
 from .interface.stock_fit import newton_steps, stock_fit
@@ -171,7 +174,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
 
     @split.setter
     def split(self, split: Split) -> None:
-        self._cells.split = check_split(split)
+        self._cells.split = ... if split is _DEFAULT_SPLIT else check_split(split)
         self._cells.doubt()
 
     @_Shadowable
@@ -238,6 +241,7 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
                 return super().__call__(Z, *inputs[1:], **options)
             if inputs[1:] or options:
                 raise UnsupportedError("cells pass nothing but the points on to forward")
+            self._owe_a_strategy()
             return cell_posterior(self._cells, self._imagined, Z)
 
     def posterior(
@@ -255,7 +259,49 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         if m > 1 and output_indices is not None and list(output_indices) != list(range(m)):
             chosen = outputs.check_indices(output_indices, m)
             return outputs.posterior_of(self, chosen, X, observation_noise, posterior_transform)
-        return super().posterior(X, None, observation_noise, posterior_transform)
+        if self.training or any(each.training for each in self._modules.values()):
+            self.eval()
+        dense = self._followed().remembered(PartitionedGP._dense_gp, self)
+        modes = botorch.settings.propagate_grads, settings.prior_mode
+        if dense is None or observation_noise is not False or any(mode.on() for mode in modes):
+            return super().posterior(X, None, observation_noise, posterior_transform)
+        Z = self.transform_inputs(X)
+        if Z.ndim < 2 or not dense.suits(Z):
+            return super().posterior(X, None, False, posterior_transform)
+        posterior = GPyTorchPosterior(dense(check_points(Z, "X", dense.corner)))
+        self._owe_a_strategy()
+        warp = self._modules.get("outcome_transform")
+        if warp is not None and not only_scales(warp):  # the core holds its results unscaled
+            posterior = warp.untransform_posterior(posterior, X=Z)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=Z)
+
+    def _dense_gp(self) -> DenseGP | None:
+        """None unless the model is one GP that its core describes in full."""
+        cells = self._cells
+        single = len(cells.built) == 1 and not cells.several and not cells.recognition.batch
+        plain = cells.recognition.closed_form and type(self).__call__ is PartitionedGP.__call__
+        if not (single and plain) or self._imagined or self._tracks_data:
+            return None
+        return DenseGP.of(cells.built[0], cells.frame.box)
+
+    def _owe_a_strategy(self) -> None:
+        """Stock code calls `posterior`, and then reads the `prediction_strategy` that it leaves."""
+        if vars(self)["prediction_strategy"] is None:
+            self.prediction_strategy = ...
+
+    def _build_strategy(self) -> None:
+        """A batch of fantasies gets none, since GPyTorch would keep a factor for each member."""
+        if self._has_several_cells():
+            raise UnsupportedError(
+                "this PartitionedGP has several cells, and no one prediction_strategy describes "
+                "them; use model.cells[i].gp, or a model with split=None"
+            )
+        self.prediction_strategy = None
+        if not self._imagined:
+            with gpt_posterior_settings():
+                SingleTaskGP.__call__(self, self.train_inputs[0][..., :1, :].detach())
+
+    prediction_strategy: Any = OnDemand(_build_strategy)
 
     def _apply_noise(
         self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
@@ -458,6 +504,13 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
         keep_transforms: bool = True,
     ) -> Any:
         """Load a checkpoint of ours from any release, or of a `SingleTaskGP` with such modules."""
+        stock_default = "covar_module.raw_lengthscale" in state_dict
+        if strict and stock_default and type(self.covar_module) is DefaultKernel:
+            raise RuntimeError(
+                "the state_dict has a kernel without a ScaleKernel, and this model's is a scaled "
+                "Matern; for a default SingleTaskGP's, build the model with covar_module="
+                "botorch.models.utils.gpytorch_modules.get_covar_module_with_dim_scaled_prior(d)"
+            )
         if assign:
             self.to(next(value for value in state_dict.values() if value.is_floating_point()))
         self._keeps_transforms = keep_transforms

@@ -75,7 +75,8 @@ class FactorCache:
             size=like.new_zeros(0, dtype=torch.long),
             version=like.new_zeros(0, dtype=torch.long),
         )
-        self.slots = Slots(L=like.new_zeros(0, 1, 1), cell=like.new_zeros(0, dtype=torch.long))
+        self.slots = self._empty_slots(0)
+        self._gaps = False  # whether a slot may be empty
         self.wide = isinstance(split := partition.split, ChosenSplit) and split.halo > NARROW_HALO
         self.room = sys.maxsize
         if isinstance(split, CapacitySplit):
@@ -139,6 +140,22 @@ class FactorCache:
         appended = len(self.partition.cells) == 1 and len(rows) == before + len(U)
         self.refactor(changed, before if appended and not self._jittered else 0)
 
+    def release(self) -> None:
+        """Free the Cholesky factors. Each is made and kept again when it is next read."""
+        self.slots = self._empty_slots(0)
+
+    @torch.inference_mode(False)
+    def _empty_slots(self, count: int) -> Slots:
+        L = self.cells.alpha.new_zeros(count, self.width, self.width)
+        return Slots(L=L, cell=self.cells.version.new_full((count,), -1))
+
+    def _reserved(self) -> Slots:
+        slots = self.slots
+        if len(self.cells) and not len(slots):
+            slots = self.slots = self._empty_slots(min(len(self.cells), self.room))
+            self._gaps = True
+        return slots
+
     def refactor(self, chosen: Tensor, kept: int = 0) -> None:
         """Factor the chosen cells afresh, by one batched Cholesky for as many as fit in memory.
 
@@ -146,13 +163,14 @@ class FactorCache:
         """
         cells, cache = self.partition.cells, self.cells
         width = cells.members.shape[-1]
+        slots = self._reserved()
         if width > self.width:
-            self.slots.widen("L", width, width)
+            slots.widen("L", width, width)
             cache.widen("alpha", width)
             cache.widen("at_members", width)
         if len(cells) > len(cache):
             cache.extend(len(cells) - len(cache))
-            self.slots.extend(min(len(cells), self.room) - len(self.slots))
+            slots.extend(min(len(cells), self.room) - len(slots))
         self.revision = self.revision + 1
         self.stamp = object()
         cache.version.index_fill_(0, chosen, self.revision)
@@ -183,11 +201,17 @@ class FactorCache:
         """The chosen cells' factors. Each is conditioned on the `pending` points near it."""
         members, real = self._members(chosen)
         n = members.shape[-1]
-        shared = len(self.cells) > self.room
-        L = self.slots.L[:, :n, :n].index_select(0, chosen % self.room if shared else chosen)
-        if shared and len(lost := (self.slots.cell[chosen % self.room] != chosen).nonzero()[:, 0]):
-            fresh = self._cholesky(chosen[lost])[1]
+        slots, shared = self._reserved(), len(self.cells) > self.room
+        slot = chosen % self.room if shared else chosen
+        L = slots.L[:, :n, :n].index_select(0, slot)
+        if (shared or self._gaps) and len(lost := (slots.cell[slot] != chosen).nonzero()[:, 0]):
+            with torch.no_grad():
+                fresh = self._cholesky(chosen[lost])[1]
             L[lost] = torch.nn.functional.pad(fresh, (0, n - fresh.shape[-1]) * 2)
+            if self._gaps:
+                empty = slots.cell[slot[lost]] < 0
+                self._keep(chosen[lost][empty], fresh[empty])
+                self._gaps = bool((self._reserved().cell < 0).any())
         L.diagonal(dim1=-2, dim2=-1).masked_fill_(~real, 1.0)
         factors = Factors(**vars(self._means(chosen, members, real)), L=L)
         if pending is None:
@@ -227,9 +251,10 @@ class FactorCache:
         data = self.training(chosen)
         theta = self.partition.cells.theta[chosen]
         noise = data.noise(theta, self.floor)
-        if kept:
+        slots = self._reserved()
+        if kept and not self._gaps:
             Z = data.U / theta[:, None, LENGTHSCALE].exp()
-            L = self.slots.L[:1, : Z.shape[-2], : Z.shape[-2]].clone()
+            L = slots.L[:1, : Z.shape[-2], : Z.shape[-2]].clone()
             K = self.kernel(Z[:, kept:], Z) * theta[:, OUTPUTSCALE].exp()
             V = solve_triangular(L[:, :kept, :kept].mT, K[..., :kept], upper=True, left=False)
             rest = K[..., kept:] + noise[:, kept:].diag_embed() - V @ V.mT
@@ -248,10 +273,11 @@ class FactorCache:
             chosen = chosen[last]
             slot = slot[last]
             L = L[last]
-        self.slots.cell[slot] = chosen
+        slots = self._reserved()
+        slots.cell[slot] = chosen
         if n < self.width:
-            self.slots.L[:, n:].index_fill_(0, slot, 0.0)
-        self.slots.L[slot, :n, :n] = L
+            slots.L[:, n:].index_fill_(0, slot, 0.0)
+        slots.L[slot, :n, :n] = L
 
     def _factor(self, chosen: Tensor, kept: int) -> None:
         cells, cache = self.partition.cells, self.cells

@@ -9,7 +9,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import MEAN, NOISE, Training, log_noise_with_nugget, rounding
+from botorch_gpei.models.algebra import (
+    LENGTHSCALE,
+    MEAN,
+    NOISE,
+    Training,
+    log_noise_with_nugget,
+    rounding,
+)
 from botorch_gpei.models.cells.partition import Cells
 from botorch_gpei.models.cells.splits import Split
 from botorch_gpei.models.cells.state import State
@@ -103,7 +110,7 @@ def learn_cells(
             start = _from_neighbours(cells, part, chosen[spaced(done, _GUIDES, chosen.device)])
         done += len(part)
         gain = _LAST_GAIN * many
-        cells.theta[part] = _fitted(model, data, prior, start, max_iterations, gain, rules, 0.5)
+        cells.theta[part] = _fitted(model, data, prior, start, max_iterations, gain, rules, 0.5)[0]
     cells.fitted_at[chosen] = cells.observations[chosen]
     return chosen
 
@@ -118,17 +125,32 @@ def shared_values(
 ) -> Tensor:
     """The one `theta` that best suits all cells, or these `blocks` of rows.
 
-    Without a `start`, the fit starts from the prior's centre.
+    Without a `start`, the fit starts from the prior's centre. If the `rules` offer other spans for
+    some inputs, it is made under those too, and the more probable result wins.
     """
     data = blocks or model.cache.fitting(model.all_cells())
     resolution = rounding(model.data[1]) / model.scale
-    lengthscale = math.log(expected_lengthscale(data.U.shape[-1]))
-    prior = first_prior(data.joined(), lengthscale, Spreads(), resolution=resolution)
-    prior = prior if rules is None else rules.on(prior, root=True)
-    if len(data.y) > 1:  # with a mean of its own, no block would show how far the blocks differ
-        prior = replace(prior, fixed_mean=True)
-    start = prior.centre if start is None else start[None]
-    return _fitted(model, data, prior, start, max_iterations, last_gain, rules)[0]
+    expected = math.log(expected_lengthscale(data.U.shape[-1]))
+    fits = []
+    for spans in _spans(rules, None if start is None else start[LENGTHSCALE] - expected):
+        prior = first_prior(data.joined(), expected + spans, Spreads(), resolution=resolution)
+        prior = prior if rules is None else rules.on(prior, root=True)
+        if len(data.y) > 1:  # with a mean of its own, no block would show how far the blocks differ
+            prior = replace(prior, fixed_mean=True)
+        first = prior.centre if start is None else start[None]
+        fits.append(_fitted(model, data, prior, first, max_iterations, last_gain, rules))
+    return min(fits, key=lambda fit: fit[1])[0][0]
+
+
+def _spans(rules: Restrictions | None, learned: Tensor | None) -> list[Tensor | float]:
+    """The log spans to try. After a fit, each input keeps the one nearer to what it `learned`."""
+    other = None if rules is None else rules.other_spans
+    if other is None or not other.any():
+        return [0.0]
+    if learned is not None:
+        return [other * ((learned - other).abs() < learned.abs())]
+    shorter, longer = other.clamp_max(0), other.clamp_min(0)
+    return [0.0, other, shorter] if shorter.any() and longer.any() else [0.0, other]
 
 
 def expected_lengthscale(d: int) -> float:
@@ -144,14 +166,15 @@ def _fitted(
     last_gain: float,
     rules: Restrictions | None,
     equal_share: float = 1.0,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
+    """The cells' thetas, and minus their log posteriors."""
     assert isinstance(model.kernel, Radial)
     gps = Hyperparameters(model.kernel, start, data.U.shape[-1])
-    gps = gps.fitted(data, prior, max_iterations, last_gain=last_gain)[0]
+    gps, losses = gps.fitted(data, prior, max_iterations, last_gain=last_gain)
     theta = gps.unless_equal(data, prior, equal_share).theta
     if not model.cache.floor:  # the fit counts on a nugget, so that becomes part of the noise
         theta[:, NOISE] = log_noise_with_nugget(theta).minimum(prior.highest[:, -1])
-    return theta if rules is None else rules.tied(theta)
+    return theta if rules is None else rules.tied(theta), losses
 
 
 def _from_neighbours(cells: Cells, part: Tensor, fitted: Tensor) -> Tensor:

@@ -118,7 +118,7 @@ def _limits(centre: Tensor, d: int, further: Sequence[float] = ()) -> tuple[Tens
     span = centre.new_tensor([5.0] * d + [_SPAN * each for each in further] + [wide / 3, wide / 2])
     lowest, highest = centre[:, :MEAN] - span, centre[:, :MEAN] + span
     lowest[:, :d].clamp_(min=-14.0)
-    highest[:, :d].clamp_(max=7.0)
+    highest[:, :d].clamp_(max=centre[:, :d].clamp_min(7.0))
     lowest[:, -2:].clamp_(min=-wide)
     return lowest, highest
 
@@ -135,6 +135,7 @@ class Restrictions:
     rate: Tensor
     tie: Tensor | None = None  # the log lengthscales are these, plus one number for all
     mean: Tensor | None = None  # fixes the constant mean
+    other_spans: Tensor | None = None  # logs of lengths that may suit the inputs better than 1
 
     @classmethod
     def none(cls, like: Tensor) -> Restrictions:

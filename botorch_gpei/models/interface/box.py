@@ -14,8 +14,15 @@ from botorch.models.transforms.input import (
 from torch import Tensor
 
 from botorch_gpei.models.algebra import warn_of_tf32
+from botorch_gpei.models.tensor_table import spaced
 
 from .data import refuse_rows
+
+_FEWEST_SORTED, _MOST_SORTED = 10, 2048  # rows from which the bulk of an input is judged
+_FAR = 3.0  # ranges of the middle nine tenths, beyond which a value lies far off
+_STRETCHED = 4.0  # the factor by which far values must lengthen a side to mislead
+_HELD_STILL = 0.1  # of an input's size, or of 1: the range below which it may not have been varied
+_REACH = 2.0  # sizes; what the other inputs say then carries over to its other values
 
 
 def check_bounds(bounds: Tensor, d: int) -> None:
@@ -103,6 +110,23 @@ class Frame:
     def kernel_sides(self) -> Tensor:
         """The sides of the box, as the modules measure them."""
         return sides(self.box) / (1.0 if self.kernel_box is None else sides(self.kernel_box))
+
+    def other_spans(self, U: Tensor) -> Tensor:
+        """For each input, the log of a length that may suit it better than its side, over that.
+
+        One far value stretches a side, and an input that was held still has a tiny one. Where
+        neither is so, or the user gave the box, the answer is 0. `U` are the `n x d` unit points.
+        """
+        if self.bounds is not None or len(U) < _FEWEST_SORTED:
+            return torch.zeros_like(self.box[0])
+        U = U[spaced(len(U), _MOST_SORTED, U.device)].sort(0).values
+        outer = max(1, len(U) // 20)
+        low, high = U[outer], U[-1 - outer]
+        ordinary = (U - U.clamp(low, high)).abs() <= _FAR * (high - low)
+        bulk = sides(hull(U.where(ordinary, low)))
+        size = self.box.abs().amax(0).clamp_min(1.0) / sides(self.box)
+        spans = bulk.where(_STRETCHED * bulk < 1, 1.0)
+        return torch.where(_HELD_STILL * size > 1, _REACH * size, spans).log()
 
     def check_inside(self, X: Tensor, prefix: str = "") -> None:
         if (room := self.room) is not None:

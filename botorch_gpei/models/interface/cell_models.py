@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import replace
@@ -30,6 +31,8 @@ from .watch import Watch
 T = TypeVar("T")
 MOST_IN_ONE_GP = 4096  # rows, unless the user gives a split or the Newton fit applies
 _SHARED_SPLIT = CapacitySplit(512, 512)  # beyond that; such cells cost no fit, so they are wide
+_MANY_ROWS = 512  # from here a model's Cholesky factors take megabytes
+_LARGE_MODELS: list[weakref.ref[CellModels]] = []
 
 
 class CellModels:
@@ -184,6 +187,8 @@ class CellModels:
     def build(self, model: Any, states: list[State], factor: bool = True) -> None:
         """Make the cores of these states, which cover the frame. That grows to hold the data."""
         Z, targets = real_rows(model)
+        if not self.built and targets.shape[-1] >= _MANY_ROWS:
+            self._release_earlier_models(targets.shape[-1])
         old, self.frame = self.frame, self.frame.holding(Z)
         if self.frame is not old:
             low, high = to_unit(self.frame.box, old.box)
@@ -223,14 +228,30 @@ class CellModels:
         if self.supplied_for_one_gp:
             self.built = []  # they are not the cells that this fit makes
         self.supplied = False
-        self.cores(model, factor=False)
+        cores = self.cores(model, factor=False)
+        spans = self.frame.other_spans(cores[0].data[0])
         try:
             for gp, core in enumerate(self._own_cores()):
-                fit(core, growth, max_iterations, self.recognition.restrictions(gp, self.units))
+                rules = self.recognition.restrictions(gp, self.units)
+                fit(core, growth, max_iterations, replace(rules, other_spans=spans))
         finally:
             for core in self.built:
                 core.factor_the_rest()
             self.show(model)
+
+    def _release_earlier_models(self, rows: int) -> None:
+        """Free the factors of earlier models of about this size. One in use makes them again.
+
+        GPyTorch's modules refer to themselves, so a loop's old models wait long for Python's
+        collector, which does not see how much their tensors hold.
+        """
+        living = [cells for ref in _LARGE_MODELS if (cells := ref()) and cells is not self]
+        _LARGE_MODELS[:] = map(weakref.ref, [*living, self])
+        for cells in living:
+            for core in cells.built:
+                if core.num_observations <= 4 * rows:
+                    core.cache.release()
+                    cells._answers = {}
 
     def show(self, model: Any) -> None:
         """Write into the modules the values of the cell that holds the highest mean."""

@@ -1,0 +1,155 @@
+"""Data with flaws, beside the same data without them; the direct posterior; memory over a loop."""
+
+import gc
+
+import pytest
+import torch
+from ax.utils.sensitivity.derivative_gp import posterior_derivative
+from botorch import settings
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.exceptions.errors import UnsupportedError
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms import Log, Normalize
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+from helpers import fitted, uniform, wavy
+from torch.testing import assert_close
+
+from botorch_gpei import CapacitySplit, PartitionedGP
+from botorch_gpei.models.cells.factor_cache import Slots
+
+T = uniform(300, 3, seed=50)
+
+
+def smooth(X):
+    return (4 * X[:, :1]).sin() + (3 * X[:, 1:2]).cos()
+
+
+def noisy(X, seed):
+    return smooth(X) + 0.1 * (uniform(len(X), 1, seed=seed + 9) - 0.5)
+
+
+@torch.no_grad()
+def error(model, points=T, truth=smooth(T)):  # noqa: B008
+    return (model.posterior(points).mean - truth).square().mean().sqrt()
+
+
+@pytest.mark.parametrize("n", [40, 150])
+@pytest.mark.parametrize("wobble", [1e-2, 1e-3, 1e-6])
+def test_an_input_that_was_held_still_costs_about_what_it_costs_the_stock_model(wobble, n):
+    errors = []
+    for seed in range(3):
+        X = uniform(n, 3, seed=seed)
+        X[:, 2] = 0.5 + wobble * (X[:, 2] - 0.5)
+        ours, stock = (fitted(kind(X, noisy(X, seed))) for kind in (PartitionedGP, SingleTaskGP))
+        errors.append([error(ours), error(fitted(ours)), error(stock)])
+    first, again, stock = torch.tensor(errors).mean(0)
+    assert max(first, again) < 1.25 * stock < 0.9 * smooth(T).std()
+
+
+@pytest.mark.parametrize("n", [40, 300])
+@pytest.mark.parametrize("seed", range(2))
+def test_an_input_of_a_small_range_that_matters_is_learned(seed, n):
+    X, unit = uniform(n, 3, seed=seed), T.new_tensor([1e-3, 1.0, 1.0])
+    Y = noisy(X, seed)
+    assert_close(
+        error(fitted(PartitionedGP(X * unit, Y)), T * unit), error(fitted(PartitionedGP(X, Y)))
+    )
+
+
+@pytest.mark.parametrize("n", [60, 300])
+@pytest.mark.parametrize("far", [100.0, -999.0])
+@pytest.mark.parametrize("seed", range(2))
+def test_one_far_input_costs_the_others_little(seed, far, n):
+    X = uniform(n, 3, seed=seed)
+    Y, clean = noisy(X, seed), X.clone()
+    X[1, 0] = far
+    assert error(fitted(PartitionedGP(X, Y))) < 1.5 * error(fitted(PartitionedGP(clean, Y)))
+
+
+@pytest.mark.parametrize("shape", [(2,), (1, 2), (7, 2), (5, 1, 2), (2, 3, 4, 2)])
+@pytest.mark.parametrize("n", [30, 200])
+@pytest.mark.parametrize("transforms", ["default", "normalize", "log"])
+def test_a_fitted_gp_has_the_stock_posterior_and_its_gradient(transforms, n, shape):
+    X, Y = uniform(n, 2), smooth(uniform(n, 2)) + 3 + 0.1 * uniform(n, 1, seed=1)
+    options = {"normalize": {"input_transform": Normalize(2)}, "log": {"outcome_transform": Log()}}
+    model = fitted(PartitionedGP(X, Y, **options.get(transforms, {})))
+    modules = model.likelihood, model.covar_module, model.mean_module
+    answers = []
+    for each in (model, SingleTaskGP(X, Y, None, *modules, **options.get(transforms, {}))):
+        points = uniform(*shape, seed=3).requires_grad_()
+        posterior = each.posterior(torch.atleast_2d(points) if each is not model else points)
+        sample = posterior.rsample_from_base_samples(
+            torch.Size([1]), uniform(1, *posterior.base_sample_shape)
+        )
+        answers.append([posterior.variance, sample, *torch.autograd.grad(sample.sum(), points)])
+    assert_close(*answers, rtol=1e-6, atol=1e-7)
+
+
+def test_that_posterior_takes_a_transform_and_has_second_derivatives():
+    model = fitted(PartitionedGP(*wavy(30, 2)))
+    flipped = ScalarizedPosteriorTransform(T.new_tensor([-2.0]))
+    points = uniform(3, 2, seed=2).requires_grad_()
+    assert_close(
+        model.posterior(points, posterior_transform=flipped).mean, -2 * model.posterior(points).mean
+    )
+    assert torch.autograd.gradgradcheck(lambda X: model.posterior(X).variance, points)
+    with settings.propagate_grads():
+        model.posterior(points).mean.sum().backward()
+    assert model.covar_module.raw_lengthscale.grad.abs().min() > 0
+
+
+@pytest.mark.parametrize("n", [30, 200])
+def test_ax_gets_the_slope_of_one_gp_and_an_error_from_cells(n):
+    X = uniform(n, 3)
+    model = fitted(PartitionedGP(X, noisy(X, 0)))
+    points = T[:4].clone().requires_grad_()
+    found = posterior_derivative(model, points, "matern").mean * model.outcome_transform.stdvs
+    (expected,) = torch.autograd.grad(model.posterior(points).mean.sum(), points)
+    assert_close(found, expected, rtol=1e-4, atol=1e-5)
+    cells = fitted(PartitionedGP(X, noisy(X, 0), split=CapacitySplit(16, 4)))
+    with pytest.raises(UnsupportedError, match="several cells"):
+        posterior_derivative(cells, points, "matern")
+
+
+def test_a_default_stock_state_names_the_kernel_with_which_it_loads():
+    X = uniform(20, 3)
+    stock = fitted(SingleTaskGP(X, noisy(X, 0)))
+    with pytest.raises(RuntimeError, match="get_covar_module_with_dim_scaled_prior"):
+        PartitionedGP(X, noisy(X, 0)).load_state_dict(stock.state_dict())
+    ours = PartitionedGP(X, noisy(X, 0), covar_module=get_covar_module_with_dim_scaled_prior(3))
+    ours.load_state_dict(stock.state_dict())
+    assert_close(ours.posterior(T).mean, stock.posterior(T).mean)
+
+
+def test_assigning_the_split_that_a_model_has_changes_nothing():
+    X = uniform(400, 3)
+    model = fitted(PartitionedGP(X, noisy(X, 0)))
+    before = model.posterior(T).mean
+    model.split = model.split
+    assert len(model.cells) == 1 and torch.equal(model.posterior(T).mean, before)
+
+
+@pytest.mark.parametrize("options", [{}, {"split": CapacitySplit()}], ids=["one GP", "cells"])
+def test_a_loops_old_models_keep_no_factors_and_those_in_use_answer_as_before(options):
+    def held():
+        return sum(each.L.numel() for each in gc.get_objects() if type(each) is Slots)
+
+    X = uniform(520, 3)
+    gc.collect()
+    gc.disable()
+    try:
+        before, sizes = held(), []
+        kept = fitted(PartitionedGP(X, noisy(X, 0), **options))
+        expected = kept.posterior(T).variance
+        for _ in range(3):
+            model = ModelListGP(fitted(PartitionedGP(X, noisy(X, 1), **options)))
+            model.posterior(T)
+            sizes.append(held() - before)
+    finally:
+        gc.enable()
+    assert 0 < sizes[2] == sizes[0]
+    assert_close(kept.posterior(T[:3]).variance, expected[:3])
+    twin = fitted(PartitionedGP(X, noisy(X, 0), **options))
+    for each in (kept, twin):
+        each.update(T[:2], smooth(T[:2]))
+    assert_close(kept.posterior(T).variance, twin.posterior(T).variance)
