@@ -309,28 +309,19 @@ class Optimizer(Cached):
         return self._translator.pareto(self._fixed(fixed))
 
     @overload
-    def predict(
-        self, points: Values, name: str | None = None, *, outcome: str | None = None
-    ) -> Prediction: ...
+    def predict(self, points: Values, outcome: str | None = None) -> Prediction: ...
 
     @overload
-    def predict(
-        self, points: Candidates, name: str | None = None, *, outcome: str | None = None
-    ) -> list[Prediction]: ...
+    def predict(self, points: Candidates, outcome: str | None = None) -> list[Prediction]: ...
 
-    def predict(
-        self, points: Any, name: str | None = None, *, outcome: str | None = None
-    ) -> Prediction | list[Prediction]:
+    def predict(self, points: Any, outcome: str | None = None) -> Prediction | list[Prediction]:
         """The true value that the model expects: at a dict, or at each row of a list or table.
 
-        `outcome`, or `name`, says of what. The default is the only objective.
+        `outcome` says of what. The default is the only objective.
         """
-        if name is not None and outcome is not None:
-            raise TypeError("name and outcome mean the same; give one")
-        name = name if outcome is None else outcome
         if isinstance(points, Mapping) or is_series(points):
-            return self._translator.predict([read_point(self._setup, points)], name)[0]
-        return self._translator.predict(read_points(self._setup, points, "point {}"), name)
+            return self._translator.predict([read_point(self._setup, points)], outcome)[0]
+        return self._translator.predict(read_points(self._setup, points, "point {}"), outcome)
 
     def importances(self, outcome: str | None = None) -> dict[str, float]:
         """Each parameter's share of the variation of an outcome, by the model, largest first."""
