@@ -24,14 +24,14 @@ def log_h(z: Tensor) -> tuple[Tensor, Tensor]:
     a = z.abs().clamp_max_(1e150 if double else 1e18)
     square = a * a
     mills = torch.special.erfcx(a * math.sqrt(0.5)).mul_(math.sqrt(math.pi / 2))
-    fraction = (square + 7).reciprocal_().mul_(-6).add_(square).add_(3).reciprocal_()
-    rest = torch.where(a > (60 if double else 10), fraction, 1 - a * mills)
+    fraction = (square + 7.0).reciprocal_().mul_(-6.0).add_(square).add_(3.0).reciprocal_()
+    rest = torch.where(a > (60.0 if double else 10.0), fraction, torch.rsub(a * mills, 1.0))
     log_density = square.mul_(-0.5).sub_(_LOG_ROOT_TWO_PI)
     density = log_density.exp()
-    below = z < 0
+    below = z < 0.0
     above = torch.addcmul(z, density, rest)
     value = torch.where(below, log_density.add_(rest.log()), above.log())
-    return value, torch.where(below, mills / rest, (1 - density * mills) / above)
+    return value, torch.where(below, mills / rest, torch.rsub(density * mills, 1.0) / above)
 
 
 def log_improvement(excess: Tensor, deviation: Tensor, omega: Tensor | float) -> Slopes:
@@ -40,7 +40,7 @@ def log_improvement(excess: Tensor, deviation: Tensor, omega: Tensor | float) ->
     z = excess / spread
     value, slope = log_h(z)
     by_excess = slope / spread
-    return value.add_(spread.log_()), by_excess, z.mul_(slope).neg_().add_(1).div_(deviation)
+    return value.add_(spread.log_()), by_excess, z.mul_(slope).neg_().add_(1.0).div_(deviation)
 
 
 def log_difference(larger: Tensor, smaller: Tensor) -> Slopes:

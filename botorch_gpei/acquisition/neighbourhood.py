@@ -57,7 +57,7 @@ class Nearness:
     def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """At single `n x d` points, without a transform."""
         steps = (X - self.centre).div_(self.widths)
-        room = torch.linalg.vecdot(steps, steps).div_(2 * _TAIL).add_(1)
+        room = torch.linalg.vecdot(steps, steps).div_(2 * _TAIL).add_(1.0)
         gradient = steps.div_(self.widths).div_(-room.unsqueeze(-1))
         return torch.sub(self.level, room.log_(), alpha=_TAIL), gradient
 

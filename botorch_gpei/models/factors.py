@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from .algebra import cholesky_with_jitter, nugget
-from .kernels import BaseKernel, Radial
+from .kernels import BaseKernel, Radial, Targets
 
 # (mean, deviation) -> the score, and its slopes in the mean and in the deviation
 Score = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -138,7 +139,7 @@ class Factors(Means):
             mean, deviation = (moment.detach() for moment in both)
             return mean, deviation, lambda *by: torch.autograd.grad(both, U, by, True)[0]
         Z = U / self.lengthscale
-        base, slope = self.kernel.with_slope(Z, self.Z)
+        base, slope = self.kernel.with_slope(Z, self._targets)
         mean, variance, V = self._project(Z, base)
         if self.term is not None:
             added, added_gradient = self.term.with_gradient(U)
@@ -190,6 +191,10 @@ class Factors(Means):
             L=torch.cat([top, torch.cat([V, corner], -1)], -2),
             alpha=torch.nn.functional.pad(self.alpha, (0, 0, 0, U.shape[-2])),
         )
+
+    @cached_property
+    def _targets(self) -> Targets:
+        return Targets(self.Z)
 
     def _ridge(self, variance: Tensor) -> Tensor:
         """The noise of a result that counts as exact."""

@@ -19,7 +19,7 @@ class Radial(ABC):
     def __call__(self, A: Tensor, B: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    def with_slope(self, A: Tensor, B: Tensor | Targets) -> tuple[Tensor, Tensor]:
         """The kernel k and the slope W for which dk / da = W (b - a). Not for autograd."""
 
     def prior_mean(self, A: Tensor, constant: Tensor) -> Tensor:
@@ -46,14 +46,33 @@ class Radial(ABC):
         return A * (B * plain - by_b) - B * by_a + by_both, trace
 
 
-def _squares(A: Tensor, B: Tensor, factor: float, offset: float = 0.0) -> Tensor:
+class Targets:
+    """`... x n x d` points, with their half of the squared distances kept for repeated queries."""
+
+    def __init__(self, points: Tensor) -> None:
+        self.points = points
+        self.origin = points[..., :1, :].detach()  # centring keeps the expanded square accurate
+        self._halves: dict[tuple[float, float], Tensor] = {}
+
+    def half(self, factor: float, offset: float) -> Tensor:
+        if (factor, offset) not in self._halves:
+            B = self.points - self.origin
+            b = (B * B).sum(-1, keepdim=True)
+            half = torch.cat([B * -2.0, torch.ones_like(b), b + offset / factor], -1)
+            self._halves[factor, offset] = (half * float(factor)).mT
+        return self._halves[factor, offset]
+
+
+def _targets(B: Tensor | Targets) -> Targets:
+    return B if isinstance(B, Targets) else Targets(B)
+
+
+def _squares(A: Tensor, B: Tensor | Targets, factor: float, offset: float = 0.0) -> Tensor:
     """factor |a - b|^2 + offset for all pairs, by one matrix product."""
-    origin = B[..., :1, :].detach()  # centring keeps the expanded square accurate
-    A, B = A - origin, B - origin
-    a, b = (A * A).sum(-1, keepdim=True), (B * B).sum(-1, keepdim=True)
-    left = torch.cat([A, a, torch.ones_like(a)], -1)
-    right = torch.cat([B * -2, torch.ones_like(b), b + offset / factor], -1)
-    return left @ (right * factor).mT
+    B = _targets(B)
+    A = A - B.origin
+    a = (A * A).sum(-1, keepdim=True)
+    return torch.cat([A, a, torch.ones_like(a)], -1) @ B.half(factor, offset)
 
 
 class Matern12(Radial):
@@ -62,8 +81,8 @@ class Matern12(Radial):
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist").neg().exp()
 
-    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        r = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+    def with_slope(self, A: Tensor, B: Tensor | Targets) -> tuple[Tensor, Tensor]:
+        r = torch.cdist(A, _targets(B).points, compute_mode="donot_use_mm_for_euclid_dist")
         k = r.neg().exp_()
         return k, torch.where(r > torch.finfo(r.dtype).eps ** (1 / 3), k / r, 0.0)
 
@@ -75,7 +94,7 @@ class Matern32(Radial):
         r = _squares(A, B, 3).clamp_min_(1e-30).sqrt_()
         return (r + 1) * r.neg().exp_()
 
-    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    def with_slope(self, A: Tensor, B: Tensor | Targets) -> tuple[Tensor, Tensor]:
         r = _squares(A, B, 3).clamp_min_(0).sqrt_()
         decay = r.neg().exp_()
         return torch.addcmul(decay, r, decay), decay.mul_(3)
@@ -88,7 +107,7 @@ class Matern52(Radial):
         r = _squares(A, B, 5).clamp_min_(1e-30).sqrt_()
         return torch.addcmul(r + 1, r, r, value=1 / 3) * r.neg().exp_()
 
-    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    def with_slope(self, A: Tensor, B: Tensor | Targets) -> tuple[Tensor, Tensor]:
         r = _squares(A, B, 5).clamp_min_(0).sqrt_()
         decay = r.neg().exp_()
         linear = torch.addcmul(decay, r, decay)
@@ -101,8 +120,8 @@ class RBF(Radial):
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         return _squares(A, B, -0.5).exp_()
 
-    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        k = self(A, B)
+    def with_slope(self, A: Tensor, B: Tensor | Targets) -> tuple[Tensor, Tensor]:
+        k = _squares(A, B, -0.5).exp_()
         return k, k.clone()
 
 
@@ -113,7 +132,7 @@ class RationalQuadratic(Radial):
         inverse = _squares(A, B, 0.25, 1.0).reciprocal_()
         return inverse * inverse
 
-    def with_slope(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    def with_slope(self, A: Tensor, B: Tensor | Targets) -> tuple[Tensor, Tensor]:
         inverse = _squares(A, B, 0.25, 1.0).reciprocal_()
         k = inverse * inverse
         return k, inverse.mul_(k)

@@ -54,7 +54,7 @@ def ascend(
             gain, earlier = value - earlier, value
             if not ((gain > tolerance) & (value + _HOPE * gain > value.amax(-1, True))).any():
                 break
-        free = torch.where(gradient > 0, upper, lower) != x
+        free = torch.where(gradient > 0.0, upper, lower) != x
         direction = ((gradient * free).unsqueeze(-2) @ H).mul_(free.unsqueeze(-2))
         trials = torch.addcmul(x.unsqueeze(-2), steps.unsqueeze(-1), direction).clamp_(low, high)
         if snap is not None:
@@ -78,7 +78,7 @@ def ascend(
         curvature = s.mT @ y
         Hy = H @ y
         rho = torch.where(curvature > 1e-14, curvature.reciprocal(), 0.0)
-        half = s @ (s * ((y.mT @ Hy).mul_(rho).add_(1) / 2)).sub_(Hy).mul_(rho).mT
+        half = s @ (s * ((y.mT @ Hy).mul_(rho).add_(1.0) / 2.0)).sub_(Hy).mul_(rho).mT
         H = H.add_(half).add_(half.mT)
         x = new_x
         value = torch.maximum(top, value)

@@ -106,6 +106,13 @@ class CorePredictor(Predictor):
     def linearised(self, X: Tensor) -> Linearised:
         mean, of_outputs, to_points = self._standardised(X, True)
         outcomes = self.outcomes
+        if outcomes.weights.numel() == 1:  # the usual case, which needs no sums
+            weight, size = outcomes.weights, outcomes.weights.abs()
+            return (
+                torch.addcmul(outcomes.offset, weight, mean),
+                size * of_outputs,
+                lambda a, b: to_points((weight * a).to(mean), (size * b).to(mean)),
+            )
         deviation = outcomes.deviation(of_outputs)
 
         def pullback(by_mean: Tensor, by_deviation: Tensor) -> Tensor:
