@@ -11,7 +11,7 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
-from helpers import fitted, uniform, wavy
+from helpers import fitted, uniform, unit_box, wavy
 from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit, PartitionedGP
@@ -119,6 +119,28 @@ def test_a_default_stock_state_names_the_kernel_with_which_it_loads():
     ours = PartitionedGP(X, noisy(X, 0), covar_module=get_covar_module_with_dim_scaled_prior(3))
     ours.load_state_dict(stock.state_dict())
     assert_close(ours.posterior(T).mean, stock.posterior(T).mean)
+
+
+@pytest.mark.parametrize("bounds", [None, unit_box(3)])
+@pytest.mark.parametrize("seed", range(3))
+def test_values_that_are_put_back_give_the_cells_back(seed, bounds):
+    X = uniform(100, 3, seed=seed)
+    model, twin = (
+        fitted(PartitionedGP(X, noisy(X, seed), bounds=bounds, split=CapacitySplit(24, 8)))
+        for _ in range(2)
+    )
+    kernel, mean = model.covar_module, model.mean_module
+    edits = [(kernel, "lengthscale"), (kernel, "outputscale"), (mean, "constant")]
+    old = [getattr(*edit).detach().clone() for edit in edits]
+    for factor in (3.0, 0.5, 1.0):
+        for i in uniform(3, seed=seed + int(2 * factor)).argsort():
+            before = model.posterior(T).mean
+            setattr(*edits[i], factor * old[i])
+            assert not torch.equal(model.posterior(T).mean, before)
+    for _ in range(2):
+        assert torch.equal(model.posterior(T).variance, twin.posterior(T).variance)
+        for each in (model, twin):
+            each.update(T[:5], smooth(T[:5]))
 
 
 def test_assigning_the_split_that_a_model_has_changes_nothing():

@@ -60,6 +60,7 @@ class CellModels:
         self.fitted_rows = 0  # how many BoTorch's optimiser last saw
         self._watch: Watch | None = None
         self._lent = False  # whether another model shares the cores
+        self._unedited: tuple[list[UnitModel], Tensor] | None = None  # cores, and their `shown`
 
     def blank(self, split: Any) -> CellModels:
         """The same settings, for a model that has no cells yet."""
@@ -205,7 +206,7 @@ class CellModels:
             UnitModel(state.in_units(*s), data, split, kernel, self.standardizes, floored, factor)
             for state, s, data, kernel in parts
         ]
-        self._lent = False
+        self._lent, self._unedited = False, None
 
     def add(self, model: Any, Z: Tensor) -> None:
         """Take in the model's last rows, whose transformed points are `Z`."""
@@ -255,6 +256,7 @@ class CellModels:
 
     def show(self, model: Any) -> None:
         """Write into the modules the values of the cell that holds the highest mean."""
+        self._unedited = None
         best = [core.state.theta[core.best_means().argmax(0, True)] for core in self.built]
         self.recognition.write(torch.cat(best) + self.units)
         if self.scales_results(model):
@@ -291,11 +293,9 @@ class CellModels:
         return not self.floored(model)
 
     def _follow_in_cells(self, model: Any, edited: bool) -> None:
+        """A user's edits lie over the cores that the last fit, update or load left."""
         targets = vars(model)["_train_targets"]
         now = self.recognition.read(targets)
-        changed = now != self.shown
-        if edited:  # a state of an earlier release may hold factors that no module shows
-            changed |= ~self.recognition.places(self.recognition.links, now)
         same_data = all(map(_same, self.built, self._data(model, real_rows(model)[0])))
         wanted = (
             self._split_for(targets.shape[-1]),
@@ -303,17 +303,25 @@ class CellModels:
             type(self.recognition.kernel),
         )
         core = self.built[0]
-        same_rules = wanted == (core.split, core.floored, type(core.kernel))
-        if same_data and same_rules and not changed.any():
+        only_values = same_data and wanted == (core.split, core.floored, type(core.kernel))
+        if only_values and torch.equal(now, self.shown):
             return
+        cores, shown = self._unedited or (self.built, self.shown)
+        changed = ~alike(now, shown, digits=0.75)  # a value that is put back has been rounded
+        if only_values and not changed.any():
+            self.built, self._lent = cores, True
+            return
+        if edited:  # a state of an earlier release may hold factors that no module shows
+            changed |= ~self.recognition.places(self.recognition.links, now)
         states = []
         for core, value, anew, (shift, scale) in zip(
-            self.built, now - self.units, changed, self.output_scaling(model), strict=True
+            cores, now - self.units, changed, self.output_scaling(model), strict=True
         ):
             theta = torch.where(anew, value, core.state.theta)
             fitted = core.fitted and same_data
             states.append(replace(core.state, theta=theta, shift=shift, scale=scale, fitted=fitted))
         self.build(model, states)
+        self._unedited = (cores, shown) if only_values else None
 
     def _own_cores(self) -> list[UnitModel]:
         if self._lent:
