@@ -16,6 +16,7 @@ from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit, PartitionedGP
 from botorch_gpei.models.cells.factor_cache import Slots
+from botorch_gpei.models.view import unit_view
 
 T = uniform(300, 3, seed=50)
 
@@ -141,6 +142,21 @@ def test_values_that_are_put_back_give_the_cells_back(seed, bounds):
         assert torch.equal(model.posterior(T).variance, twin.posterior(T).variance)
         for each in (model, twin):
             each.update(T[:5], smooth(T[:5]))
+
+
+@pytest.mark.parametrize("distinct", [40, 1500])
+def test_replicates_that_come_in_bulk_are_pooled_as_those_that_come_later(distinct):
+    X = uniform(distinct, 3)[(7 * torch.arange(1500)) % distinct]
+    Y, options = (
+        noisy(X, 0),
+        {"bounds": unit_box(3), "standardize": False, "split": CapacitySplit()},
+    )
+    at_once = PartitionedGP(X, Y, **options).update(X[:9], Y[:9] + 1)
+    in_parts = PartitionedGP(X[:900], Y[:900], **options).update(X[900:], Y[900:])
+    in_parts.update(X[:9], Y[:9] + 1)
+    rows = [unit_view(each).core.cache.partition.data.rows for each in (at_once, in_parts)]
+    assert len(rows[0]) == distinct
+    assert_close(*((each.U, each.y, each.count, each.scatter) for each in rows))
 
 
 def test_assigning_the_split_that_a_model_has_changes_nothing():

@@ -10,6 +10,7 @@ from botorch_gpei.models.tensor_table import Table, add_at
 from .cover import point_keys
 
 _LEAST_VARIANCE = 1e-100  # keeps the weight of an exact observation finite
+_MOST_LISTED = 1024  # first observations; more are pooled on their device
 
 
 class Given(Table):
@@ -49,20 +50,13 @@ class Observations:
         rows = self.rows
         known = ~var.isnan()
         y = y.double()
-        keys = (point_keys(U) + known).tolist()
-        index: list[int] = []
-        first: list[int] = []
-        existing = len(rows)
-        for i, key in enumerate(keys):
-            index.append(self._row_of.setdefault(key, len(self._row_of)))
-            if index[-1] == existing + len(first):
-                first.append(i)
+        in_bulk = not len(rows) and len(U) > _MOST_LISTED
+        keys = point_keys(U) + known
+        row, new = _distinct(keys) if in_bulk else self._looked_up(keys)
         weight = 1 / torch.where(known, var, factor).double().clamp_min(_LEAST_VARIANCE)
-        row = torch.tensor(index, dtype=torch.long, device=U.device)
-        if len(first) == len(index):  # no replicates, so nothing to pool
+        if new is None:  # no replicates, so nothing to pool
             rows.extend(len(row), U=U, known=known, y=y, weight=weight, count=torch.ones_like(row))
             return row
-        new = torch.tensor(first, dtype=torch.long, device=U.device)
         rows.extend(len(new), U=U[new], known=known[new], y=y[new])
         before = y - rows.y[row]
         rows.count.index_add_(0, row, torch.ones_like(row))
@@ -71,8 +65,32 @@ class Observations:
         add_at(rows.scatter, row, before * (y - rows.y[row]) * weight * ~known)
         return row
 
+    def _looked_up(self, keys: Tensor) -> tuple[Tensor, Tensor | None]:
+        """As `_distinct`, for keys that may have rows already."""
+        rows, existing = self.rows, len(self.rows)
+        if len(self._row_of) < existing:  # they came in bulk
+            earlier = (point_keys(rows.U) + rows.known).tolist()
+            self._row_of = dict(zip(earlier, range(existing), strict=True))
+        index: list[int] = []
+        first: list[int] = []
+        for i, key in enumerate(keys.tolist()):
+            index.append(self._row_of.setdefault(key, len(self._row_of)))
+            if index[-1] == existing + len(first):
+                first.append(i)
+        return keys.new_tensor(index), None if len(first) == len(index) else keys.new_tensor(first)
+
     def __deepcopy__(self, memo: dict[int, object]) -> Observations:
         copy = object.__new__(Observations)
         copy.given, copy.rows = self.given.__deepcopy__(memo), self.rows.__deepcopy__(memo)
         copy._row_of = dict(self._row_of)
         return copy
+
+
+def _distinct(keys: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The row of each key, and the place of the first key of each new row; None if all are new."""
+    places = torch.arange(len(keys), device=keys.device)
+    distinct, inverse = keys.unique(return_inverse=True)
+    if len(distinct) == len(keys):
+        return places, None
+    first, order = distinct.scatter_reduce(0, inverse, places, "amin", include_self=False).sort()
+    return order.argsort()[inverse], first
