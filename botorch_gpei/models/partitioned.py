@@ -29,6 +29,7 @@ from botorch_gpei._utils.pickling import PlainPickle
 
 from .cells.splits import CapacitySplit, Split, check_split
 from .cells.unit import UnitModel
+from .dense import DenseGP
 from .fit.fitting import MAX_ITERATIONS
 from .interface import conditioning, construction, outputs, pickling, storage
 from .interface.box import Frame, check_bounds, to_unit, untransformed
@@ -44,9 +45,8 @@ from .interface.data import (
     transformed,
 )
 from .interface.defaults import DefaultKernel, default_kernel, default_standardize, move_priors
-from .interface.dense import DenseGP, OnDemand
 from .interface.noise import is_fixed
-from .interface.posterior import Imagined, WithImagined, cell_posterior, learned_noise
+from .interface.posterior import Imagined, OnDemand, WithImagined, cell_posterior, learned_noise
 from .interface.stock_fit import newton_steps, stock_fit
 
 _DEFAULT_SPLIT = CapacitySplit()  # told from an equal one that the user gives by its identity

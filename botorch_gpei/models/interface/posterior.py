@@ -85,6 +85,26 @@ class WithImagined:
         return rows.expand(*model._aug_batch_shape, *tail)
 
 
+class OnDemand:
+    """An attribute that `build` fills in when it is read, if `...` was assigned to it."""
+
+    def __init__(self, build: Callable[[Any], None]) -> None:
+        self._build = build
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, holder: Any, value: Any) -> None:
+        vars(holder)[self._name] = value
+
+    def __get__(self, holder: Any, owner: type) -> Any:
+        if holder is None:
+            return self
+        if vars(holder)[self._name] is ...:
+            self._build(holder)
+        return vars(holder)[self._name]
+
+
 def cell_posterior(cells: CellModels, imagined: Imagined | None, Z: Tensor) -> MultivariateNormal:
     """At transformed points. Its covariance is lazy, and zero between different cells."""
     batch = cells.recognition.batch

@@ -5,9 +5,7 @@ An acquisition asks for it at every evaluation, and GPyTorch's lazy route costs 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -18,7 +16,7 @@ from torch.linalg import solve_triangular
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.kernels import BaseKernel
 
-from .box import sides
+from .interface.box import sides
 
 _MOST_POINTS = 128  # of one batch; for more, a lazy covariance saves time and memory
 _MOST_ELEMENTS = 1 << 22  # of the kernel between all points and the rows
@@ -75,23 +73,3 @@ class DenseGP:
         else:
             covariance = among * self.variance - V @ V.mT
         return MultivariateNormal(mean, DenseLinearOperator(covariance))
-
-
-class OnDemand:
-    """An attribute that `build` fills in when it is read, if `...` was assigned to it."""
-
-    def __init__(self, build: Callable[[Any], None]) -> None:
-        self._build = build
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __set__(self, holder: Any, value: Any) -> None:
-        vars(holder)[self._name] = value
-
-    def __get__(self, holder: Any, owner: type) -> Any:
-        if holder is None:
-            return self
-        if vars(holder)[self._name] is ...:
-            self._build(holder)
-        return vars(holder)[self._name]
