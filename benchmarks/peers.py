@@ -112,11 +112,11 @@ def qlognei(model: Any, X: torch.Tensor, Y: torch.Tensor) -> Any:
     return qLogNoisyExpectedImprovement(model, X)
 
 
-def stock_step(acquisition: Any, dim: int) -> torch.Tensor:
+def stock_step(acquisition: Any, dim: int, optimize: Any = None) -> torch.Tensor:
     from botorch.optim import optimize_acqf
 
     bounds = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64)
-    return optimize_acqf(acquisition, bounds, 1, 10, raw_samples=512)[0]
+    return (optimize or optimize_acqf)(acquisition, bounds, 1, 10, raw_samples=512)[0]
 
 
 def botorch_loop(

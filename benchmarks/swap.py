@@ -57,16 +57,11 @@ def swap_long(device: str) -> None:
             Store("swap-long").run(work, problem=name, seed=seed)
 
 
-def _our_step(acquisition: Any, dim: int) -> torch.Tensor:
-    bounds = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64)
-    return optimize_acqf(acquisition, bounds, 1, 10, raw_samples=512)[0]
-
-
 _TIMED = {
     "stock": (qlognei, None, stock_step),
     "acquisition": (auto, None, stock_step),
     "both": (auto, PartitionedGP, stock_step),
-    "optimiser": (auto, PartitionedGP, _our_step),
+    "optimiser": (auto, PartitionedGP, partial(stock_step, optimize=optimize_acqf)),
 }
 
 

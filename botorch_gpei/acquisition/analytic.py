@@ -98,7 +98,7 @@ class _ScaledImprovement(MomentAcquisition):
     @property
     def omega(self) -> float:
         """The factor in force."""
-        return self._plan().turns[0 if self.X_pending is None else self.X_pending.shape[-2]].omega
+        return self._plan().turns[self._pending].omega
 
     @property
     def best_f(self) -> Tensor:

@@ -71,7 +71,7 @@ class PlainAcquisition(PlainPickle, AcquisitionFunction):
         """The plan's `... x q` values, for points that follow the pending ones."""
         plan, q, memory = self._plan(), X.shape[-2], self._memory
         if isinstance(plan.predictor, CorePredictor):
-            X = data.check_points(X, "X", plan.predictor.views[0].bounds)
+            X = data.check_points(X, "X", plan.like)
         if q not in memory or memory[q][0] is not self.X_pending:
             with torch.inference_mode(False):
                 memory[q] = self.X_pending, plan.after(self.X_pending, q)
@@ -83,6 +83,10 @@ class PlainAcquisition(PlainPickle, AcquisitionFunction):
                 made = make()
             self._memory[name] = made
         return self._memory[name]
+
+    @property
+    def _pending(self) -> int:
+        return 0 if self.X_pending is None else self.X_pending.shape[-2]
 
     @property
     def _memory(self) -> _Memory:

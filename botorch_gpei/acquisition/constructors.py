@@ -39,14 +39,17 @@ def _honoured(arguments: dict[str, Any], *refused: str) -> dict[str, Any]:
     if type(arguments["objective"]) is IdentityMCObjective:
         arguments["objective"] = None
     arguments["constraints"] = arguments["constraints"] or None
+    advice = "qLogScaledExpectedImprovement takes one objective, and constraints as callables"
+    refused = *refused, "constraints_tuple", "objective_thresholds", "ref_point"
+    return _without(arguments, refused, advice)
+
+
+def _without(arguments: dict[str, Any], refused: tuple[str, ...], advice: str) -> dict[str, Any]:
     if "constraints" not in refused and arguments["constraints"]:
         arguments["constraints_tuple"] = None  # Ax passes the same constraints in both forms
-    for name in (*refused, "constraints_tuple", "objective_thresholds", "ref_point"):
+    for name in refused:
         if arguments.pop(name) is not None:
-            raise UnsupportedError(
-                f"this acquisition cannot honour {name}; qLogScaledExpectedImprovement takes "
-                "one objective, and constraints as callables"
-            )
+            raise UnsupportedError(f"this acquisition cannot honour {name}; {advice}")
     return arguments
 
 
@@ -126,15 +129,11 @@ def _hypervolume(
     posterior_transform: PosteriorTransform | None = None,
     constraints_tuple: object = None,
 ) -> dict[str, Any]:
-    arguments = dict(locals())
-    if constraints:
-        arguments["constraints_tuple"] = None
-    for name in ("posterior_transform", "constraints_tuple"):
-        if arguments.pop(name) is not None:
-            raise UnsupportedError(
-                f"this acquisition cannot honour {name}; it takes an objective, and constraints "
-                "as callables"
-            )
+    arguments = _without(
+        dict(locals()),
+        ("posterior_transform", "constraints_tuple"),
+        "it takes an objective, and constraints as callables",
+    )
     reference = _get_ref_point(arguments.pop("objective_thresholds"), objective, ref_point)
     if alpha is None:
         arguments["alpha"] = get_default_partitioning_alpha(len(reference))

@@ -249,10 +249,6 @@ class _SampledImprovement(PlainAcquisition, SampleReducingMCAcquisitionFunction)
         return view.core.locate(view.to_unit(X).reshape(-1, X.shape[-1])).view(X.shape[:-1])
 
     @property
-    def _pending(self) -> int:
-        return 0 if self.X_pending is None else self.X_pending.shape[-2]
-
-    @property
     def _q_dim(self) -> int:
         """The dimension of the samples that runs over the points. The outputs follow it."""
         return -1 - len(getattr(self.model, "target_shape", [1]))  # a HigherOrderGP has several

@@ -146,7 +146,7 @@ class qLogScaledExpectedHypervolumeImprovement(
     @property
     def omega(self) -> float:
         """The factor in force, on the deviation of each objective."""
-        return self._turns()[self._pending].omega
+        return self._remembered("turns", self._turns)[self._pending].omega
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
@@ -161,10 +161,6 @@ class qLogScaledExpectedHypervolumeImprovement(
     def _in_turn(self, q: int) -> bool:
         alone = q == 1 and (self.incremental_nehvi or not self._pending)
         return self._outputs > 0 and (alone or self._schedule.looks_nearby)
-
-    @property
-    def _pending(self) -> int:
-        return 0 if self.X_pending is None else self.X_pending.shape[-2]
 
     @property
     def _limits(self) -> Limits | None:

@@ -89,6 +89,11 @@ class CellTerm(Term):
 class LogImprovement(CellTerm):
     """Log EI over the reference, with the width as omega."""
 
+    @classmethod
+    def over(cls, reference: Tensor, omega: float) -> Self:
+        """With one omega for all rows."""
+        return cls(reference, torch.full_like(reference, omega))
+
     def __call__(self, mean: Tensor, deviation: Tensor) -> Slopes:
         value, by_excess, by_deviation = log_improvement(self._excess(mean), deviation, self.width)
         return value, by_excess if self.sign > 0 else -by_excess, by_deviation
@@ -151,7 +156,7 @@ def improvement_score(
     if pending is not None:
         best = torch.maximum(best, model.best_means(1.0, pending))
     reference = references(model.prior_mean, best, incumbent).unsqueeze(-1)
-    return LogImprovement(reference, torch.full_like(reference, omega))
+    return LogImprovement.over(reference, omega)
 
 
 def beta(information_gain: Tensor, rkhs_bound: float, noise_bound: float, delta: float) -> Tensor:

@@ -261,9 +261,10 @@ class PartitionedGP(PlainPickle, SingleTaskGP):
             return outputs.posterior_of(self, chosen, X, observation_noise, posterior_transform)
         if self.training or any(each.training for each in self._modules.values()):
             self.eval()
-        dense = self._followed().remembered(PartitionedGP._dense_gp, self)
         modes = botorch.settings.propagate_grads, settings.prior_mode
-        if dense is None or observation_noise is not False or any(mode.on() for mode in modes):
+        plain = observation_noise is False and not any(mode.on() for mode in modes)
+        dense = self._followed().remembered(PartitionedGP._dense_gp, self) if plain else None
+        if dense is None:
             return super().posterior(X, None, observation_noise, posterior_transform)
         Z = self.transform_inputs(X)
         if Z.ndim < 2 or not dense.suits(Z):

@@ -128,8 +128,7 @@ class Acquisition:
         """The score of one outcome, in the form that the cellwise search takes."""
         if self.by_cell:
             return improvement_score(model, model.best_means(), self.omega, "cell", pending)
-        reference = self.corners.expand(model.num_cells, 1)
-        return LogImprovement(reference, torch.full_like(reference, self.omega))
+        return LogImprovement.over(self.corners.expand(model.num_cells, 1), self.omega)
 
     def _best_in_shared_cells(self, scope: Scope, starts: Tensor) -> tuple[Tensor, Tensor]:
         cells = [each.model.locate(each.transform(starts[:1])) for each in self.models]

@@ -68,6 +68,11 @@ class CorePredictor(Predictor):
         return self.outcomes.mean(torch.stack(means)).unflatten(1, X.shape[:-1])
 
     @property
+    def like(self) -> Tensor:
+        """Points in the dtype and on the device of the cores."""
+        return self.views[0].bounds
+
+    @property
     def radial(self) -> bool:
         """Whether every kernel has its gradient in closed form."""
         return all(isinstance(view.core.kernel, Radial) for view in self.views)
@@ -90,7 +95,7 @@ class CorePredictor(Predictor):
         return view.from_unit(view.core.best_points(most, float(self.outcomes.weights.sign()))[0])
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        batches = X.reshape(-1, *X.shape[-2:]).to(self.views[0].bounds)
+        batches = X.reshape(-1, *X.shape[-2:]).to(self.like)
         if not X.numel():
             mean = deviation = X.new_zeros(len(self.outcomes.weights), 0, dtype=torch.float64)
         elif torch.is_grad_enabled() and X.requires_grad:

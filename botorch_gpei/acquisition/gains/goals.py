@@ -21,7 +21,7 @@ from botorch_gpei.models.view import UnitView
 from .cores import CorePredictor
 from .limits import Draws, Limits
 
-_ROUNDING = 0.05
+_ROUNDING = 0.05  # of a point's spread, within which `bars` rounds off its maximum
 
 
 class Goal(ABC):
@@ -109,13 +109,13 @@ class Improvement(Goal):
     def score(self, X: Tensor, omega: float) -> Term | None:
         if self.best.ndim:
             return None
-        score = LogImprovement(self.best.view(1, 1), self.best.new_full((1, 1), omega))
+        score = LogImprovement.over(self.best.view(1, 1), omega)
         return score if self.feasibility is None else score + self.feasibility
 
     def in_cells(self, cells: int, omega: float) -> CellTerm | None:
         if self.constraints or self.best.ndim:
             return None
-        return LogImprovement(self.best.expand(cells, 1), self.best.new_full((cells, 1), omega))
+        return LogImprovement.over(self.best.expand(cells, 1), omega)
 
     def _log_feasibility(self, mean: Tensor, deviation: Tensor | None) -> Tensor | None:
         if self.feasibility is None or deviation is None:
@@ -167,7 +167,7 @@ class CellImprovement(ByCell):
 
     def in_cells(self, cells: int, omega: float) -> CellTerm:
         reference = references(self.prior_mean, self.best, "cell").unsqueeze(-1)
-        return LogImprovement(reference, torch.full_like(reference, omega))
+        return LogImprovement.over(reference, omega)
 
 
 @dataclass(frozen=True)
@@ -248,5 +248,4 @@ class Hypervolume(Goal):
         if self.limits is None or self.draws is None or deviation is None:
             return None
         k = len(self.boxes.lower)
-        samples = mean[k:].movedim(0, -1) + self.draws.errors(deviation[k:])
-        return self.draws.log_mean(self.limits.log_pointwise(samples.to(X)))
+        return self.limits.log_chance(self.draws, X, mean[k:], deviation[k:])

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_gpei.acquisition.incumbent import extent
 
+_STOCK_ETA = 1e-3  # the default of BoTorch's classes for one objective
 _LEAST_RANGE = 0.2  # of a constraint; below it, the default `eta` shrinks with the range
 _BLUR = 0.1  # of the constraint's deviation at a point: enough to join its samples smoothly
 _LEAST_SPREAD = 1e-5  # of its range
@@ -72,9 +73,9 @@ class Limits:
             return stock if self.eta is None else self.eta
         return stock * (self.ranges / _LEAST_RANGE).clamp_max(1.0)
 
-    def log_indicator(self, samples: Tensor, stock: float = 1e-3) -> Tensor:
+    def log_indicator(self, samples: Tensor) -> Tensor:
         """BoTorch's smoothed indicator of `... x outputs` samples."""
-        eta = self.temperatures(stock)
+        eta = self.temperatures(_STOCK_ETA)
         return compute_smoothed_feasibility_indicator(self.functions, samples, eta, True, self.fat)
 
     def log_pointwise(self, samples: Tensor) -> Tensor:
@@ -84,6 +85,11 @@ class Limits:
         slacks = self._slacks(samples).double().movedim(0, -1)
         least = _LEAST_SPREAD * (1.0 if self.ranges is None else self.ranges.double())
         return torch.nn.functional.logsigmoid(slacks / (-_BLUR * spread(slacks, least))).sum(-1)
+
+    def log_chance(self, draws: Draws, like: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+        """That all hold at points with these `outputs x ...` moments."""
+        samples = mean.movedim(0, -1) + draws.errors(deviation)
+        return draws.log_mean(self.log_pointwise(samples.to(like)))
 
     def _slacks(self, samples: Tensor) -> Tensor:
         """A constraint whose `fat` is None gives the chance of feasibility."""

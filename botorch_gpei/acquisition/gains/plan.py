@@ -40,7 +40,7 @@ class Plan:
     def like(self) -> Tensor:
         """Points in the dtype and on the device of a model that is ours."""
         assert isinstance(self.predictor, CorePredictor)
-        return self.predictor.views[0].bounds
+        return self.predictor.like
 
     @torch.no_grad()
     def after(self, pending: Tensor | None, q: int = 1) -> Gains:
@@ -140,9 +140,9 @@ class Gains:
     def _has_slopes(self) -> bool:
         if len(self.turns) > 1 or not isinstance(self.predictor, CorePredictor):
             return False
-        return self.goal.score(self.predictor.views[0].bounds[:1], 1.0) is not None
+        return self.goal.score(self.predictor.like[:1], 1.0) is not None
 
     def _by_columns(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         assert isinstance(self.predictor, CorePredictor)
-        value, gradient = self.with_gradient(columns.T.to(self.predictor.views[0].bounds))
+        value, gradient = self.with_gradient(columns.T.to(self.predictor.like))
         return value, gradient.T

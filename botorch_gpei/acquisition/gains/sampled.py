@@ -38,11 +38,10 @@ class SampledImprovement(Goal):
         return 8 * self.draws.normal.numel()
 
     def believing(self, X: Tensor, mean: Tensor, deviation: Tensor | None) -> Goal:
-        mean, chance = mean.movedim(0, -1), None
+        chance = None
         if self.limits is not None and deviation is not None:
-            samples = (mean + self.draws.errors(deviation)).to(X)
-            chance = self.draws.log_mean(self.limits.log_pointwise(samples))
-        return replace(self, best=raised(self.best, self._values(X, mean), chance))
+            chance = self.limits.log_chance(self.draws, X, mean, deviation)
+        return replace(self, best=raised(self.best, self._values(X, mean.movedim(0, -1)), chance))
 
     def log_gains(self, X: Tensor, mean: Tensor, deviation: Tensor, omega: Tensor) -> Tensor:
         mean, errors = mean.movedim(0, -1), self.draws.errors(deviation)

@@ -27,7 +27,7 @@ class StorageError(RuntimeError):
     """A run file cannot be read or written. The file and the optimiser are as they were."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return public_name(type(self)) or type(self), self.args
+        return public_name(type(self)) or type(self), *super().__reduce__()[1:]
 
 
 class RunFile:

@@ -144,8 +144,7 @@ def shared_values(
 
 def _spans(rules: Restrictions | None, learned: Tensor | None) -> list[Tensor | float]:
     """The log spans to try. After a fit, each input keeps the one nearer to what it `learned`."""
-    other = None if rules is None else rules.other_spans
-    if other is None or not other.any():
+    if rules is None or rules.other_spans is None or not (other := rules.other_spans()).any():
         return [0.0]
     if learned is not None:
         return [other * ((learned - other).abs() < learned.abs())]

@@ -135,7 +135,7 @@ def _first_values(model: UnitModel, steps: int, rules: Restrictions) -> State:
     # The sample may have missed an input, whose lengthscale is then too long to come back.
     start = whole.theta[0].clone()
     longest = math.log(_LONGEST_START * expected_lengthscale(len(start) - 3))
-    spans = 0.0 if rules.other_spans is None else rules.other_spans.clamp_min(0)
+    spans = 0.0 if rules.other_spans is None else rules.other_spans().clamp_min(0)
     start[LENGTHSCALE].clamp_(max=longest + spans)
     sample = _on_a_sample(model, whole, MOST_UNSPLIT, _FIRST_BLOCKS)
     theta = shared_values(sample, start, steps, rules, _ROUGH_GAIN)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -135,13 +136,15 @@ class Restrictions:
     rate: Tensor
     tie: Tensor | None = None  # the log lengthscales are these, plus one number for all
     mean: Tensor | None = None  # fixes the constant mean
-    other_spans: Tensor | None = None  # logs of lengths that may suit the inputs better than 1
+    # Gives the logs of lengths that may suit the inputs better than 1.
+    other_spans: Callable[[], Tensor] | None = None
 
     @classmethod
     def none(cls, like: Tensor) -> Restrictions:
         """For points like `like`."""
         values = (-torch.inf, torch.inf, torch.nan, 0.0, 0.0, 0.0)
-        return cls(*(like.new_full((like.shape[-1] + 2,), value) for value in values))
+        vectors: list[Any] = [like.new_full((like.shape[-1] + 2,), value) for value in values]
+        return cls(*vectors)
 
     def on(self, prior: Prior, root: bool) -> Prior:
         """`prior` under these restrictions.

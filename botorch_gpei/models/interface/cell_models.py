@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any, TypeVar
 
@@ -230,7 +230,7 @@ class CellModels:
             self.built = []  # they are not the cells that this fit makes
         self.supplied = False
         cores = self.cores(model, factor=False)
-        spans = self.frame.other_spans(cores[0].data[0])
+        spans = cache(partial(self.frame.other_spans, cores[0].data[0]))  # few refits read them
         try:
             for gp, core in enumerate(self._own_cores()):
                 rules = self.recognition.restrictions(gp, self.units)
