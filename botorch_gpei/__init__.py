@@ -10,6 +10,7 @@ from .loop.optimizer import Optimizer
 from .loop.runner.maximize import maximize, minimize
 from .loop.space.parameters import Choice, Float, Int
 from .loop.trial import Best, Prediction, Trial
+from .migrations import old_names as _old_names
 from .models import dispatch as _dispatch  # noqa: F401 (registers with BoTorch)
 from .models.cells.splits import CapacitySplit, HypercubeSplit
 from .models.partitioned import PartitionedGP, fit_partitioned_gp
@@ -45,4 +46,4 @@ __all__ = [
     "qScaledExpectedImprovement",
 ]
 
-from .migrations import pickles as _pickles  # noqa: F401 (it needs the names above)
+_old_names.install()

@@ -30,6 +30,7 @@ from botorch_gpei import (
 )
 from botorch_gpei._utils import pickling
 from botorch_gpei.integrations.optuna import GPEISampler
+from botorch_gpei.migrations import pickles
 
 
 def stored(name):
@@ -292,7 +293,7 @@ def test_a_module_that_is_gone_offers_only_the_names_that_it_had():
 
 
 def test_a_pickle_of_a_later_version_asks_for_an_upgrade(monkeypatch):
-    monkeypatch.setattr(pickling, "VERSION", pickling.VERSION + 1)
+    monkeypatch.setattr(pickles, "VERSION", pickles.VERSION + 1)
     data = pickle.dumps(lab())
     monkeypatch.undo()
     with pytest.raises(ValueError, match="upgrade"):

@@ -19,6 +19,7 @@ import botorch_gpei
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "botorch_gpei"
 FLOORS = [
+    {"migrations"},
     {"_utils"},
     {"models"},
     {"acquisition"},
@@ -26,7 +27,7 @@ FLOORS = [
     {"search"},
     {"loop"},
     {"problems"},
-    {"cli", "plots", "integrations", "migrations", "__init__"},
+    {"cli", "plots", "integrations", "__init__"},
 ]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
@@ -114,9 +115,9 @@ def test_no_floor_touches_anothers_private_members():
     sources = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
     assert trespasses(sources) == []
     planted = {
-        Path("search/new.py"): "model._followed\nfrom botorch_gpei.models.fit import _STEEPEST"
+        Path("search/new.py"): "model._derived\nfrom botorch_gpei.models.fit import _STEEPEST"
     }
-    assert {name for _, name in trespasses(sources | planted)} == {"_followed", "_STEEPEST"}
+    assert {name for _, name in trespasses(sources | planted)} == {"_derived", "_STEEPEST"}
 
 
 def test_importing_the_package_imports_no_extra():

@@ -10,10 +10,9 @@ import copyreg
 import dataclasses
 import sys
 import zlib
-from collections.abc import Callable, Iterator, KeysView, Mapping, ValuesView
+from collections.abc import Iterator, KeysView, Mapping, ValuesView
 from copy import deepcopy
 from functools import cache, partial
-from itertools import product
 from pathlib import Path
 from pkgutil import resolve_name
 from types import FunctionType, MethodType
@@ -22,13 +21,10 @@ from typing import Any, Self, get_origin
 import numpy as np
 import torch
 
-VERSION = 2
+from botorch_gpei.migrations import pickles
+
 State = dict[str, Any]
 
-# By the name of a public class: what restores it from a pickle that has no version.
-UNVERSIONED: dict[str, Callable[[Any, State], None]] = {}
-# By a version and the name of a class: what turns its data into those of the next version.
-MIGRATIONS: dict[tuple[int, str], Callable[[State], State]] = {}
 _ATOMS = {int, float, str, bool, type(None)}
 _NODE = "cached object"  # the key that marks a dict which stands for one
 _PUBLIC_MODULES = "botorch_gpei", "botorch_gpei.integrations.optuna"
@@ -70,21 +66,14 @@ class PlainPickle:
         return copyreg._reconstructor, (name, object, None), self.__getstate__()  # type: ignore[attr-defined]
 
     def __getstate__(self) -> State:
-        return {"pickle version": VERSION, **self._to_plain()}
+        return {"pickle version": pickles.VERSION, **self._to_plain()}
 
     def __setstate__(self, state: State) -> None:
-        state = dict(state)
-        if (version := state.pop("pickle version", None)) is None:
-            name = next(
-                kind.__name__ for kind in type(self).__mro__ if kind.__name__ in UNVERSIONED
-            )
-            UNVERSIONED[name](self, state)
-        elif version > VERSION:
-            raise ValueError(f"the pickle has version {version}; upgrade botorch-gpei to load it")
+        plain = pickles.upgraded(state, (kind.__name__ for kind in type(self).__mro__))
+        if plain is None:
+            self.__class__ = pickles.Unreadable  # type: ignore[assignment]
         else:
-            for step in product(range(version, VERSION), (k.__name__ for k in type(self).__mro__)):
-                state = MIGRATIONS.get(step, dict)(state)
-            self._from_plain(state)
+            self._from_plain(plain)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

@@ -14,9 +14,8 @@ from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
 from botorch_gpei.models.interface.box import sides
-from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.models.tensor_table import spaced
-from botorch_gpei.models.view import kernel_unit, unit_views
+from botorch_gpei.models.view import unit_views
 
 from .baseline import MOST_ROWS, joined, main_member, without_task
 from .omega import Turn
@@ -139,5 +138,4 @@ def _lengthscale(model: Model, d: int) -> Tensor | None:
     lengthscale = getattr(kernel, "lengthscale", None)
     if lengthscale is None or lengthscale.shape[-1] not in (1, d) or kernel.active_dims is not None:
         return None
-    lengthscale = lengthscale.reshape(-1, lengthscale.shape[-1]).log().mean(0).exp()
-    return lengthscale * kernel_unit(model) if isinstance(model, PartitionedGP) else lengthscale
+    return lengthscale.reshape(-1, lengthscale.shape[-1]).log().mean(0).exp()

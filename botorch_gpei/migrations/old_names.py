@@ -13,9 +13,6 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-import botorch_gpei
-from botorch_gpei._utils.pickling import State
-
 # The modules that are gone, with all that they defined.
 _GONE = {
     "acquisition.joint": "JointScore corners",
@@ -101,6 +98,7 @@ _MISSING = {
     "optim.cell_search": "Offers",
     "search.domain": "Domain",
     "search.policy": "Offer Policy",
+    "search.policy.regions": "Turn",
     "search.surrogate": "Surrogate",
 }
 
@@ -111,7 +109,7 @@ class Relic:
     def __new__(cls, *fields: Any) -> Relic:
         return super().__new__(cls)
 
-    def __setstate__(self, state: State) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
 
     def __getattr__(self, name: str) -> None:
@@ -123,8 +121,8 @@ class Relic:
 def _stand_in(module: str, names: str, name: str) -> type:
     if name not in names.split():
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    public = name in botorch_gpei.__all__
-    return getattr(botorch_gpei, name) if public else type(name, (Relic,), {})
+    package = import_module("botorch_gpei")
+    return getattr(package, name) if name in package.__all__ else type(name, (Relic,), {})
 
 
 def _offer(module: ModuleType, names: str) -> None:
@@ -142,6 +140,8 @@ class _GoneModules(MetaPathFinder, Loader):
         _offer(module, _GONE[module.__name__.partition(".")[2]])
 
 
-sys.meta_path.append(_GoneModules())
-for _module, _names in _MISSING.items():
-    _offer(import_module(f"botorch_gpei.{_module}"), _names)
+def install() -> None:
+    """Call it once the package has been imported."""
+    sys.meta_path.append(_GoneModules())
+    for module, names in _MISSING.items():
+        _offer(import_module(f"botorch_gpei.{module}"), names)

@@ -1,24 +1,25 @@
-"""Opens the pickles of earlier releases.
+"""The versions of our pickles.
 
-Those of f5a564a, ab99c11 and 0e53b0a held private objects as they were. The public object is made
-again from the data among those. Take an old attribute from `vars`, never through today's code.
+Those of f5a564a, ab99c11 and 0e53b0a have no version, and held private objects as they were. Take
+an attribute of such an object from `vars`, never through today's code.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
-from gpytorch.likelihoods import GaussianLikelihood
 
-import botorch_gpei
-from botorch_gpei._utils.pickling import MIGRATIONS, UNVERSIONED, State
-
+from . import model_pickles
 from .old_names import Relic
 
+VERSION = 3
+State = dict[str, Any]
 
-class _Unreadable:
+
+class Unreadable:
     """A search or a model of ab99c11 or earlier. Inside an optimiser, nothing reads it."""
 
     def __getattr__(self, name: str) -> Any:
@@ -28,43 +29,58 @@ class _Unreadable:
         )
 
 
-def _restore(new: Any, state: State) -> None:
-    new.__setstate__({"pickle version": 1, **state})
+def upgraded(stored: State, kinds: Iterable[str]) -> State | None:
+    """Today's data for an object whose class and bases have these names. None if there are none."""
+    state: State | None = dict(stored)
+    version, names = stored.get("pickle version", 0), list(kinds)
+    if version > VERSION:
+        raise ValueError(f"the pickle has version {version}; upgrade botorch-gpei to load it")
+    for step in range(version, VERSION):
+        for name in names:
+            if state is not None and (step, name) in _STEPS:
+                state = _STEPS[step, name](state)
+    return state and {key: value for key, value in state.items() if key != "pickle version"}
 
 
-def _fields(new: Any, old: State) -> None:
+def _fields(old: State) -> State:
     """A dataclass had its fields, and perhaps some private values that follow from them."""
-    new.__init__(**{name: value for name, value in old.items() if not name.startswith("_")})
+    return {name: value for name, value in old.items() if not name.startswith("_")}
 
 
-def _record(new: Any, old: State) -> None:
+def _record(old: State) -> State:
     names = {"_params": "params", "_named_value": "outcomes", "_named_mean": "outcomes"}
     names |= {"_named_sem": "sems", "_run": "run"}
-    _restore(new, {names.get(name, name): value for name, value in old.items()})
+    return {names.get(name, name): value for name, value in old.items()}
 
 
-def _optimizer(new: Any, old: State) -> None:
+def _pending_trial(number: int, params: State) -> Any:
+    """As a pickle of version 1 would give it."""
+    trial = object.__new__(resolve_name("botorch_gpei:Trial"))
+    trial.__setstate__({"pickle version": 1, "number": number, "params": params})
+    return trial
+
+
+def _optimizer(old: State) -> State:
     history = vars(old.get("_history") or old.get("_ledger") or Relic())
     trials = history["trials"] if history else old["_trials"]
     setup = vars(old["_setup"])
     names = "direction algorithm budget seed settings parameter_constraints outcome_constraints id"
     plain = {name: setup[name] for name in names.split() if name in setup}
     replaced = [
-        botorch_gpei.Trial(number, params)
+        _pending_trial(number, params)
         for number, points in history.get("_planned", {}).items()
         for params in points
     ]
     holder = old["_advisor"] if "_advisor" in old else vars(old["_translator"])["_synced"]
     state = {"trials": trials, "replaced": replaced, "device": str(vars(holder)["device"])}
     space = dict(vars(setup["space"])["parameters"])
-    _restore(new, state | {"space": space, "setup": plain})
+    return state | {"space": space, "setup": plain}
 
 
-def _search(new: Any, old: State) -> None:
+def _search(old: State) -> State | None:
     domain, record = dict(vars(old["_domain"])), vars(old["_record"])
     if domain.get("takes_any_step", True):  # an optimiser's own, or an earlier release's
-        new.__class__ = _Unreadable
-        return
+        return None
     observed, objectives = vars(record["_observed"]), record["objectives"]
     signs = record["signs"]
     arguments = _domain_arguments(domain) | _algorithm_arguments(dict(vars(old["_algorithm"])))
@@ -77,13 +93,12 @@ def _search(new: Any, old: State) -> None:
         "ref_point": None if old["_reference"] is None else old["_reference"] * signs[:objectives],
     }
     data = observed["X"], observed["Y"] * signs, observed["sem"].square()
-    state = {
+    return {
         "arguments": arguments,
         "observed": data,
         "next step": old["_next_step"],
         "next turn": None,
     }
-    _restore(new, state)
 
 
 def _domain_arguments(domain: State) -> State:
@@ -125,81 +140,10 @@ def _algorithm_arguments(algorithm: State) -> State:
     return {"algorithm": name} | {key: algorithm[key] for key in names}
 
 
-def _model(new: Any, old: State) -> None:
-    if "_hyperparameters" not in old:
-        new.__class__ = _Unreadable
-        return
-    data, kept = vars(old["_data"]), vars(old["_hyperparameters"])
-    modules = {k: module for k, module in kept["present"].items() if not isinstance(module, Relic)}
-    edits = _edits(modules, kept["_shown"])
-    likelihood = modules.pop("likelihood", None)
-    options: State = {} if old["_scales_itself"] else {"outcome_transform": None}
-    options |= old["_modules"] | {name: old[name] for name in ("noise_variance", "standardize")}
-    if old["split"] != botorch_gpei.CapacitySplit():
-        options["split"] = old["split"]
-    state = _format_1(old)
-    Yvar = None if old["noise_variance"] else data["Yvar"]
-    bounds = old["_buffers"]["_bounds"]
-    botorch_gpei.PartitionedGP.__init__(
-        new, data["X"], data["Y"], Yvar, bounds=bounds, **modules, **options
-    )
-    if likelihood is not None and isinstance(new.likelihood, GaussianLikelihood):
-        new.likelihood.noise_covar = likelihood.noise_covar
-    new.load_state_dict(state)
-    for parameter, value in edits:
-        parameter.data.copy_(value)
-    new.train(old["training"])
-    if old["_imagined"]:
-        X, Y, noise = old["_imagined"]
-        scaled = type(old["_modules"].get("outcome_transform")).__name__ == "Standardize"
-        noise = noise / new.output_scale.square().to(noise) if scaled else noise
-        fantasy = new.condition_on_observations(X, Y, noise=noise)
-        vars(new).clear()
-        vars(new).update(vars(fantasy))
-    vars(new).update(
-        {k: v for k, v in old.items() if not k.startswith("_") and not hasattr(new, k)}
-    )
-
-
-def _edits(modules: State, shown: State) -> list[tuple[Any, torch.Tensor]]:
-    """The values that were set on the modules, and that the cells had yet to take over."""
-    edits = []
-    for name, module in modules.items():
-        parameters = list(module.parameters())
-        values = torch.nn.utils.parameters_to_vector(parameters) if parameters else None
-        if values is not None and not (name in shown and torch.equal(values, shown[name])):
-            edits += [(each, each.detach().clone()) for each in parameters]
-    return edits
-
-
-def _format_1(old: State) -> State:
-    """The `state_dict` that the model would have given."""
-    state: State = {}
-    for name, transform in old["_modules"].items():
-        state |= {
-            key: value.clone() for key, value in transform.state_dict(prefix=f"{name}.").items()
-        }
-    for i, core in enumerate(map(vars, old["_outputs"])):
-        cache = vars(core["cache"])
-        cells = vars(vars(cache["partition"])["cells"])
-        theta = cells["theta"]
-        own = {name: cells[name] for name in ("lower", "upper")}
-        own |= {name: cache[name] for name in ("shift", "scale")}
-        own |= dict(zip(("log_outputscale", "log_noise", "mean"), theta[:, -3:].T, strict=True))
-        own |= {"log_lengthscale": theta[:, :-3], "parent": cells["anchor"]}
-        own |= {"bounds": old["_buffers"]["_box"], "fitted": torch.tensor(core["fitted"])}
-        own |= {"format_version": torch.tensor(1)}
-        if (module := vars(core["kernel"]).get("module")) is not None:
-            own |= module.state_dict(prefix="covar_module.")
-        prefix = f"outputs.{i}." if len(old["_outputs"]) > 1 else ""
-        state |= {prefix + key: value for key, value in own.items()}
-    return state
-
-
-def _acquisition(new: Any, old: State) -> None:
+def _acquisition(old: State) -> State:
     """They held the attributes of version 1, with the private objects that it leaves out."""
     state = {"schedule": dict(vars(old["_schedule"]))} if "_schedule" in old else {}
-    _restore(new, state | {"attributes": old})
+    return state | {"attributes": old}
 
 
 def _acquisition_2(state: State) -> State:
@@ -219,20 +163,21 @@ def _acquisition_2(state: State) -> State:
     return {"attributes": own} | {key: state[key] for key in state.keys() & {"schedule"}}
 
 
-def _sampler(new: Any, old: State) -> None:
-    _restore(new, old["_options"])
+def _sampler(old: State) -> State:
+    return old["_options"]
 
 
-_UPGRADES: dict[Callable[[Any, State], None], str] = {
-    _fields: "Float Int Choice CapacitySplit HypercubeSplit Prediction",
-    _record: "Trial Best",
-    _optimizer: "Optimizer",
-    _search: "Search",
-    _model: "PartitionedGP",
-    _acquisition: "PlainAcquisition",
-    _sampler: "GPEISampler",
+_DATACLASSES = "Float", "Int", "Choice", "CapacitySplit", "HypercubeSplit", "Prediction"
+# By a version, or 0, and the name of a class: what turns its data into those of the next version.
+_STEPS: dict[tuple[int, str], Callable[[State], State | None]] = {
+    **{(0, name): _fields for name in _DATACLASSES},
+    (0, "Trial"): _record,
+    (0, "Best"): _record,
+    (0, "Optimizer"): _optimizer,
+    (0, "Search"): _search,
+    (0, "GPEISampler"): _sampler,
+    (0, "PlainAcquisition"): _acquisition,
+    (1, "PlainAcquisition"): _acquisition_2,
+    (0, "PartitionedGP"): model_pickles.from_unversioned,
+    (2, "PartitionedGP"): model_pickles.from_2,
 }
-UNVERSIONED.update(
-    {name: upgrade for upgrade, names in _UPGRADES.items() for name in names.split()}
-)
-MIGRATIONS[1, "PlainAcquisition"] = _acquisition_2

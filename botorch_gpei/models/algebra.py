@@ -1,8 +1,8 @@
 """Exact GP algebra for a padded batch of cells.
 
 Notation: `k` cells, `n` training rows each, `m` queries each, `d` dimensions. Points `U` are on
-the unit cube, `Z = U / lengthscale`, and outputs are standardised. A padding row has a zero
-`masked_outputscale` and a row of the identity in the Cholesky factor `L`, so it changes nothing.
+the unit cube, `Z = U / lengthscale`, and outputs are standardised. All are float64. A padding row
+has a zero `masked_outputscale` and a row of the identity in the factor `L`, so it changes nothing.
 
 A cell's hyperparameters are one vector `theta`: `d` log lengthscales, the log outputscale, the
 log noise variance and the constant mean.
@@ -11,7 +11,6 @@ log noise variance and the constant mean.
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import torch
@@ -27,32 +26,17 @@ MEAN = -1
 # Of squared surprises, which average 1: what passes for each row, and what more in all.
 _USUAL_SURPRISE, _MOST_EXCESS = 4, 100
 _STRIP = 64  # rows
-
-
-def nugget(dtype: torch.dtype) -> float:
-    """The least noise, as a share of the outputscale, at which a cell's matrix factors safely."""
-    return 1e-11 if dtype == torch.float64 else 2e-5
+NUGGET = 1e-11  # the least noise, as a share of the outputscale, at which a matrix factors safely
 
 
 def log_noise_with_nugget(theta: Tensor) -> Tensor:
     """For `k` thetas, the log noise variances that need no nugget beside them."""
-    return theta[:, NOISE].logaddexp(theta[:, OUTPUTSCALE] + math.log(nugget(theta.dtype)))
+    return theta[:, NOISE].logaddexp(theta[:, OUTPUTSCALE] + math.log(NUGGET))
 
 
 def rounding(y: Tensor) -> Tensor:
     """By how much `... x n` results may differ through rounding alone."""
     return 4 * torch.finfo(y.dtype).eps * y.abs().amax(-1)
-
-
-def warn_of_tf32(like: Tensor) -> None:
-    """TF32 keeps three digits of each factor, and the distances between close points need more."""
-    exposed = like.dtype == torch.float32 and like.device.type != "cpu"
-    if exposed and torch.backends.cuda.matmul.fp32_precision == "tf32":
-        warnings.warn(
-            "TF32 matrix products make a float32 PartitionedGP inaccurate; use float64, or call "
-            'torch.set_float32_matmul_precision("highest")',
-            stacklevel=1,  # one place, so that it is shown once
-        )
 
 
 def try_cholesky(K: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,10 +48,9 @@ def try_cholesky(K: Tensor) -> tuple[Tensor, Tensor]:
 
 def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Factor `k x n x n` matrices. One that fails gets jitter, a growing share of its `scale`."""
-    warn_of_tf32(K)
     L, failed = try_cholesky(K)
     jitter = torch.zeros_like(scale)
-    share = nugget(K.dtype)
+    share = NUGGET
     while failed.any():
         if share > 100:
             raise ValueError("a cell's covariance is not finite, or far from positive definite")

@@ -54,7 +54,7 @@ class DenseGP:
 
     def suits(self, X: Tensor) -> bool:
         elements = X.shape[:-1].numel() * len(self.rows)
-        return 0 < elements <= _MOST_ELEMENTS and X.shape[-2] <= _MOST_POINTS
+        return X.ndim > 1 and 0 < elements <= _MOST_ELEMENTS and X.shape[-2] <= _MOST_POINTS
 
     def __call__(self, X: Tensor) -> MultivariateNormal:
         """At `... x q x d` transformed points."""
@@ -72,4 +72,4 @@ class DenseGP:
             covariance = (self.variance - V.square().sum(-1, keepdim=True)).clamp_min(least)
         else:
             covariance = among * self.variance - V @ V.mT
-        return MultivariateNormal(mean, DenseLinearOperator(covariance))
+        return MultivariateNormal(mean.to(X), DenseLinearOperator(covariance.to(X)))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from .algebra import cholesky_with_jitter, nugget
+from .algebra import NUGGET, cholesky_with_jitter
 from .kernels import BaseKernel, Radial, Targets
 
 # (mean, deviation) -> the score, and its slopes in the mean and in the deviation
@@ -198,7 +198,7 @@ class Factors(Means):
 
     def _ridge(self, variance: Tensor) -> Tensor:
         """The noise of a result that counts as exact."""
-        return 1e-6 * variance + 0.01 * nugget(variance.dtype) * self.outputscale
+        return 1e-6 * variance + 0.01 * NUGGET * self.outputscale
 
     def _root(self, base: Tensor, V: Tensor, variance: Tensor) -> Tensor:
         """The `k x b x q x q` Cholesky factors of the batches' covariances, from their kernels."""

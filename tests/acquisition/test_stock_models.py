@@ -277,4 +277,4 @@ def test_the_likelihood_holds_the_stated_noise_and_the_learned_one():
     model = fit_partitioned_gp(PartitionedGP(X, Y, stated, bounds=unit_box(2)))
     learned = model.posterior(X, observation_noise=True).variance - model.posterior(X).variance
     expected = torch.where(stated.isnan(), learned, stated)[:, 0]
-    assert_close(model.likelihood.noise, expected, atol=0, rtol=1e-6)
+    assert_close(model.likelihood.noise * model.output_scale**2, expected, atol=0, rtol=1e-6)

@@ -10,7 +10,8 @@ from benchmarks.operations import counted
 from botorch_gpei import CapacitySplit, PartitionedGP, fit_partitioned_gp
 from botorch_gpei.models import algebra, tensor_table
 from botorch_gpei.models.cells import factor_cache
-from botorch_gpei.models.interface import blocks
+from botorch_gpei.models.fit import blocks
+from botorch_gpei.models.view import unit_view
 
 GB = 1 << 30
 
@@ -31,7 +32,7 @@ def test_pieces_follow_the_memory_that_is_free_or_that_torch_holds_idle(
 def test_little_free_memory_keeps_fewer_factors_and_changes_no_answer(monkeypatch):
     def answers():
         model = fitted(PartitionedGP(*wavy(200, 2), split=CapacitySplit(16, 8)))
-        return model.posterior(uniform(50, 2)).variance, len(model._cores()[0].cache.slots)
+        return model.posterior(uniform(50, 2)).variance, len(unit_view(model).core.cache.slots)
 
     ample = answers()
     monkeypatch.setattr(factor_cache, "free_bytes", lambda device: 60_000)

@@ -8,7 +8,7 @@ import sys
 import device_cases
 import pytest
 import torch
-from device_cases import CASES, MISPLACED, with_tf32
+from device_cases import CASES, MISPLACED
 from device_hazards import LAYERS, RAISE
 from helpers import ROOT, drive, needs_cuda, uniform, unit_box, wavy
 from torch.testing import assert_close
@@ -78,17 +78,6 @@ def test_deterministic_mode_changes_no_answer():
     finally:
         torch.use_deterministic_algorithms(False)
     assert_close(found, case("cpu"))
-
-
-def test_tf32_warns_only_where_it_loses_digits(second_device, recwarn):
-    def warns(name):
-        assert not second_device[name]["error"]
-        return any("TF32" in text for text in second_device[name]["warnings"])
-
-    assert warns("TF32 in float32")
-    assert not warns("TF32 in float64") and not warns("plain float32")
-    with_tf32("cpu", torch.float32)
-    assert not [warning for warning in recwarn if "PartitionedGP" in str(warning.message)]
 
 
 def test_check_device_passes_the_second_device(second_device):

@@ -14,7 +14,7 @@ from helpers import inside
 from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit
-from botorch_gpei.models.interface import cell_models
+from botorch_gpei.models.interface import stateful
 
 # GPyTorch's Matern 1/2 is only this accurate where two points coincide.
 CLOSE = {"rtol": 1e-5, "atol": 1e-6}
@@ -68,7 +68,7 @@ def test_cells_that_train_on_all_rows_are_the_stock_gp_within_each(seed):
     ours, stock = twins(seed, 14, split=CapacitySplit(5, 20))
     batch, m = ours.batch_shape, ours.num_outputs
     T = points(6, *batch, 1, seed=91)
-    assert not ours.eval()._is_one_gp()
+    assert not ours.eval().current_backend().is_one_gp
     for noise in (False, True, T.new_full((1, m), 0.3)):
         assert_close(
             *(moments(each, T, observation_noise=noise) for each in (ours, stock)), **CLOSE
@@ -93,7 +93,7 @@ def test_asking_again_works_nothing_out_again(seed, split, monkeypatch):
     model = twins(seed, 14, split=split)[0]
     T = points(2, *model.batch_shape, 1, seed=91)
     before = moments(model, T, observation_noise=True)
-    monkeypatch.delattr(cell_models, "Recognition")
+    monkeypatch.delattr(stateful, "Recognition")
     assert_close(moments(model.to(T), T, observation_noise=True), before)
 
 

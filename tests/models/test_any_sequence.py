@@ -1,4 +1,7 @@
-"""After any sequence of calls, a model answers as a stock one with its modules and all its data."""
+"""After any sequence of calls, one GP answers as a stock one with its modules and all its data.
+
+With cells too, reading never changes a model, and whatever is put back gives the model back.
+"""
 
 import pickle
 import random
@@ -8,14 +11,20 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import Normalize
+from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from helpers import fitted, uniform, wavy
 from torch.testing import assert_close
 
-from botorch_gpei import LogScaledExpectedImprovement, PartitionedGP, fit_partitioned_gp
+from botorch_gpei import (
+    CapacitySplit,
+    LogScaledExpectedImprovement,
+    PartitionedGP,
+    fit_partitioned_gp,
+)
 
 T = 3 * uniform(5, 1, 2, seed=99)
 KERNELS = [
@@ -28,10 +37,10 @@ KERNELS = [
 class Run:
     """A model, and the rows that it was given."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, rows=12, **options):
         self.choose, self.seed = random.Random(seed).choice, 1000 * seed
         self.stated = self.choose([False, False, True])
-        self.X, self.Y, self.Yvar = self.rows(12)
+        self.X, self.Y, self.Yvar = self.rows(rows)
         self.kernel = self.choose([lambda: None, *KERNELS])
         self.model = PartitionedGP(
             self.X,
@@ -39,6 +48,7 @@ class Run:
             self.Yvar if self.stated else None,
             covar_module=self.kernel(),
             input_transform=self.choose([None, Normalize(2)]),
+            **options,
         )
 
     def rows(self, n):
@@ -72,12 +82,14 @@ class Run:
             [
                 ("covar_module", KERNELS),
                 ("mean_module", [ConstantMean, ZeroMean, lambda: LinearMean(2)]),
-                ("input_transform", [lambda: Normalize(2), lambda: None]),
-                ("outcome_transform", [lambda: Standardize(1), lambda: None]),
             ]
             + [("likelihood", [GaussianLikelihood])] * (not self.stated)
         )
         setattr(self.model, name, self.choose(kinds)())
+
+    def set_a_transform(self):
+        box = T.new_tensor([[0.0, 0.0], [self.choose([2, 4]), 3.0]])
+        self.model.train().input_transform = Normalize(2, bounds=box)
 
     def change_mode(self):
         self.model.train(self.choose([True, False]))
@@ -108,6 +120,7 @@ CALLS = [
     "fit",
     "set_a_value",
     "set_a_module",
+    "set_a_transform",
     "change_mode",
     "copy",
     "go_back",
@@ -132,3 +145,60 @@ def test_a_model_follows_every_call(seed):
         )
         expected = LogExpectedImprovement(stock, best)(Z), stock.posterior(Z).mean
         assert_close(ours, expected, rtol=1e-4, atol=1e-5, msg=lambda text: f"{calls}: {text}")
+
+
+def read(model, choose):
+    choose(
+        [
+            lambda: model.posterior(T),
+            lambda: model.posterior(T, observation_noise=True),
+            lambda: LogScaledExpectedImprovement(model)(T),
+            lambda: model.condition_on_observations(T[0], T[0, :, :1]),
+            lambda: model.fantasize(T[:2], SobolQMCNormalSampler(torch.Size([2]), seed=0)),
+            lambda: (model.cells, model.bounds),
+            model.state_dict,
+            lambda: pickle.dumps(model),
+        ]
+    )()
+
+
+def change_read_and_put_back(model, choose):
+    def swap(holder, name, other):
+        before = getattr(holder, name)
+        setattr(holder, name, other)
+        read(model, choose)
+        setattr(holder, name, before)
+
+    def other_targets():
+        before = model.train_targets
+        model.set_train_data(targets=before.flip(0))
+        read(model, choose)
+        model.set_train_data(targets=before)
+
+    parameter = choose([*model.parameters()])
+    choose(
+        [
+            lambda: swap(parameter, "data", parameter.data + 0.3),
+            lambda: swap(model, "covar_module", choose(KERNELS)()),
+            lambda: swap(model, "split", CapacitySplit(8, 2)),
+            other_targets,
+        ]
+    )()
+
+
+@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("meddle", [read, change_read_and_put_back])
+@pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")
+def test_a_model_with_cells_is_not_changed_by_reading_or_by_what_is_put_back(seed, meddle):
+    options = {"rows": 40, "split": CapacitySplit(14, 5)} if seed % 3 else {"rows": 125}
+    calls, choose, answers = random.Random(seed).choices(CALLS, k=7), random.Random(seed).choice, []
+    for meddled in (False, True):
+        run = Run(seed, **options)
+        for step, call in enumerate(["update", "fit"] * (seed % 2) + calls):
+            if meddled:
+                meddle(run.model, choose)
+            torch.manual_seed(step)
+            getattr(run, call)()
+        posterior = run.model.posterior(T)
+        answers.append((posterior.mean, posterior.variance, len(run.model.cells)))
+    assert_close(*answers, rtol=1e-5, atol=1e-6, msg=lambda text: f"{calls}: {text}")

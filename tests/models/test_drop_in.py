@@ -156,17 +156,50 @@ def test_stated_noise_is_that_of_the_stock_gp():
     assert_same_posterior(*stock_twins(X, Y, likelihood=FixedNoiseGaussianLikelihood(var[:, 0])))
 
 
-def test_a_transform_that_is_assigned_later_takes_effect():
-    model = fitted(PartitionedGP(X, Y))
-    expected = model.posterior((T[0, :3, None] + SHIFTS).flatten(0, 1)).mean
-    model.input_transform = InputPerturbation(SHIFTS)
-    assert_close(model.posterior(T[0, :3]).mean, expected)
-    model.input_transform, model.outcome_transform = Log10([0]), Log()
-    again = fitted(PartitionedGP(X, Y, outcome_transform=Log(), input_transform=Log10([0])))
-    assert_same_posterior(model, again)
-    with pytest.raises(TypeError, match="input_transform"):
-        model.input_transform = Log()
-    assert_same_posterior(model, again)
+@pytest.mark.parametrize(
+    ("name", "transform"),
+    [
+        ("input_transform", lambda: InputPerturbation(SHIFTS)),
+        ("input_transform", lambda: Log10([0])),
+        ("outcome_transform", Log),
+    ],
+)
+@pytest.mark.parametrize("training", [False, True])
+def test_a_transform_that_is_assigned_later_acts_as_in_the_stock_gp(name, transform, training):
+    ours = fitted(PartitionedGP(X, Y))
+    modules = deepcopy((ours.likelihood, ours.covar_module, ours.mean_module))
+    stock = SingleTaskGP(X, Y, None, *modules)
+    for model in (ours, stock):
+        setattr(model.train(training), name, transform())
+    assert_close([*ours.parameters()], [*stock.parameters()], rtol=0, atol=0)
+    assert_same_posterior(ours, stock)
+
+
+@pytest.mark.parametrize("n", [20, 300])
+@pytest.mark.parametrize("kernel", [None, RBFKernel(), LinearKernel() + RBFKernel()])
+@pytest.mark.parametrize("keyword", ["bounds", "noise_variance", "standardize"])
+def test_each_keyword_is_a_short_way_to_say_what_botorch_says(keyword, kernel, n):
+    (points, results), box = wavy(n, 2), X.new_tensor([[-1.0, 0.0], [9.0, 4.0]])
+    short, long = {
+        "bounds": (box, {"input_transform": Normalize(2, bounds=box)}),
+        "noise_variance": (0.3, {"train_Yvar": torch.full_like(results, 0.3)}),
+        "standardize": (False, {"outcome_transform": None}),
+    }[keyword]
+    first, second = (
+        fitted(PartitionedGP(3 * points, 5 * results + 2, covar_module=deepcopy(kernel), **options))
+        for options in ({keyword: short}, long)
+    )
+    assert_close(first.state_dict(), second.state_dict())
+    assert_close(first.likelihood.noise, second.likelihood.noise)
+    assert_same_posterior(first, second, observation_noise=True)
+
+
+def test_bounds_may_have_a_side_of_no_length():
+    flat, box = X * X.new_tensor([1, 0]) + 2, X.new_tensor([[3.0, 2.0], [7.0, 2.0]])
+    model = fitted(PartitionedGP(flat, Y, bounds=box))
+    assert (model.posterior(flat).mean - Y).std() < 0.3 * Y.std()
+    x, _ = optimize_acqf_cellwise(LogScaledExpectedImprovement(model))
+    assert torch.equal(x, x.clamp(*box))
 
 
 def test_appended_features_and_flat_points():
@@ -216,7 +249,7 @@ def test_a_state_dict_carries_the_transforms_to_other_data(results, outcomes):
 
 def test_the_state_of_a_model_with_bounds_loads_into_one_without():
     bounded = fit_partitioned_gp(PartitionedGP(X, Y, bounds=6 * unit_box(2), split=MANY))
-    free = PartitionedGP(X, Y, split=MANY)
+    free = PartitionedGP(X, Y, input_transform=Normalize(2), split=MANY)
     free.load_state_dict(bounded.state_dict())
     assert_same_posterior(free, bounded)
 

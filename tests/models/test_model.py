@@ -158,18 +158,20 @@ def test_twenty_dimensions_cost_few_cells():
 def test_an_update_factors_only_the_cells_concerned(monkeypatch):
     model, batches = small_model(300, split=CapacitySplit(16, 0)), []
     factor = torch.linalg.cholesky_ex
+    assert len(model.cells) > 1
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda K: batches.append(len(K)) or factor(K))
     model.update(model.train_inputs[0][:1], torch.zeros(1, 1))
     assert batches == [1]
     rebuilt = small_model(300, split=CapacitySplit(16, 0))
-    assert batches == [1, len(rebuilt.cells)]
+    assert [1, len(rebuilt.cells)] == batches
 
 
 def test_a_cell_that_fails_gets_its_own_jitter():
     X = torch.cat([0.1 + 2e-6 * torch.arange(8), torch.linspace(0.6, 1, 4)]).double()[:, None]
     options = {"bounds": unit_box(1), "split": CapacitySplit(8, 0), "standardize": False}
+    model = PartitionedGP(X, X.sin(), torch.zeros_like(X), **options)
     with pytest.warns(NumericalWarning, match="1 cell"):
-        model = PartitionedGP(X, X.sin(), torch.zeros_like(X), **options)
+        assert len(model.cells) == 2
     T = torch.tensor([[0.7], [0.95]], dtype=torch.float64)
     assert_close(moments(model, T), dense_gp(X[8:], X[8:, 0].sin(), 0.0, T), rtol=0, atol=1e-13)
     assert model.posterior(X[:1]).mean.item() == pytest.approx(X[0].sin().item(), abs=1e-4)
@@ -209,7 +211,7 @@ def test_a_state_dict_has_fixed_keys_and_loads_into_other_data():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": torch.tensor(3)}, "upgrade"),
+        ({"format_version": torch.tensor(99)}, "upgrade"),
         ({"bounds": unit_box(2) * 2}, "bounds"),
         ({"mean": torch.zeros(1)}, "'mean'"),
     ],

@@ -36,7 +36,8 @@ from botorch_gpei import (
     PartitionedGP,
     fit_partitioned_gp,
 )
-from botorch_gpei.models.interface import blocks, cell_models, stock_fit
+from botorch_gpei.models.fit import blocks, stock_fit
+from botorch_gpei.models.interface import record
 
 BOTH = PartitionedGP, SingleTaskGP
 T = uniform(9, 2, seed=7)
@@ -140,9 +141,9 @@ def test_a_kernel_that_takes_no_batches_is_fitted_whole(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:TypedStorage")
 def test_beyond_the_limit_cells_share_the_fitted_modules(monkeypatch):
-    for module in (cell_models, blocks):
+    for module in (record, blocks):
         monkeypatch.setattr(module, "MOST_IN_ONE_GP", 256)
-    monkeypatch.setattr(cell_models, "_SHARED_SPLIT", CapacitySplit(80, 80))
+    monkeypatch.setattr(record, "_SHARED_SPLIT", CapacitySplit(80, 80))
     monkeypatch.setattr(stock_fit, "_FEW_ROWS", 200)
     monkeypatch.setattr(blocks, "_LARGE", 128)
     model, (points, truth) = fitted(task_model()), on_tasks(200, 5)

@@ -231,7 +231,7 @@ def test_wide_cells_serve_fantasies_paths_and_the_cellwise_search(wide):
     torch.manual_seed(0)
     x = uniform(1, 2, seed=5) / 10 + 0.8
     fantasy = wide.fantasize(x[None], SobolQMCNormalSampler(torch.Size([1])))
-    result = fantasy.train_targets[0, 0, -1:, None]
+    result = wide.outcome_transform.untransform(fantasy.train_targets[0, 0, -1:, None])[0]
     real = wide.condition_on_observations(x, result)
     assert_close(
         fantasy.posterior(x + 0.01).mean[0, 0], real.posterior(x + 0.01).mean, rtol=0, atol=1e-3

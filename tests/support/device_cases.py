@@ -48,8 +48,7 @@ from botorch_gpei import (
 )
 from botorch_gpei.cli import check_device
 from botorch_gpei.models.cells import unit
-from botorch_gpei.models.fit import model_fit
-from botorch_gpei.models.interface import blocks, stock_fit
+from botorch_gpei.models.fit import blocks, model_fit, stock_fit
 
 MIXED = {"discrete_dims": {2: [0.0, 0.25, 0.5, 1.0]}, "cat_dims": {3: [0.0, 0.5, 1.0]}}
 
@@ -310,6 +309,17 @@ def recipes(device):
     return [torch.tensor([best.mean, best.sem], device=device)]
 
 
+def in_float32(device):
+    """Its products are in float64, so TF32 cannot round them."""
+    X, Y = (each.to(device, torch.float32) for each in wavy(30, 2))
+    gp = fit_partitioned_gp(PartitionedGP(X, Y))
+    return [
+        gp.posterior(X).variance,
+        gp(X).mean,
+        LogScaledExpectedImprovement(gp, omega=1)(X[:, None]),
+    ]
+
+
 CASES = {
     "any modules": partial(any_modules, split=None),
     "any modules in cells": partial(any_modules, split=CapacitySplit(16, 4)),
@@ -325,6 +335,7 @@ CASES = {
     "drop-in": drop_in,
     "a cycle of steps on a mixed space": partial(searched, sizes=[1] * 10, **MIXED),
     "a large batch over many cells": partial(searched, sizes=[40], n=450),
+    "float32 model": in_float32,
     "float32 bounds": partial(searched, sizes=[1], dtype=torch.float32),
     "related runs and descriptors": known_beforehand,
     "first design": first_design,
@@ -382,16 +393,6 @@ def hazardous(device):
     return []
 
 
-def with_tf32(device, dtype, allowed=True):
-    X, Y, box = (t.to(device, dtype) for t in (*wavy(10, 2), unit_box(2)))
-    gp = PartitionedGP(X, Y, bounds=box)
-    torch.backends.cuda.matmul.allow_tf32 = allowed
-    try:
-        return [gp.posterior(X).mean]
-    finally:
-        torch.backends.cuda.matmul.allow_tf32 = False
-
-
 def command(device):
     return [
         torch.tensor(check_device.check_device(device, check_device.Sizes(1, 20, 30, 40, 40, 12)))
@@ -400,9 +401,6 @@ def command(device):
 
 OTHERS = {
     "hazardous": hazardous,
-    "TF32 in float32": partial(with_tf32, dtype=torch.float32),
-    "TF32 in float64": partial(with_tf32, dtype=torch.float64),
-    "plain float32": partial(with_tf32, dtype=torch.float32, allowed=False),
     "check-device": command,
 }
 

@@ -69,7 +69,7 @@ class CorePredictor(Predictor):
 
     @property
     def like(self) -> Tensor:
-        """Points in the dtype and on the device of the cores."""
+        """Points in the dtype and on the device of the model."""
         return self.views[0].bounds
 
     @property
@@ -83,7 +83,7 @@ class CorePredictor(Predictor):
         each = [
             view.core.lengthscale(view.core.all_cells()).mean(0) * view.sides for view in self.views
         ]
-        return torch.stack(each).amin(0)
+        return torch.stack(each).amin(0).to(self.like)
 
     def leaders(self, most: int) -> Tensor | None:
         """About `most` of the best observed points, if the cores know them without a query."""
@@ -116,7 +116,7 @@ class CorePredictor(Predictor):
             return (
                 torch.addcmul(outcomes.offset, weight, mean),
                 size * of_outputs,
-                lambda a, b: to_points((weight * a).to(mean), (size * b).to(mean)),
+                lambda a, b: to_points(weight * a, size * b),
             )
         deviation = outcomes.deviation(of_outputs)
 
@@ -124,7 +124,7 @@ class CorePredictor(Predictor):
             by_mean = outcomes.weights.T @ by_mean.flatten(1)
             by_variance = outcomes.squares.T @ (by_deviation / deviation).flatten(1)
             by_deviation = by_variance.view_as(mean) * of_outputs
-            return to_points(by_mean.view_as(mean).to(mean), by_deviation.to(mean))
+            return to_points(by_mean.view_as(mean), by_deviation)
 
         return outcomes.mean(mean), deviation, pullback
 
@@ -178,7 +178,7 @@ class _WholeGPs:
     def __init__(self, views: list[UnitView], known: Tensor | None) -> None:
         each = [view.core.factors(view.core.all_cells(), _unit(view, known)) for view in views]
         self._factors = Factors.stacked(each) if len(each) > 1 else each[0]
-        self._corner = torch.stack([view.bounds[:1] for view in views])
+        self._corner = torch.stack([view.box[:1] for view in views])
         self._sides = torch.stack([view.sides[None] for view in views])
 
     def __call__(self, X: Tensor, gradient: bool) -> Linearised:
@@ -187,7 +187,7 @@ class _WholeGPs:
 
         def pullback(by_mean: Tensor, by_deviation: Tensor) -> Tensor:
             slopes = to_cube(by_mean.flatten(1), by_deviation.flatten(1))
-            return slopes.div_(self._sides).sum(0).view_as(X)
+            return slopes.div_(self._sides).sum(0).view_as(X).to(X)
 
         shape = X.shape[:2]
         return mean.unflatten(1, shape), deviation.unflatten(1, shape), pullback
@@ -218,7 +218,7 @@ class _Cells:
             total = add_at(torch.zeros_like(U), batch, to_visits(by_visit))
             by_share = (slopes * (each - mixed[point])).sum(-1, keepdim=True)
             add_at(total.view(-1, d), point, by_share * log_slope)
-            return total.div_(self._view.sides)
+            return total.div_(self._view.sides).to(X)
 
         mean, deviation = mixed.T.reshape(2, 1, b, q)
         return mean, deviation, pullback

@@ -121,7 +121,7 @@ class Gains:
         score = self.goal.in_cells(view.core.num_cells, self.turns[0].omega)
         if score is None or self.nearness is not None:
             return None
-        reference = ((score.reference - outcome.offset) / outcome.weights.abs()).to(view.bounds)
+        reference = (score.reference - outcome.offset) / outcome.weights.abs()
         sign = float(outcome.weights.sign())
         score = replace(score, reference=reference, width=score.width.to(reference), sign=sign)
         return score, None if predictor.known is None else view.to_unit(predictor.known, "X")

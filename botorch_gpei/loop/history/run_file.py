@@ -12,6 +12,7 @@ from typing import Any
 
 from botorch_gpei._utils.pickling import public_name
 from botorch_gpei.loop.trial import Trial
+from botorch_gpei.migrations import run_files
 from botorch_gpei.search.domain.descriptors import Descriptors
 
 from . import schema
@@ -102,9 +103,7 @@ class RunFile:
                     f"{self.path}: another optimiser has written to this run since this one last "
                     "did, so nothing was recorded; open the file again and repeat the call there"
                 )
-            for reached, statements in enumerate(schema.UPGRADES[version:], version + 1):
-                for statement in (*statements, f"PRAGMA user_version = {reached}"):
-                    db.execute(statement)
+            run_files.upgrade(db, version)
             rows = [*map(schema.to_row, trials)]
             db.executemany(schema.KEEP_TRIAL, ((revision, *row[:2]) for row in rows))
             db.executemany(schema.WRITE_TRIAL, rows)
@@ -128,12 +127,11 @@ class RunFile:
             db.execute("BEGIN")
             if (run := self._run(db)) is None:
                 return None
-            rows = db.execute(
-                schema.READ_TRIALS if run[0] > 1 else schema.READ_FIRST_TRIALS
-            ).fetchall()
-            replaced = db.execute(schema.READ_REPLACED).fetchall() if run[0] > 1 else []
-            tables = db.execute(schema.READ_TABLES).fetchall() if run[0] > 2 else []
-            related = db.execute(schema.READ_RELATED).fetchall() if run[0] > 2 else []
+            with run_files.as_of_today(db, run[0]) as current:
+                rows = current.execute(schema.READ_TRIALS).fetchall()
+                replaced = current.execute(schema.READ_REPLACED).fetchall()
+                tables = current.execute(schema.READ_TABLES).fetchall()
+                related = current.execute(schema.READ_RELATED).fetchall()
         with self._errors():
             trials = [schema.to_trial(place, row) for place, row in enumerate(rows)]
             self.replaced = [schema.to_trial(row[0], row) for row in replaced]
@@ -161,12 +159,12 @@ class RunFile:
         # SQLite takes a file of one byte for an empty database, and would overwrite it.
         if not self.path.stat().st_size:
             return None
-        if application != schema.APPLICATION_ID:
+        if application != run_files.APPLICATION_ID:
             raise StorageError(f"{self.path} is not a botorch-gpei run file")
-        if version > schema.FORMAT_VERSION:
+        if version > run_files.FORMAT_VERSION:
             raise StorageError(
                 f"{self.path} has format version {version}, newer than this release's "
-                f"{schema.FORMAT_VERSION}; upgrade botorch-gpei"
+                f"{run_files.FORMAT_VERSION}; upgrade botorch-gpei"
             )
         header, revision = db.execute("SELECT header, revision FROM run").fetchone()
         return version, json.loads(header), revision

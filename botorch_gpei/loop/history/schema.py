@@ -10,36 +10,8 @@ from botorch_gpei.loop.trial import VALUE, State, Trial
 
 from .related import Related
 
-APPLICATION_ID = 0x47504549  # "GPEI"
-
-# The statements that lead from each format to the next. A new file runs them all.
-UPGRADES = (
-    (
-        "CREATE TABLE run (header TEXT NOT NULL, revision INTEGER NOT NULL)",
-        "CREATE TABLE trials (number INTEGER PRIMARY KEY, params TEXT NOT NULL,"
-        " state TEXT NOT NULL, value REAL, sem REAL, reason TEXT)",
-        "INSERT INTO run VALUES ('', 0)",
-        f"PRAGMA application_id = {APPLICATION_ID}",
-    ),
-    (
-        "ALTER TABLE trials ADD COLUMN outcomes TEXT",
-        "CREATE TABLE replaced_trials (revision INTEGER NOT NULL, number INTEGER NOT NULL,"
-        " params TEXT NOT NULL, state TEXT NOT NULL, value REAL, sem REAL, reason TEXT,"
-        " outcomes TEXT)",
-        "CREATE TABLE replaced_headers (revision INTEGER NOT NULL, header TEXT NOT NULL)",
-    ),
-    (
-        "CREATE TABLE descriptors (digest TEXT PRIMARY KEY, choices INTEGER NOT NULL,"
-        " numbers BLOB NOT NULL)",
-        "CREATE TABLE related (revision INTEGER NOT NULL, name TEXT NOT NULL,"
-        " objectives TEXT NOT NULL, trials TEXT NOT NULL)",
-    ),
-)
-FORMAT_VERSION = len(UPGRADES)
-
 _COLUMNS = "number, params, state, value, sem, reason"
 READ_TRIALS = f"SELECT {_COLUMNS}, outcomes FROM trials ORDER BY number"
-READ_FIRST_TRIALS = f"SELECT {_COLUMNS}, NULL FROM trials ORDER BY number"  # of format 1
 KEEP_TRIAL = (
     f"INSERT INTO replaced_trials SELECT ?, {_COLUMNS}, outcomes FROM trials"
     " WHERE number = ? AND (state != 'pending' OR params != ?)"

@@ -107,18 +107,26 @@ def joint_features(cache: FactorCache, U: Tensor) -> tuple[Tensor, Tensor]:
     return mean.view(U.shape[:-1]), features.view(*U.shape[:-1], features.shape[-1])
 
 
-def lazy_covariance(features: Tensor, scale: Tensor, kernel: BaseKernel, d: int) -> LinearOperator:
-    """Among points of `d` dimensions, for outputs times `scale`. It is computed on demand."""
-    home, amplitude, Z, V = features.split([1, 1, d, features.shape[-1] - d - 2], -1)
-    features = torch.cat([home, amplitude * scale, Z, V * scale], -1)
-    function = partial(covariance, kernel=kernel, d=d)
-    return KernelLinearOperator(features, features, covar_func=function)
+def lazy_covariance(
+    features: Tensor, kernel: BaseKernel, d: int, dtype: torch.dtype
+) -> LinearOperator:
+    """Among points of `d` dimensions. It is computed on demand, and only then rounded."""
+    kind = _Float32Operator if dtype == torch.float32 else KernelLinearOperator
+    return kind(features, features, covar_func=partial(covariance, kernel=kernel, d=d, dtype=dtype))
 
 
-def covariance(first: Tensor, second: Tensor, kernel: BaseKernel, d: int) -> Tensor:
+class _Float32Operator(KernelLinearOperator):
+    """Its features are float64, since a covariance is a small difference of their products."""
+
+    dtype = torch.float32
+
+
+def covariance(
+    first: Tensor, second: Tensor, kernel: BaseKernel, d: int, dtype: torch.dtype = torch.float64
+) -> Tensor:
     """Between points with these features. Those of different cells are independent."""
     sizes = [1, 1, d, first.shape[-1] - d - 2]
     home, amplitude, Z, V = first.split(sizes, -1)
     other_home, other_amplitude, other_Z, other_V = second.split(sizes, -1)
     prior = amplitude * other_amplitude.mT * kernel(Z, other_Z)
-    return (prior - V @ other_V.mT) * (home == other_home.mT)
+    return ((prior - V @ other_V.mT) * (home == other_home.mT)).to(dtype)

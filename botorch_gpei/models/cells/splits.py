@@ -19,6 +19,7 @@ from .cover import GRID, grid_index
 HALOS = {64: (0, math.inf), 192: (0, 1_200_000), 384: (512, 150_000), 896: (2048, 12_000)}
 NARROW_HALO = min(HALOS)
 MOST_UNSPLIT = 2048  # distinct points in the one GP that a fit may choose in place of cells
+MOST_IN_ONE_GP = 4096  # rows, unless the user gives a split or the Newton fit applies
 
 
 @dataclass(frozen=True)

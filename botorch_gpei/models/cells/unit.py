@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, nugget
+from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, NUGGET
 from botorch_gpei.models.factors import Factors, MeanTerm
 from botorch_gpei.models.kernels import BaseKernel, Radial
 
@@ -68,7 +68,7 @@ class UnitModel:
 
     def _start_cache(self, partition: Partition, state: State, factor: bool) -> None:
         like = partition.cells.theta
-        floor = nugget(like.dtype) if state.fitted and self.floored else 0.0
+        floor = NUGGET if state.fitted and self.floored else 0.0
         shift, scale = state.shift.to(like.device), state.scale.to(like.device)
         cache = FactorCache(partition, self.kernel, self.term, shift, scale, floor)
         cache.refactor(partition.everything()[: None if factor else 0])

@@ -9,7 +9,7 @@ import torch
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
-from botorch_gpei.models.algebra import MEAN, NOISE, OUTPUTSCALE, Training, nugget
+from botorch_gpei.models.algebra import MEAN, NOISE, NUGGET, OUTPUTSCALE, Training
 from botorch_gpei.models.kernels import Radial
 
 from .coordinates import Warp
@@ -89,7 +89,7 @@ class Hyperparameters:
     def whitened(self, data: Training, basis: Tensor, features: Tensor) -> Tensor:
         """L^-1 times ones, the `n x f` basis and the results, side by side: `k x n x (f + 2)`."""
         data = self._as_seen(data, features, None)[0]
-        L, _ = data.factor(self.kernel, self.theta, data.noise(self.theta, nugget(data.y.dtype)))
+        L, _ = data.factor(self.kernel, self.theta, data.noise(self.theta, NUGGET))
         columns = data.real[..., None], basis.expand(len(L), -1, -1), data.y[..., None]
         return torch.linalg.solve_triangular(L, torch.cat(columns, -1), upper=False)
 
@@ -184,7 +184,7 @@ def _newton_step(found: Evidence, values: Tensor, prior: Prior) -> tuple[Tensor,
     penalty, pull, precision = prior.terms(values)
     gradient = found.gradient + pull
     blocked = torch.where(gradient > 0, prior.lowest, prior.highest) == values[:, :MEAN]
-    damping = gradient.abs() / _LARGEST_STEP + blocked / nugget(values.dtype)
+    damping = gradient.abs() / _LARGEST_STEP + blocked / NUGGET
     gradient = gradient.masked_fill(blocked, 0.0)
     hessian = found.curvature + precision + damping.diag_embed()
     step = -torch.linalg.solve_ex(hessian, gradient).result.nan_to_num(0.0, 0.0, 0.0)

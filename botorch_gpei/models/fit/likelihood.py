@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import LENGTHSCALE, NOISE, OUTPUTSCALE, Training, nugget
+from botorch_gpei.models.algebra import LENGTHSCALE, NOISE, NUGGET, OUTPUTSCALE, Training
 from botorch_gpei.models.kernels import Radial
 
 
@@ -50,7 +50,7 @@ def evidence(
     signal = theta[:, OUTPUTSCALE, None].exp()
     variance = theta[:, NOISE].exp()
     base, slope = kernel.with_slope(Z, Z)
-    K = data.covariance(base, theta, data.noise(theta, nugget(Z.dtype)))
+    K = data.covariance(base, theta, data.noise(theta, NUGGET))
     L, failed = torch.linalg.cholesky_ex(K)
     diagonal = L.diagonal(dim1=-2, dim2=-1)
     diagonal.masked_fill_(failed.unsqueeze(-1) > 0, 1.0)

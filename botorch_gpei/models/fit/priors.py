@@ -115,7 +115,7 @@ def _normal(centre: Tensor, spreads: Spreads, owners: Tensor | None, further: li
 
 def _limits(centre: Tensor, d: int, further: Sequence[float] = ()) -> tuple[Tensor, Tensor]:
     """The lowest and the highest logs around `centre`."""
-    wide = 60.0 if centre.dtype == torch.float64 else 20.0
+    wide = 60.0
     span = centre.new_tensor([5.0] * d + [_SPAN * each for each in further] + [wide / 3, wide / 2])
     lowest, highest = centre[:, :MEAN] - span, centre[:, :MEAN] + span
     lowest[:, :d].clamp_(min=-14.0)

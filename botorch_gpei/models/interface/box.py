@@ -1,8 +1,8 @@
-"""The box that a `PartitionedGP` scales to the unit cube, and how it follows the data."""
+"""The box that a `PartitionedGP`'s cells cover, among its transformed inputs. It is in float64."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from botorch.models.transforms.input import (
@@ -13,7 +13,6 @@ from botorch.models.transforms.input import (
 )
 from torch import Tensor
 
-from botorch_gpei.models.algebra import warn_of_tf32
 from botorch_gpei.models.tensor_table import spaced
 
 from .data import refuse_rows
@@ -36,6 +35,41 @@ def check_bounds(bounds: Tensor, d: int) -> None:
         raise ValueError(f"bounds: the lower bound exceeds the upper one in dimension {dim}")
 
 
+@dataclass(frozen=True)
+class Bounds:
+    """The user's `bounds`, in the units and the dtype of X.
+
+    Attributes:
+        slack: By which rounding may overshoot a bound, as a share of its size.
+    """
+
+    box: Tensor
+    slack: float
+
+    @classmethod
+    def of(cls, bounds: Tensor, X: Tensor) -> Bounds:
+        check_bounds(bounds, X.shape[-1])
+        # A float32 box must also hold the float64 points drawn from its decimal form.
+        return cls(bounds.detach().clone(), _slack(bounds * 1.0)).to(X)
+
+    @property
+    def room(self) -> Tensor:
+        """The box in which points must lie, rounding included."""
+        return _padded(self.box, self.slack)
+
+    def check_inside(self, X: Tensor, prefix: str = "") -> None:
+        refuse_rows(f"{prefix}X lies outside bounds", X.clamp(*self.room) != X)
+
+    def normalize(self) -> Normalize:
+        """`Normalize` would divide by zero where a side has no length."""
+        lower, upper = self.box.clone()
+        upper = torch.where(upper > lower, upper, lower + lower.abs().clamp_min(1.0))
+        return Normalize(len(lower), bounds=torch.stack([lower, upper]))
+
+    def to(self, like: Tensor) -> Bounds:
+        return Bounds(self.box.to(like), max(self.slack, _slack(like)))
+
+
 def sides(box: Tensor) -> Tensor:
     """The lengths of the box's sides; 1 for one that has none."""
     width = box[1] - box[0]
@@ -43,7 +77,6 @@ def sides(box: Tensor) -> Tensor:
 
 
 def to_unit(box: Tensor, X: Tensor) -> Tensor:
-    warn_of_tf32(box)
     return (X - box[0]) / sides(box)
 
 
@@ -53,15 +86,25 @@ def from_unit(box: Tensor, U: Tensor) -> Tensor:
 
 def hull(*points: Tensor) -> Tensor:
     """The smallest box that holds all of these `... x n x d` points."""
-    return torch.stack(torch.cat([each.detach().flatten(0, -2) for each in points]).aminmax(dim=0))
+    rows = torch.cat([each.detach().flatten(0, -2) for each in points])
+    return torch.stack(rows.aminmax(dim=0)).double()
 
 
-def first_box(Z: Tensor, transform: InputTransform | None) -> Tensor:
-    """The box of a `Normalize`, or of the transformed training points `Z`. It holds them all."""
-    unit = torch.stack([Z.new_zeros(Z.shape[-1]), Z.new_ones(Z.shape[-1])])
-    box = hull(Z) if Z.numel() else unit
-    last = next(reversed(_training_steps(transform)), None)
-    if isinstance(last, Normalize) and not last.reverse:
+def holding(box: Tensor, Z: Tensor) -> Tensor:
+    """The very box if it holds these points, and else a larger one."""
+    low, high = _padded(box, _slack(box))
+    return box if ((low <= Z) & (high >= Z)).all() else hull(box, Z)
+
+
+def first_box(Z: Tensor, transform: InputTransform | None, bounds: Bounds | None) -> Tensor:
+    """The box of the bounds, of a `Normalize`, or of the transformed points `Z`, which it holds."""
+    if bounds is not None:
+        corners = bounds.box if transform is None else transform.preprocess_transform(bounds.box)
+        if corners.isfinite().all():
+            return holding(hull(corners), Z)
+    unit = unit_cube(Z)
+    box = hull(Z) if Z.numel() else unit.clone()
+    if (last := _last_normalize(transform)) is not None:
         columns = getattr(last, "indices", slice(None))
         box[:, columns] = hull(box, unit + (last.center - 0.5))[:, columns]
     # Data that never vary in a column say nothing of its range.
@@ -69,85 +112,33 @@ def first_box(Z: Tensor, transform: InputTransform | None) -> Tensor:
     return box + (unit - 0.5) * room
 
 
-@dataclass(frozen=True)
-class Frame:
-    """Where a model's cells lie, among its transformed inputs.
+def unit_cube(like: Tensor) -> Tensor:
+    """For points like these."""
+    return torch.arange(2.0, dtype=torch.float64, device=like.device).outer(
+        like.new_ones(like.shape[-1], dtype=torch.float64)
+    )
 
-    Attributes:
-        box: What the cells cover.
-        bounds: The user's, in the units of X; or None.
-        kernel_box: With `bounds`, what the modules see as the unit cube.
-        slack: By which rounding may overshoot a bound, as a share of its size.
+
+def other_spans(box: Tensor, U: Tensor, transform: InputTransform | None) -> Tensor:
+    """For each input, the log of a length that may suit it better than its side, over that.
+
+    One far value stretches a side, and an input that was held still has a tiny one. Where neither
+    is so, or a `Normalize` states the range, the answer is 0. `U` are the `n x d` unit points.
     """
-
-    box: Tensor
-    bounds: Tensor | None
-    kernel_box: Tensor | None
-    slack: float
-
-    @classmethod
-    def of(cls, Z: Tensor, transform: InputTransform | None, bounds: Tensor | None) -> Frame:
-        """For the transformed training points `Z`."""
-        slack = 4 * torch.finfo(Z.dtype).eps
-        box = first_box(Z, transform)
-        if bounds is None:
-            return cls(box, None, None, slack)
-        # A float32 box must also hold the float64 points drawn from its decimal form.
-        slack = max(slack, 4 * torch.finfo((bounds * 1.0).dtype).eps)
-        bounds = bounds.detach().to(Z, copy=True)
-        if transform is None:
-            box = bounds
-        elif (corners := transform.preprocess_transform(bounds).detach()).isfinite().all():
-            box = hull(corners, Z)
-        return cls(box, bounds, box, slack)
-
-    @property
-    def room(self) -> Tensor | None:
-        """The box in which points X must lie, rounding included; None if any will do."""
-        return None if self.bounds is None else self._padded(self.bounds)
-
-    @property
-    def kernel_sides(self) -> Tensor:
-        """The sides of the box, as the modules measure them."""
-        return sides(self.box) / (1.0 if self.kernel_box is None else sides(self.kernel_box))
-
-    def other_spans(self, U: Tensor) -> Tensor:
-        """For each input, the log of a length that may suit it better than its side, over that.
-
-        One far value stretches a side, and an input that was held still has a tiny one. Where
-        neither is so, or the user gave the box, the answer is 0. `U` are the `n x d` unit points.
-        """
-        if self.bounds is not None or len(U) < _FEWEST_SORTED:
-            return torch.zeros_like(self.box[0])
-        U = U[spaced(len(U), _MOST_SORTED, U.device)].sort(0).values
-        outer = max(1, len(U) // 20)
-        low, high = U[outer], U[-1 - outer]
-        ordinary = (U - U.clamp(low, high)).abs() <= _FAR * (high - low)
-        bulk = sides(hull(U.where(ordinary, low)))
-        size = self.box.abs().amax(0).clamp_min(1.0) / sides(self.box)
-        spans = bulk.where(_STRETCHED * bulk < 1, 1.0)
-        return torch.where(_HELD_STILL * size > 1, _REACH * size, spans).log()
-
-    def check_inside(self, X: Tensor, prefix: str = "") -> None:
-        if (room := self.room) is not None:
-            refuse_rows(f"{prefix}X lies outside bounds", X.clamp(room[0], room[1]) != X)
-
-    def around(self, Z: Tensor, transform: InputTransform | None) -> Frame:
-        """The frame for a first cover of these points."""
-        return self if self.bounds is not None else replace(self, box=first_box(Z, transform))
-
-    def holding(self, Z: Tensor) -> Frame:
-        inside = (Z.clamp(*self._padded(self.box)) == Z).all()
-        return self if inside else replace(self, box=hull(self.box, Z))
-
-    def to(self, like: Tensor) -> Frame:
-        boxes = (None if box is None else box.to(like) for box in (self.bounds, self.kernel_box))
-        slack = max(self.slack, 4 * torch.finfo(like.dtype).eps)
-        return Frame(self.box.to(like), next(boxes), next(boxes), slack)
-
-    def _padded(self, box: Tensor) -> Tensor:
-        margin = self.slack * box.abs().amax(0)
-        return torch.stack([box[0] - margin, box[1] + margin])
+    if len(U) < _FEWEST_SORTED:
+        return torch.zeros_like(box[0])
+    U = U[spaced(len(U), _MOST_SORTED, U.device)].sort(0).values
+    outer = max(1, len(U) // 20)
+    low, high = U[outer], U[-1 - outer]
+    ordinary = (U - U.clamp(low, high)).abs() <= _FAR * (high - low)
+    bulk = sides(hull(U.where(ordinary, low)))
+    size = box.abs().amax(0).clamp_min(1.0) / sides(box)
+    spans = bulk.where(_STRETCHED * bulk < 1, 1.0)
+    spans = torch.where(_HELD_STILL * size > 1, _REACH * size, spans).log()
+    if (last := _last_normalize(transform)) is not None and not last.learn_bounds:
+        columns = getattr(last, "indices", slice(None))
+        spans[columns] *= (sides(box) > _STRETCHED)[columns]
+    return spans
 
 
 def untransformed(box: Tensor, transform: InputTransform | None) -> Tensor | None:
@@ -157,8 +148,21 @@ def untransformed(box: Tensor, transform: InputTransform | None) -> Tensor | Non
         affine = isinstance(step, AffineInputTransform) and not step.batch_shape
         if not (always and affine and (step.coefficient > 0).all()):
             return None
-        box = step.untransform(box).detach()
+        # Not by `untransform`, which would turn the buffers of a float32 model into float64.
+        factor, offset = step.coefficient.detach(), step.offset.detach()
+        columns, box = getattr(step, "indices", slice(None)), box.clone()
+        part = box[:, columns]
+        box[:, columns] = (part - offset) / factor if step.reverse else part * factor + offset
     return box
+
+
+def _slack(like: Tensor) -> float:
+    return 4 * torch.finfo(like.dtype).eps
+
+
+def _padded(box: Tensor, slack: float) -> Tensor:
+    margin = slack * box.abs().amax(0)
+    return torch.stack([box[0] - margin, box[1] + margin])
 
 
 def _steps(transform: InputTransform | None) -> list[InputTransform]:
@@ -167,5 +171,7 @@ def _steps(transform: InputTransform | None) -> list[InputTransform]:
     return [] if transform is None else [transform]
 
 
-def _training_steps(transform: InputTransform | None) -> list[InputTransform]:
-    return [step for step in _steps(transform) if step.transform_on_train]
+def _last_normalize(transform: InputTransform | None) -> Normalize | None:
+    """The last step that training points take, if that is a `Normalize`."""
+    last = next((step for step in reversed(_steps(transform)) if step.transform_on_train), None)
+    return last if isinstance(last, Normalize) and not last.reverse else None

@@ -79,15 +79,18 @@ class Cell:
         return f"Cell(bounds={self.bounds.tolist()}, num_observations={self.num_observations})"
 
 
-def cells_of(model: UnitModel, box: Tensor) -> list[Cell]:
-    """Snapshots of the model's cells, whose unit cube stands for `box`."""
-    cache, table = model.cache, model.cache.partition.cells
-    data = cache.training(model.all_cells())
-    theta = table.theta.clone()
-    noise = data.noise(theta, cache.floor) + cache.cells.jitter.unsqueeze(-1)
-    boxes = from_unit(box, torch.stack([table.lower, table.upper], 1)).clamp_(box[0], box[1])
-    counts = zip(cache.sizes(model.all_cells()).tolist(), table.observations.tolist(), strict=True)
+def cells_of(core: UnitModel, box: Tensor) -> list[Cell]:
+    """Snapshots of the core's cells, in the dtype of the `box` that its unit cube stands for."""
+    cache, table = core.cache, core.cache.partition.cells
+    data = cache.training(core.all_cells())
+    noise = data.noise(table.theta, cache.floor) + cache.cells.jitter.unsqueeze(-1)
+    corners = torch.stack([table.lower, table.upper], 1)
+    U, y, noise, theta, corners = (
+        each.to(box, copy=True) for each in (data.U, data.y, noise, table.theta, corners)
+    )
+    boxes = from_unit(box, corners).clamp_(box[0], box[1])
+    counts = zip(cache.sizes(core.all_cells()).tolist(), table.observations.tolist(), strict=True)
     return [
-        Cell(boxes[i], own, (data.U[i, :n], data.y[i, :n], noise[i, :n], theta[i], cache.kernel))
+        Cell(boxes[i], own, (U[i, :n], y[i, :n], noise[i, :n], theta[i], cache.kernel))
         for i, (n, own) in enumerate(counts)
     ]

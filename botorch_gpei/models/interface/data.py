@@ -9,10 +9,7 @@ from botorch import settings
 from botorch.models.transforms.outcome import Standardize
 from torch import Tensor
 
-from botorch_gpei.models.cells.unit import Data
 from botorch_gpei.models.tensor_table import Table
-
-from .noise import RowLikelihood, added_noise, is_fixed, state_noise, stated_noise
 
 
 def check_data(
@@ -92,7 +89,7 @@ def appended(old: Tensor, new: Tensor) -> Tensor:
 
 def only_scales(transform: Any) -> bool:
     """Whether an outcome transform is one that the cells' own output scaling can stand in for."""
-    return type(transform) is Standardize
+    return type(transform) is Standardize and bool(transform._is_trained)
 
 
 def transformed(transform: Any, Y: Tensor, Yvar: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,59 +100,6 @@ def transformed(transform: Any, Y: Tensor, Yvar: Tensor, Z: Tensor) -> tuple[Ten
         refuse_rows("outcome_transform turns a result into NaN or infinity", known & ~Y.isfinite())
         Yvar = Yvar if stated is None else stated
     return as_targets(Y), as_targets(Yvar)
-
-
-def real_rows(model: Any) -> tuple[Tensor, Tensor]:
-    """The transformed inputs and targets, in either mode, and without a fantasy's own rows."""
-    inputs = vars(model)["train_inputs"][0]
-    if hasattr(model, "input_transform") and not model._has_transformed_inputs:
-        with torch.no_grad():
-            inputs = model.input_transform.preprocess_transform(inputs)
-    return inputs, vars(model)["_train_targets"]
-
-
-@torch.no_grad()
-def core_data(model: Any, U: Tensor, learns_noise: bool) -> list[Data]:
-    """For each GP, the model's last rows as the core takes them. `U` are their unit points."""
-    targets, likelihood = vars(model)["_train_targets"], model.likelihood
-    n, d = U.shape[-2:]
-    last = slice(targets.shape[-1] - n, None)
-    y = targets[..., last]
-    var, factor = torch.full_like(y, torch.nan), torch.ones_like(y)
-    if isinstance(likelihood, RowLikelihood):
-        var, factor = likelihood.stated[..., last], likelihood.factor[..., last]
-    elif is_fixed(likelihood) and likelihood.noise.shape[-1] == targets.shape[-1]:
-        var = likelihood.noise_covar.noise[..., last]
-    elif not learns_noise:
-        var = added_noise(lambda prior: likelihood(prior, real_rows(model)[0]), targets)[..., last]
-    if only_scales(transform := model._modules.get("outcome_transform")):
-        shift, scale = as_targets(transform.means), as_targets(transform.stdvs)
-        y, var = y * scale + shift, var * scale.square()
-    count = y.shape[:-1].numel()
-    points = U.clamp(0, 1).expand(*y.shape, d).reshape(count, n, d)
-    values = (each.to(U).expand_as(y).reshape(count, n) for each in (y, var, factor))
-    return list(zip(points, *values, strict=True))
-
-
-def results_of(model: Any) -> tuple[Tensor, Tensor]:
-    """The `n x m` results and their variances, as they were before the outcome transform."""
-    Z, targets = real_rows(model)
-    m, stated = model.num_outputs, stated_noise(model.likelihood)
-    Y = as_columns(targets, m)
-    known = stated is not None and not stated.isnan().all()
-    Yvar = as_columns(stated.expand_as(targets), m) if stated is not None and known else None
-    if hasattr(model, "outcome_transform") and Y.numel():
-        Y, Yvar = model.outcome_transform.untransform(Y, Yvar, X=as_points(Z, m))
-    return Y, torch.full_like(Y, torch.nan) if Yvar is None else Yvar
-
-
-def set_results(model: Any, transform: Any, Y: Tensor, Yvar: Tensor) -> None:
-    """The reverse of `results_of`, under this outcome transform."""
-    Z = as_points(real_rows(model)[0], model.num_outputs)
-    targets, stated = transformed(transform, Y, Yvar, Z)
-    model.set_train_data(targets=targets)
-    if stated_noise(model.likelihood) is not None:
-        state_noise(model.likelihood, stated)
 
 
 class Growth:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
@@ -9,6 +13,40 @@ from torch.linalg import solve_triangular
 from botorch_gpei.models.algebra import cholesky_with_jitter
 from botorch_gpei.models.cells.queries import covariance, joint_features
 from botorch_gpei.models.cells.unit import UnitModel
+
+from .data import appended
+
+
+@dataclass(frozen=True)
+class Imagined:
+    """Rows that a batch of fantasies adds to the real ones, laid out as the model's own.
+
+    Attributes:
+        X, Z: The points before and after the input transform.
+        noise: The variances of the `targets`.
+    """
+
+    X: Tensor
+    Z: Tensor
+    targets: Tensor
+    noise: Tensor
+
+    def then(self, later: Imagined) -> Imagined:
+        pairs = vars(self).values(), vars(later).values()
+        return Imagined(*map(joined, *pairs, (-2, -2, -1, -1)))
+
+    def moved(self, move: Callable[[Tensor], Tensor]) -> Imagined:
+        return Imagined(*map(move, vars(self).values()))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Imagined:
+        return self  # its tensors may be part of a graph, which cannot be copied
+
+
+def joined(old: Tensor, new: Tensor, dim: int) -> Tensor:
+    """Points (`dim` -2) or values (-1), in their common batch shape."""
+    if dim == -2:
+        return appended(old, new)
+    return appended(old.unsqueeze(-1), new.unsqueeze(-1)).squeeze(-1)
 
 
 class Fantasy:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
+from botorch.models import SingleTaskGP
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
@@ -21,15 +22,19 @@ class ForwardPrior(GivenPrior):
         model: A copy in eval mode that nothing changes.
         box: Where the cube lies among the inputs of its `forward`.
         batch, index: The model's batch of GPs, and this one's place in it.
-        scaling: The shift and scale that standardise what `forward` gives.
+        dtype: The model's.
     """
 
     def __init__(
-        self, model: Any, box: Tensor, batch: torch.Size, index: tuple[int, ...], scaling: Tensor
+        self,
+        model: SingleTaskGP,
+        box: Tensor,
+        batch: torch.Size,
+        index: tuple[int, ...],
+        dtype: torch.dtype,
     ) -> None:
-        self.model, self.box = model, box
+        self.model, self.box, self.dtype = model, box, dtype
         self.batch, self.index = batch, index
-        self.shift, self.scale = scaling.to(box)
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         batch = torch.broadcast_shapes(A.shape[:-2], B.shape[:-2])
@@ -39,11 +44,10 @@ class ForwardPrior(GivenPrior):
         else:
             both = torch.cat([A.expand(*batch, -1, -1), B.expand(*batch, -1, -1)], -2)
             K = self._prior(both).lazy_covariance_matrix[..., :m, m:]
-        return self._ours(K.to_dense()).reshape(*batch, m, n) / self.scale.square()
+        return self._ours(K.to_dense()).reshape(*batch, m, n).to(A)
 
     def prior_mean(self, A: Tensor, constant: Tensor) -> Tensor:
-        mean = self._ours(self._prior(A).mean).reshape(A.shape[:-1])
-        return (mean - self.shift) / self.scale + constant
+        return self._ours(self._prior(A).mean).reshape(A.shape[:-1]) + constant
 
     def prior_variance(self, A: Tensor, outputscale: Tensor) -> Tensor:
         A = A.unsqueeze(-2)  # not every kernel gives its diagonal in every batch shape
@@ -56,7 +60,7 @@ class ForwardPrior(GivenPrior):
         X = X + error * (error.abs() <= 8 * torch.finfo(X.dtype).eps * self.box.abs().amax(0))
         count, rows = A.shape[:-2].numel(), A.shape[-2:]
         X = X.reshape(count, *[1] * len(self.batch), *rows).expand(count, *self.batch, *rows)
-        prior = self.model.forward(X)
+        prior = self.model.forward(X.to(self.dtype))
         if prior.batch_shape != X.shape[:-2]:
             raise UnsupportedError(
                 "cells need modules with the data's batch shape; pass split=None"

@@ -26,35 +26,34 @@ class RowLikelihood(GaussianLikelihood):
     Attributes:
         stated: Each row's variance, or NaN.
         factor: On the learned level, for each row.
-        unit: The variance in which that level is measured.
-        by_row: Whether `noise` gives each row's variance, and not the level.
-        levels: Gives the level in each row's cell, if there are several cells.
+        by_row: Whether `noise` gives each row's variance. One that began as a level stays one.
     """
 
-    def __init__(self, learned: GaussianLikelihood, stated: Tensor, by_row: bool) -> None:
+    def __init__(
+        self,
+        learned: GaussianLikelihood,
+        stated: Tensor,
+        factor: Tensor | None = None,
+        by_row: bool = True,
+    ) -> None:
         super().__init__()
-        self.noise_covar = learned.noise_covar
+        self.noise_covar, self.by_row = learned.noise_covar, by_row
+        factor = torch.ones_like(stated) if factor is None else factor
         self.register_buffer("stated", stated, persistent=False)
-        self.register_buffer("factor", torch.ones_like(stated), persistent=False)
-        self.register_buffer("unit", stated.new_ones(1), persistent=False)
-        self.by_row = by_row
-        self.levels: Callable[[], Tensor] | None = None
+        self.register_buffer("factor", factor, persistent=False)
         self.train(learned.training)
 
     @property
     def noise(self) -> Tensor:
         level = self.noise_covar.noise
-        if not self.by_row:
-            return level
-        return self._of_rows(level.detach() if self.levels is None else self.levels())
+        return self._of_rows(level.detach()) if self.by_row else level
 
     @noise.setter
-    def noise(self, value: Tensor) -> None:
-        level = torch.as_tensor(value, dtype=self.unit.dtype, device=self.unit.device)
-        self.noise_covar.initialize(noise=level / self.unit if self.by_row else level)
+    def noise(self, level: Tensor) -> None:
+        self.noise_covar.initialize(noise=level)
 
     def _of_rows(self, level: Tensor) -> Tensor:
-        return torch.where(self.stated.isnan(), level * self.unit * self.factor, self.stated)
+        return torch.where(self.stated.isnan(), level * self.factor, self.stated)
 
     def _shaped_noise_covar(
         self, shape: torch.Size, *inputs: Any, noise: Tensor | None = None
@@ -62,8 +61,7 @@ class RowLikelihood(GaussianLikelihood):
         """As in GPyTorch's fixed noise, points are taken for the training rows by their number."""
         if noise is None:
             level = self.noise_covar.noise
-            is_training_set = shape[-1] == self.stated.shape[-1]
-            noise = self._of_rows(level) if is_training_set else level * self.unit
+            noise = self._of_rows(level) if shape[-1] == self.stated.shape[-1] else level
         return DiagLinearOperator(noise.expand(torch.broadcast_shapes(noise.shape, shape)))
 
 
@@ -71,6 +69,15 @@ def fixed_noise(noise: Tensor) -> FixedNoiseGaussianLikelihood:
     """A likelihood with just these variances, which GPyTorch would raise to a floor."""
     with settings.min_fixed_noise(float_value=0.0, double_value=0.0):
         return FixedNoiseGaussianLikelihood(noise, batch_shape=noise.shape[:-1])
+
+
+def with_fixed_noise(
+    variances: Tensor, given: Tensor | None, fixed: float | None, prefix: str = ""
+) -> Tensor:
+    """The `variances` of new rows, or the model's `noise_variance` for each."""
+    if fixed is not None and given is not None:
+        raise ValueError(f"noise_variance fixes the noise, so {prefix}Yvar must be None")
+    return variances if fixed is None else torch.full_like(variances, fixed)
 
 
 def learns_one_level(likelihood: Likelihood) -> bool:
@@ -99,18 +106,13 @@ def state_noise(likelihood: Likelihood, stated: Tensor) -> None:
         likelihood.noise_covar.noise = stated
 
 
-def with_a_row_each(likelihood: Likelihood, targets: Tensor) -> Likelihood:
-    """A learned noise as a `RowLikelihood` for these targets. Any other likelihood is returned."""
-    if not learns_one_level(likelihood):
-        return likelihood
-    by_row = False
+def with_a_row_each(likelihood: GaussianLikelihood, targets: Tensor) -> RowLikelihood:
     if isinstance(likelihood, RowLikelihood):
         if likelihood.stated.shape == targets.shape:
             return likelihood
         if not likelihood.stated.isnan().all():
             raise ValueError("the likelihood states the noise of other rows than the model has")
-        by_row = likelihood.by_row
-    return RowLikelihood(likelihood, torch.full_like(targets, torch.nan), by_row)
+    return RowLikelihood(likelihood, torch.full_like(targets, torch.nan), by_row=False)
 
 
 def able_to_hold(likelihood: Likelihood, targets: Tensor, more: Tensor) -> Likelihood:
@@ -121,7 +123,7 @@ def able_to_hold(likelihood: Likelihood, targets: Tensor, more: Tensor) -> Likel
         return likelihood
     if is_fixed(likelihood):
         learned = default_likelihood(targets, targets.shape[:-1])
-        return RowLikelihood(learned, likelihood.noise.expand_as(targets), by_row=True)
+        return RowLikelihood(learned, likelihood.noise.expand_as(targets))
     if learns_one_level(likelihood):
         return with_a_row_each(likelihood, targets)
     need = "needs the noise variance of each" if fixed else "takes no noise variance for a"

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import torch
-from botorch.exceptions.errors import UnsupportedError
 from botorch.sampling.pathwise import gen_kernel_features
 from botorch.sampling.pathwise.paths import SamplePath
 from torch import Tensor
@@ -14,12 +15,12 @@ from torch import Tensor
 from botorch_gpei.models.algebra import LENGTHSCALE, OUTPUTSCALE
 from botorch_gpei.models.cells.queries import Tiles
 from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.models.kernels import Radial
 from botorch_gpei.models.tensor_table import chunks
 
-from .box import to_unit
-from .data import check_points, only_scales
+from .box import sides, to_unit
+from .data import check_points
 from .defaults import module_for
+from .record import Derivation
 
 FEATURES = 1024  # as in BoTorch
 
@@ -31,7 +32,7 @@ class CellPaths:
     """
 
     @torch.no_grad()
-    def __init__(self, model: UnitModel, count: int, features: Any) -> None:
+    def __init__(self, model: UnitModel, count: int, features: Callable[[Tensor], Tensor]) -> None:
         self.model, self._features = model, features
         cache = model.cache
         theta = model.state.theta
@@ -63,27 +64,19 @@ class CellPaths:
 class PartitionedPaths(SamplePath):
     """Takes `... x q x d` points, whose batch broadcasts with the sample shape, as stock paths do.
 
-    Several outputs come after the sample shape. `model` is a copy that nothing changes.
+    Several outputs come after the sample shape. The derivation's model must never change.
     """
 
-    def __init__(self, model: Any, sample_shape: torch.Size, features: int) -> None:
+    def __init__(self, derivation: Derivation, sample_shape: torch.Size, features: int) -> None:
         super().__init__()
-        if model.batch_shape or model._imagined or model._own_forward:
-            raise UnsupportedError(
-                "cells offer no sample paths for a batch of models, a fantasy or a subclass's own "
-                "forward; use botorch.generation.MaxPosteriorSampling on candidates"
-            )
-        cores = model._cores()
-        self.sample_shape = torch.Size(sample_shape)
-        self._box = model._cells.frame.box
-        count = self.sample_shape.numel()
+        snapshot, count = derivation.snapshot, sample_shape.numel()
+        self.sample_shape, self._box = sample_shape, derivation.cores.box
         self._paths = [
-            CellPaths(core, count, _feature_map(model, output, features))
-            for output, core in enumerate(cores)
+            CellPaths(core, count, _feature_map(derivation, output, features))
+            for output, core in enumerate(derivation.cores)
         ]
-        self.input_transform = getattr(model, "input_transform", None)
-        warp = getattr(model, "outcome_transform", None)
-        self.warp = None if only_scales(warp) else warp
+        self.input_transform, self.warp = snapshot.input_transform, snapshot.warp
+        self._dtype = snapshot.targets.dtype
 
     def forward(self, x: Tensor) -> Tensor:
         U = to_unit(self._box, check_points(x, "X", self._box))
@@ -96,7 +89,7 @@ class PartitionedPaths(SamplePath):
             draw = torch.arange(values.shape[-1], device=U.device).view(*self.sample_shape, 1, 1)
             draw = draw.expand(*batch, U.shape[-2], 1)
             columns.append(values.expand(*batch, -1, -1).gather(-1, draw))
-        Y = torch.cat(columns, -1)
+        Y = torch.cat(columns, -1).to(self._dtype)
         Y = Y if self.warp is None else self.warp.untransform(Y)[0]
         return Y.mT if m > 1 else Y[..., 0]
 
@@ -104,22 +97,17 @@ class PartitionedPaths(SamplePath):
         """The model is no ensemble, so there is nothing to set."""
 
 
-def _feature_map(model: Any, output: int, count: int) -> Any:
-    sides = model._cells.frame.kernel_sides
-    kernel = model._cells.recognition.kernel
-    if isinstance(kernel, Radial):
-        module = module_for(kernel).to(sides).requires_grad_(False)
-        module.lengthscale = sides.new_ones(())
-        return gen_kernel_features(module, num_inputs=len(sides), num_outputs=count)
-    module = model.covar_module[output] if model.covar_module.batch_shape else model.covar_module
-    features = gen_kernel_features(module, num_inputs=len(sides), num_outputs=count)
-    return torch.nn.Sequential(_Times(sides), features)
+def _feature_map(derivation: Derivation, output: int, count: int) -> Callable[[Tensor], Tensor]:
+    lengths, kernel = sides(derivation.cores.box), derivation.snapshot.recognition.kernel
+    if kernel is not None:
+        module = module_for(kernel).to(lengths).requires_grad_(False)
+        module.lengthscale = lengths.new_ones(())
+        return gen_kernel_features(module, num_inputs=len(lengths), num_outputs=count)
+    module = deepcopy(derivation.snapshot.model.covar_module).double()
+    module = module[output] if module.batch_shape else module
+    features = gen_kernel_features(module, num_inputs=len(lengths), num_outputs=count)
+    return partial(_stretched, features, lengths)
 
 
-class _Times(torch.nn.Module):
-    def __init__(self, factor: Tensor) -> None:
-        super().__init__()
-        self.factor = factor
-
-    def forward(self, Z: Tensor) -> Tensor:
-        return Z * self.factor
+def _stretched(features: Callable[[Tensor], Tensor], lengths: Tensor, Z: Tensor) -> Tensor:
+    return features(Z * lengths)

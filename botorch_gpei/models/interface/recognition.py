@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from botorch.models import SingleTaskGP
 from gpytorch import Module, settings
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
@@ -70,7 +71,7 @@ class Link:
         """The reverse of `read`. Where GPs or inputs share one value, the first one counts."""
         count = self.batch.numel()
         values = rows[:count, : self.raw.numel() // count].reshape(self.raw.shape)
-        values = values if self.name == "constant" else values.exp()
+        values = (values if self.name == "constant" else values.exp()).to(self.raw)
         if (constraint := self.constraint) is not None:
             inward = 8 * torch.finfo(values.dtype).eps  # a bound itself has no finite raw value
             low, high = constraint.lower_bound, constraint.upper_bound
@@ -90,9 +91,9 @@ class Recognition:
     """
 
     @torch.no_grad()
-    def __init__(self, model: Any, batch: torch.Size, d: int, own_forward: bool) -> None:
-        self.batch, self.d = batch, d
-        self.kernel, self.links = radial_form(model.covar_module, d)
+    def __init__(self, model: SingleTaskGP, batch: torch.Size, d: int, own_forward: bool) -> None:
+        self.batch, self.d, self.own_forward = batch, d, own_forward
+        self.kernel, self.links = _radial_form(model.covar_module, d)
         if type(model.mean_module) is ConstantMean:
             self.links.append(Link(model.mean_module, "constant"))
         plain_mean = type(model.mean_module) in (ConstantMean, ZeroMean)
@@ -121,17 +122,19 @@ class Recognition:
         return values
 
     @torch.no_grad()
-    def write(self, values: Tensor) -> None:
-        """The reverse of `read`. A parameter that is right within rounding is left alone."""
-        wrong = (~alike(values, self.read(values), digits=0.75)).any(0).tolist()
+    def write(self, values: Tensor, like: Tensor) -> Tensor:
+        """The reverse of `read`, whose new answer it returns. What is right is left alone."""
+        held = self.read(like)
+        wrong = (~alike(values, held, digits=0.75)).any(0).tolist()
         for link in self.links:
             if any(wrong[link.places]):
                 link.write(values[:, link.places])
+        return self.read(like) if any(wrong) else held
 
-    def places(self, links: list[Link], like: Tensor) -> Tensor:
-        """A mask of the entries of `theta` that these links hold."""
+    def linked(self, like: Tensor) -> Tensor:
+        """A mask of the entries of `theta` for which the modules have a parameter."""
         mask = like.new_zeros(self.d + 3, dtype=torch.bool)
-        for link in links:
+        for link in self.links:
             mask[link.places].fill_(True)
         return mask
 
@@ -163,11 +166,12 @@ class Recognition:
         at = torch.arange(self.d + 3, device=units.device)[link.places]
         share = link.raw.numel() / link.batch.numel() / len(at)
         if isinstance(prior, LogNormalPrior):
-            loc, scale = (link.rows(each, self.batch)[gp] for each in (prior.loc, prior.scale))
+            loc, scale = (link.rows(v, self.batch)[gp].double() for v in (prior.loc, prior.scale))
             rules.centre[at] = loc - scale.square() - unit
             rules.precision[at] = (share / scale.square()).expand_as(unit)
         else:
-            shape, rate = (link.rows(v, self.batch)[gp] for v in (prior.concentration, prior.rate))
+            both = prior.concentration, prior.rate
+            shape, rate = (link.rows(v, self.batch)[gp].double() for v in both)
             rules.centre[at] = (shape / rate).log() - unit
             rules.power[at] = (share * (shape - 1)).expand_as(unit)
             rules.rate[at] = share * rate * unit.exp()
@@ -175,14 +179,14 @@ class Recognition:
     def _fits(self, link: Link) -> bool:
         return broadcasts(link.batch, self.batch)
 
-    def _trains_nothing_else(self, model: Any) -> bool:
+    def _trains_nothing_else(self, model: SingleTaskGP) -> bool:
         """A constrained mean counts as else."""
         free = (link for link in self.links if link.name != "constant" or link.constraint is None)
         ours = {id(link.raw) for link in free}
         learning = (each for each in model.parameters() if each.requires_grad)
         return all(id(each) in ours for each in learning) and not has_own_loss(model)
 
-    def _take_priors(self, model: Any) -> bool:
+    def _take_priors(self, model: SingleTaskGP) -> bool:
         """Whether each prior is a log-normal or Gamma one, on the value of a positive link."""
         for _, owner, prior, closure, _ in model.named_priors():
             if is_default(prior):
@@ -198,7 +202,7 @@ class Recognition:
         return True
 
 
-def radial_form(module: Kernel, d: int) -> tuple[Radial | None, list[Link]]:
+def _radial_form(module: Kernel, d: int) -> tuple[Radial | None, list[Link]]:
     """The core's kernel for a Matern or an RBF on all `d` inputs, scaled or not; and its links."""
     scaled = type(module) in (ScaleKernel, DefaultKernel)
     base = module.base_kernel if scaled else module
@@ -211,7 +215,7 @@ def radial_form(module: Kernel, d: int) -> tuple[Radial | None, list[Link]]:
     return MATERN[getattr(base, "nu", math.inf)], links
 
 
-def has_own_loss(model: Any) -> bool:
+def has_own_loss(model: SingleTaskGP) -> bool:
     """Whether its fit is to maximise anything but the marginal likelihood and the priors."""
     added = any(getattr(module, "_added_loss_terms", None) for module in model.modules())
     masks_nan = settings.observation_nan_policy.value() != "ignore"

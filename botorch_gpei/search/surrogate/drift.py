@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from botorch_gpei.models.algebra import LENGTHSCALE, nugget, standardized
+from botorch_gpei.models.algebra import LENGTHSCALE, NUGGET, standardized
 from botorch_gpei.models.kernels import Matern52
 
 from .global_fit import GlobalFit
@@ -39,7 +39,7 @@ def trend(global_fit: GlobalFit, sample: Sample) -> tuple[float, float]:
     if (term := global_fit.term) is not None:
         data = replace(data, y=data.y - term(data.U))
     Z = data.U / theta[:, None, LENGTHSCALE].exp()
-    noise = replace(data, share=data.share * factor).noise(theta, nugget(y.dtype))
+    noise = replace(data, share=data.share * factor).noise(theta, NUGGET)
     K = data.covariance(Matern52()(Z, Z), theta, noise)[0]
     time = torch.linspace(0, 1, len(y), dtype=y.dtype, device=y.device)
     columns = torch.stack([torch.ones_like(time), time, data.y[0]], -1)

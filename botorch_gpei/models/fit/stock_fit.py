@@ -15,10 +15,10 @@ from botorch.optim.utils import get_parameters
 from botorch.utils.context_managers import parameter_rollback_ctx
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 
-from botorch_gpei.models.fit.fitting import MAX_ITERATIONS
+from botorch_gpei.models.interface.recognition import has_own_loss
 
 from .blocks import fit_by_blocks
-from .recognition import has_own_loss
+from .fitting import MAX_ITERATIONS
 
 _FEW_ROWS = 400  # up to here blocks save little
 # These say what to do when an attempt fails or takes long. The Newton fit is one short attempt.

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.models import SingleTaskGP
 from botorch.optim.utils import get_parameters_and_bounds
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 
-from .cell_models import MOST_IN_ONE_GP
-from .noise import added_noise
+from botorch_gpei.models.cells.splits import MOST_IN_ONE_GP
+from botorch_gpei.models.interface.noise import added_noise
 
 _SMALL, _LARGE = 125, 1024  # rows of a first block; of a last one, if the model will have cells
 _MOST_DENSE = 256  # parameters; BFGS keeps a matrix of them, so more are fitted by L-BFGS
@@ -31,7 +32,7 @@ _BEND = 2.0  # the size of an unbounded parameter from which its steps are relat
 _MOST_STEPS = 150, 25  # on the blocks, and after them
 
 
-def fit_by_blocks(model: Any, most_steps: int) -> float:
+def fit_by_blocks(model: SingleTaskGP, most_steps: int) -> float:
     """Fit a model in train mode. Return minus its log posterior, up to a constant."""
     n = model.train_targets.shape[-1]
     free = FreeParameters(model)
@@ -51,7 +52,7 @@ def fit_by_blocks(model: Any, most_steps: int) -> float:
 
 
 def _descend(
-    model: Any,
+    model: SingleTaskGP,
     free: FreeParameters,
     blocks: Tensor,
     start: np.ndarray,
@@ -88,7 +89,7 @@ def _descend(
 
 
 @torch.no_grad()
-def _blocks(model: Any, size: int) -> Tensor:
+def _blocks(model: SingleTaskGP, size: int) -> Tensor:
     """Half of them are random, and show the broad shape. Half are neighbours, and show detail."""
     X = model.train_inputs[0]
     X = X[(0,) * (X.ndim - 2)]
@@ -99,16 +100,18 @@ def _blocks(model: Any, size: int) -> Tensor:
     return torch.cat([order[: (count - len(near)) * size].view(-1, size), near])
 
 
-def block_loss(model: Any, blocks: Tensor) -> Tensor:
+def block_loss(model: SingleTaskGP, blocks: Tensor) -> Tensor:
     """Minus the log posterior up to a constant, if the `k x b` blocks of rows were independent."""
     Z, y = model.transform_inputs(model.train_inputs[0]), model.train_targets
     noise = added_noise(lambda prior: model.likelihood(prior, Z), y)
-    modules = dict(model._modules)
-    model._modules.pop("input_transform", None)  # it has been applied, and learned from all rows
+    transform = getattr(model, "input_transform", None)
+    if transform is not None:  # it has been applied, and has learned from all rows
+        del model.input_transform
     try:
         prior = model.forward(Z[..., blocks, :].movedim(-3, 0))
     finally:
-        model._modules.update(modules)
+        if transform is not None:
+            model.input_transform = transform
     noise, y = (values[..., blocks].movedim(-2, 0) for values in (noise, y))
     if prior.mean.shape != y.shape:
         raise RuntimeError("the modules have a batch shape that the data lack")
@@ -139,7 +142,7 @@ class _Gaussian(torch.autograd.Function):
 class FreeParameters:
     """The raw parameters as one vector that has no bounds, and is like a log far from them."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: SingleTaskGP) -> None:
         named, bounds = get_parameters_and_bounds(model, requires_grad=True)
         self.parameters = list(named.values())
         ends = [bounds.get(name, (-math.inf, math.inf)) for name in named]
