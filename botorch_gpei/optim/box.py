@@ -16,7 +16,6 @@ from torch import Tensor
 from botorch_gpei.acquisition.base import MomentAcquisition, plan_of
 from botorch_gpei.acquisition.gains.plan import Gains, Plan
 
-from .ascent import Snap
 from .greedy import greedy_batch
 from .starts import Effort, best_of_ascents
 
@@ -57,7 +56,7 @@ def optimize_acqf(*arguments: Any, **keywords: Any) -> tuple[Tensor, Tensor | No
     generator = None
     if options.get("seed") is not None:
         generator = torch.Generator(box.device).manual_seed(options["seed"])
-    best = partial(best_in_box, plan.leaders, box, effort, generator, None)
+    best = partial(best_in_box, plan.leaders, box, effort, generator)
     X, gains = greedy_batch(best, plan.after, acquisition.X_pending, q)
     if not given.get("return_acq_values", True):
         return X.to(bounds), None
@@ -76,7 +75,6 @@ def best_in_box(
     box: Tensor,
     effort: Effort,
     generator: torch.Generator | None,
-    snap: Snap | None,
     gains: Gains,
 ) -> tuple[Tensor, Tensor]:
     """The best point (`d`) of a `2 x d` box, and its value. Some ascents start near the leaders."""
@@ -93,7 +91,7 @@ def best_in_box(
 
     with torch.inference_mode(not gains.needs_autograd), torch.no_grad():
         X, value = best_of_ascents(
-            objective, value_of, centres[None], lower, upper, scale, effort, generator, snap
+            objective, value_of, centres[None], lower, upper, scale, effort, generator, None
         )
     return X[0, 0].clone(), value[0].clone()
 

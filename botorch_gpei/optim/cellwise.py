@@ -17,7 +17,6 @@ from botorch_gpei.acquisition.scores import CellTerm
 from botorch_gpei.models.interface.box import check_bounds
 from botorch_gpei.models.view import UnitView, has_unit_view, unit_view
 
-from .ascent import Snap
 from .box import best_in_box
 from .cell_search import CellSearch, Memo
 from .greedy import greedy_batch
@@ -70,38 +69,25 @@ def optimize_acqf_cellwise(
         checks.whole("raw_samples", raw_samples),
         checks.whole("max_iterations", max_iterations, 0),
     )
-    box = search_box(unit_view(model), bounds, fixed_features or {})
-    return optimize_in_box(acq_function, q, box, effort, generator)
-
-
-def optimize_in_box(
-    acq_function: AcquisitionFunction,
-    q: int,
-    box: Tensor,
-    effort: Effort,
-    generator: torch.Generator | None,
-    snap: Snap | None = None,
-) -> tuple[Tensor, Tensor]:
-    """`optimize_acqf_cellwise` for checked arguments. `snap` rounds points."""
     view, plan = unit_view(acq_function.model), plan_of(acq_function, q)
+    box = _search_box(view, bounds, fixed_features or {})
     memo = _MEMOS.setdefault(view.core.cover, Memo())
     magnitude = view.bounds.abs().amax(0) / view.sides
-    unit_snap = snap and (lambda U: view.to_unit(snap(view.from_unit(U))))
 
     def in_every_cell(score: CellTerm | Callable[[Tensor], Tensor], known: Tensor | None) -> Tensor:
         unit_box = view.to_unit(box)
         search = CellSearch(
-            view.core, score, known, effort, generator, unit_box, unit_snap, memo, magnitude
+            view.core, score, known, effort, generator, unit_box, None, memo, magnitude
         )
         return view.from_unit(search.best()[0]).clamp_(box[0], box[1]).unsqueeze(0)
 
     def best_gain(gains: Gains) -> tuple[Tensor, Tensor]:
         assert plan is not None
         if (by_cell := gains.in_cells()) is None:
-            return best_in_box(plan.leaders, box, effort, generator, snap, gains)
+            return best_in_box(plan.leaders, box, effort, generator, gains)
         X = in_every_cell(*by_cell)
         if gains.blends:  # which may move the peak, where it lies near a border
-            return best_in_box(X, box, effort, generator, snap, gains)
+            return best_in_box(X, box, effort, generator, gains)
         return X[0], gains.values(X)[0]
 
     def best_value(function: AcquisitionFunction) -> tuple[Tensor, Tensor]:
@@ -125,7 +111,7 @@ def optimize_in_box(
     return X, values.squeeze(0)
 
 
-def search_box(view: UnitView, bounds: Tensor | None, fixed: Mapping[int, float]) -> Tensor:
+def _search_box(view: UnitView, bounds: Tensor | None, fixed: Mapping[int, float]) -> Tensor:
     whole = view.bounds
     d = view.bounds.shape[-1]
     box = whole.clone()

@@ -42,11 +42,11 @@ def test_making_a_sampler_leaves_a_process_free_to_fork(
         GPEISampler(device="cuda:1")
 
 
-@pytest.mark.parametrize("surrogate", ["partitioned", "ax"])
-def test_ax_on_the_cpu_does_not_start_cuda(surrogate, ax, unstarted_gpu):
-    client = ax.make(device="cpu", surrogate=surrogate, initial_trials=3)
+@pytest.mark.parametrize("logit", [False, True])
+def test_ax_on_the_cpu_does_not_start_cuda(logit, ax, unstarted_gpu):
+    client = ax.make(device="cpu", logit=logit, initial_trials=3)
     assert len(ax.run(client, lambda p: {"loss": ax.bowl(p)}, 4)) == 4
-    assert set(client.get_best_parameterization()[0]) == {"a", "b"}
+    assert set(client.get_best_parameterization()[0]) >= {"a", "b"}
 
 
 def allocations():

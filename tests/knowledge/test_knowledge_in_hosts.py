@@ -141,7 +141,7 @@ def test_a_source_may_rename_parameters_and_a_foreign_one_is_refused():
     assert ax_helpers.bowl(with_source(renamed).get_next_trials(1)[0]) < 0.4
     with pytest.raises(ValueError, match="'old' shares no parameter"):
         with_source(AuxiliaryExperiment(old)).get_next_trials(1)
-    client = with_source(renamed, surrogate="ax", initial_trials=2)
+    client = with_source(renamed, logit=True, initial_trials=2)
     with pytest.warns(UserWarning, match="without related runs"):
         ax_helpers.run(client, ax_helpers.loss, 3)
 

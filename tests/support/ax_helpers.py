@@ -4,8 +4,11 @@ import torch
 from ax.adapter.registry import Generators
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.core.parameter import ParameterType, RangeParameter
 
+from botorch_gpei import LogScaledExpectedImprovement
 from botorch_gpei.integrations.ax import generation_strategy
+from botorch_gpei.migrations.ax_clients import ScaledImprovementAcquisition
 
 PLANE = [RangeParameterConfig(name=n, bounds=(-2, 3), parameter_type="float") for n in ("a", "b")]
 GRID = [
@@ -14,13 +17,25 @@ GRID = [
 ]
 
 
-def make(parameters=PLANE, objective="-loss", where=None, outcomes=None, **options):
+def make(parameters=PLANE, objective="-loss", where=None, outcomes=None, logit=False, **options):
+    """With `logit`, the space has one more parameter, which the search cannot take."""
     client = Client()
     client.configure_experiment(parameters=parameters, parameter_constraints=where)
+    if logit:
+        share = RangeParameter("share", ParameterType.FLOAT, 0.1, 0.9, logit_scale=True)
+        client._experiment.search_space.add_parameter(share)
     client.configure_optimization(objective=objective, outcome_constraints=outcomes)
     client.set_generation_strategy(
         generation_strategy(**{"seed": 0, "initial_trials": 5} | options)
     )
+    return client
+
+
+def hurried(client):
+    """Ax's optimisers with little effort."""
+    effort = {"raw_samples": 16, "num_restarts": 2, "options": {"n_burnin": 50, "maxiter": 10}}
+    spec = client._generation_strategy.nodes_by_name["ScaledEI"].generator_spec
+    spec.generator_gen_kwargs["model_gen_options"] = {"optimizer_kwargs": effort}
     return client
 
 
@@ -50,7 +65,13 @@ def without_search(client):
     """The strategy as the first release saved it."""
     spec = client._generation_strategy.nodes_by_name["ScaledEI"].generator_spec
     spec.generator_enum = Generators.BOTORCH_MODULAR
-    del spec.generator_kwargs["search_settings"]
+    settings = spec.generator_kwargs.pop("search_settings")
+    spec.generator_kwargs |= {
+        "botorch_acqf_class": LogScaledExpectedImprovement,
+        "botorch_acqf_options": {name: settings[name] for name in ("omega", "incumbent")},
+        "acquisition_class": ScaledImprovementAcquisition,
+        "acquisition_options": {"seed": settings["seed"]},
+    }
     return client
 
 

@@ -34,7 +34,7 @@ class SearchAdapter(TorchAdapter):
     """Generates from the search, and is a whole `TorchAdapter` only after `fit_surrogate`.
 
     So a step pays for neither Ax's transforms nor its surrogate. What the search cannot express
-    falls back on the `TorchAdapter`.
+    is left to Ax's own generator.
 
     Args:
         search_settings: Keywords of `Search`, as JSON. With None, there is no search.
@@ -101,7 +101,7 @@ class SearchAdapter(TorchAdapter):
     def _search_for(
         self, space: SearchSpace | None = None, config: OptimizationConfig | None = None
     ) -> Translator | None:
-        """The search, up to date with the trials; None if the fallback has to serve."""
+        """The search, up to date with the trials; None if Ax's own generator has to serve."""
         experiment = self._experiment
         config = config or experiment.optimization_config
         if self._settings is None or config is None:

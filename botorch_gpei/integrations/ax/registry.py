@@ -14,7 +14,6 @@ import torch
 from ax.adapter.registry import GENERATOR_KEY_TO_GENERATOR_SETUP, GeneratorRegistryBase, Generators
 from ax.core.experiment import Experiment
 from ax.core.search_space import SearchSpaceDigest
-from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
 from ax.generators.torch.botorch_modular.utils import ModelConfig, fit_botorch_model
@@ -38,11 +37,11 @@ from botorch_gpei.acquisition.monte_carlo import (
 from botorch_gpei.acquisition.multi_objective import qLogScaledExpectedHypervolumeImprovement
 from botorch_gpei.acquisition.ucb import PartitionedUpperConfidenceBound
 from botorch_gpei.loop.setup import resolve_device
+from botorch_gpei.migrations.ax_clients import ScaledImprovementAcquisition
 from botorch_gpei.models.cells.splits import split_from_json
 from botorch_gpei.models.partitioned import PartitionedGP
 
 from .adapter import SearchAdapter
-from .fallback import SEVERAL_OBJECTIVES, ScaledImprovementAcquisition
 from .goal import objectives_of
 from .knowledge import described, note_transfer
 from .space import Space
@@ -79,10 +78,9 @@ class CheckedNode(GenerationNode):
     def gen(self, *, experiment: Experiment, **options: Any) -> Any:
         settings = search_options(self.generation_strategy).get("search_settings")
         columns = Space.of(experiment.search_space) if settings else None
-        config = experiment.optimization_config
-        if config and len(objectives_of(config)) > 1 and columns is None:
-            raise UnsupportedError(SEVERAL_OBJECTIVES)
         if columns is not None and settings:
+            if experiment.optimization_config:
+                objectives_of(experiment.optimization_config)  # which refuses too many
             described(columns, experiment.search_space, settings.get("descriptors", {}))
         run = super().gen(experiment=experiment, **options)
         if run is not None:

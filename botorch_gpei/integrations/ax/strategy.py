@@ -17,14 +17,12 @@ from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 
 from botorch_gpei._utils import checks
-from botorch_gpei.acquisition.analytic import LogScaledExpectedImprovement
 from botorch_gpei.acquisition.omega import Schedule
 from botorch_gpei.loop.setup import resolve_device
 from botorch_gpei.models.cells.splits import CapacitySplit, Split, check_split, split_to_json
 from botorch_gpei.models.partitioned import PartitionedGP
 
 from .design import DesignNode
-from .fallback import ScaledImprovementAcquisition
 from .knowledge import tables_to_json
 from .registry import GPEIGenerators, SearchNode, translator_for
 
@@ -36,7 +34,6 @@ def generation_strategy(
     omega: float | str = "polylog",
     incumbent: str = "global",
     split: Split = CapacitySplit(),  # noqa: B008 (frozen)
-    surrogate: str = "partitioned",
     initial_trials: int = 8,
     descriptors: Mapping[str, Any] | None = None,
 ) -> GenerationStrategy:
@@ -48,7 +45,6 @@ def generation_strategy(
         omega: A number, "polylog" or "information_gain". A function could not be saved to JSON.
         incumbent: "global", or "cell" for the paper's.
         split: When cells split.
-        surrogate: "partitioned", or "ax" for scaled EI on Ax's own model, without the search.
         initial_trials: How many trials, attached ones included, come before the model's.
         descriptors: Choice parameters' names, mapped to tables as `Choice` takes them.
     """
@@ -58,36 +54,24 @@ def generation_strategy(
     checks.one_of("incumbent", incumbent, ("global", "cell"))
     seed = secrets.randbits(31) if seed is None else checks.whole("seed", seed, 0)
     initial_trials = checks.whole("initial_trials", initial_trials)
-    options: dict[str, Any] = {
-        "torch_device": resolve_device(device),
-        "botorch_acqf_class": LogScaledExpectedImprovement,
-        "botorch_acqf_options": {
-            "omega": omega if isinstance(omega, str) else float(omega),
-            "incumbent": incumbent,
-        },
-        "acquisition_class": ScaledImprovementAcquisition,
-        "acquisition_options": {"seed": seed},
+    rule = {"split": split_to_json(check_split(split))}
+    model = ModelConfig(
+        PartitionedGP, model_options=rule, input_transform_classes=None, name="PartitionedGP"
+    )
+    settings = {
+        "seed": seed,
+        "budget": 4 * initial_trials,  # its own first design, a quarter at most, ends with Ax's
+        "omega": omega if isinstance(omega, str) else float(omega),
+        "incumbent": incumbent,
+        **rule,
     }
-    if checks.one_of("surrogate", surrogate, ("partitioned", "ax")) == "partitioned":
-        config = ModelConfig(
-            botorch_model_class=PartitionedGP,
-            model_options={"split": split_to_json(check_split(split))},
-            input_transform_classes=None,
-            name="PartitionedGP",
-        )
-        options["surrogate_spec"] = SurrogateSpec(model_configs=[config])
-        options["search_settings"] = {
-            "seed": seed,
-            "budget": 4 * initial_trials,  # its own first design, a quarter at most, ends with Ax's
-            **options["botorch_acqf_options"],
-            **config.model_options,
-        }
-        if tables := tables_to_json(descriptors):
-            options["search_settings"]["descriptors"] = tables
-    elif descriptors:
-        raise ValueError('descriptors need surrogate="partitioned"')
-    elif incumbent != "global" or split != CapacitySplit():
-        raise ValueError('incumbent and split need surrogate="partitioned": Ax\'s has no cells')
+    if tables := tables_to_json(descriptors):
+        settings["descriptors"] = tables
+    options = {
+        "torch_device": resolve_device(device),
+        "surrogate_spec": SurrogateSpec(model_configs=[model]),
+        "search_settings": settings,
+    }
     enough = partial(MinTrials, transition_to="ScaledEI", use_all_trials_in_exp=True)
     sobol = DesignNode(
         name="Sobol",

@@ -132,7 +132,7 @@ class Derivation:
         return self.recorded is not None and (self._current or self.recorded.hold(self.snapshot))
 
     def _serve(self, cores: Cores) -> bool:
-        """But for their values. A model's own `forward` may have changed in ways that none shows."""
+        """Their values aside. Cores on a model's own `forward` never do: it may have changed."""
         snapshot = self.snapshot
         same_kernel = type(cores.members[0].kernel) is type(snapshot.recognition.kernel)
         if not (same_kernel and cores.obey(snapshot, self.split)):

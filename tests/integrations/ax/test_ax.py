@@ -8,30 +8,23 @@ import pytest
 from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
-from ax_helpers import bowl, generator, make, run, without_search
+from ax_helpers import bowl, generator, hurried, make, run, without_search
 from helpers import DATA
 
 from botorch_gpei import CapacitySplit, HypercubeSplit, PartitionedGP
 from botorch_gpei.integrations.ax import generation_strategy
 
 
-@pytest.mark.parametrize(
-    ("objective", "sign", "sem", "surrogate"),
-    [
-        ("-loss", 1, None, "partitioned"),
-        ("loss", -1, 0.05, "partitioned"),
-        ("-loss", 1, None, "ax"),
-    ],
-)
-def test_it_optimises_and_predicts(objective, sign, sem, surrogate):
-    client, rng = make(objective=objective, surrogate=surrogate), np.random.default_rng(0)
+@pytest.mark.parametrize(("objective", "sign", "sem"), [("-loss", 1, None), ("loss", -1, 0.05)])
+def test_it_optimises_and_predicts(objective, sign, sem):
+    client, rng = make(objective=objective), np.random.default_rng(0)
 
     def report(p):
         value = sign * bowl(p) + 0.05 * rng.normal()
         return {"loss": value if sem is None else (value, sem)}
 
     run(client, report, 22)
-    assert isinstance(generator(client).surrogate.model, PartitionedGP) == (surrogate != "ax")
+    assert isinstance(generator(client).surrogate.model, PartitionedGP)
     assert bowl(client.get_best_parameterization()[0]) < 0.15
     mean, error = client.predict([{"a": 1.5, "b": 0.5}])[0]["loss"]
     assert mean == pytest.approx(sign * 0.25, abs=0.3) and 0 < error < 0.5
@@ -93,6 +86,14 @@ def test_outcome_constraints_steer_a_strategy_without_the_search():
     assert best["a"] <= 0.01 and bowl(best) < 2
 
 
+@pytest.mark.filterwarnings("ignore:To copy construct from a tensor")
+def test_a_space_that_the_search_cannot_take_gets_axs_generator_with_several_objectives():
+    client = hurried(make(objective="-loss, -cost", logit=True))
+    asked = run(client, lambda p: {"loss": bowl(p), "cost": bowl(p | {"a": p["a"] + 1})}, 12)
+    assert type(generator(client)._acquisition.acqf).__module__.startswith("botorch.")
+    assert np.median([abs(p["b"] - 0.5) for p in asked[6:]]) < 0.5  # 1.25 at random
+
+
 def test_cross_validation_and_the_default_analyses_on_several_cells():
     client = make(split=CapacitySplit(8, 6))
     run(client, lambda p: {"loss": bowl(p), "tracked": p["a"]}, 7, batch=3)
@@ -146,7 +147,6 @@ def test_a_client_saved_by_the_first_release_goes_on():
     [
         ({"omega": lambda n: 1}, "cannot save"),
         ({"omega": -1}, "positive"),
-        ({"surrogate": "ax", "incumbent": "cell"}, "no cells"),
         ({"device": "cuda:99"}, "not available"),
     ],
 )

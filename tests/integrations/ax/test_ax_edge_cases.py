@@ -10,7 +10,7 @@ from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
-from ax_helpers import GRID, PLANE, bowl, loss, make, on_grid, run, without_search
+from ax_helpers import GRID, PLANE, bowl, hurried, loss, make, on_grid, run, without_search
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Bilog, Warp
 from gpytorch.kernels import LinearKernel, RBFKernel, RQKernel
@@ -18,23 +18,16 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from helpers import DATA
 
-from botorch_gpei import LogScaledExpectedImprovement, PartitionedGP
+from botorch_gpei import PartitionedGP
 from botorch_gpei.integrations.ax import generation_strategy
 
 ROUTES = {
     "search": {},
     "parameter constraint": {"where": ["a + b <= 4"]},
     "outcome constraint": {"outcomes": ["cost <= 2"]},
-    "Ax's model": {"surrogate": "ax"},
+    "logit scale": {"logit": True},
 }
 routes = pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
-
-
-def hurried(client):
-    """Ax's optimisers with little effort, where only the legality of their points is tested."""
-    effort = {"raw_samples": 16, "num_restarts": 2, "options": {"n_burnin": 50, "maxiter": 10}}
-    spec = client._generation_strategy.nodes_by_name["ScaledEI"].generator_spec
-    spec.generator_gen_kwargs["model_gen_options"] = {"optimizer_kwargs": effort}
 
 
 def mixed(p):
@@ -50,24 +43,9 @@ def distinct(points):
 def test_a_batch_on_a_grid_has_distinct_trials(seed, searching):
     client = make(GRID, seed=seed, initial_trials=8)
     if not searching:
-        without_search(client)
+        hurried(without_search(client))
     run(client, on_grid, 10)
     assert distinct(client.get_next_trials(6).values()) == 6
-
-
-def test_axs_optimisers_score_only_the_corners_of_a_choice():
-    client = make(GRID, surrogate="ax")
-    run(client, on_grid, 5)
-    forward, scored = LogScaledExpectedImprovement.forward, []
-
-    def spy(self, X):
-        scored.append(X.detach().reshape(-1, 4))
-        return forward(self, X)
-
-    with patch.object(LogScaledExpectedImprovement, "forward", spy):
-        assert distinct(client.get_next_trials(3).values()) == 3
-    columns = [name.startswith("k") for name in client._generation_strategy.adapter.parameters]
-    assert torch.cat(scored)[:, columns].sort().values.unique(dim=0).tolist() == [[0, 0, 1]]
 
 
 @routes

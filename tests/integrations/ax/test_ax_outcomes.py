@@ -131,13 +131,9 @@ def test_the_default_analyses_of_two_objectives_under_a_constraint():
     assert [card.blob for card in cards if type(card).__name__ == "ErrorAnalysisCard"] == []
 
 
-@pytest.mark.parametrize(
-    ("objective", "surrogate", "message"),
-    [("v, w, x, y, z", "partitioned", "at most 4 objectives"), ("x, y", "ax", "one objective")],
-)
-def test_too_many_objectives_are_refused_before_the_first_trial(objective, surrogate, message):
-    client = make(objective=objective, surrogate=surrogate)
-    with pytest.raises(UnsupportedError, match=message):
+def test_too_many_objectives_are_refused_before_the_first_trial():
+    client = make(objective="v, w, x, y, z")
+    with pytest.raises(UnsupportedError, match="at most 4 objectives"):
         client.get_next_trials(1)
     assert not client._experiment.trials
 

@@ -106,7 +106,7 @@ STEPPED = {
 }
 
 
-@pytest.mark.parametrize("options", [{}, {"surrogate": "ax"}], ids=["search", "fallback"])
+@pytest.mark.parametrize("options", [{}, {"logit": True}], ids=["search", "Ax's own"])
 @pytest.mark.parametrize("kind", STEPPED)
 def test_the_first_trials_obey_a_constraint_on_a_stepped_parameter(kind, options, tmp_path):
     parameters = [RangeParameterConfig("p1", (0, 1), "float"), STEPPED[kind], GRID[1]]
