@@ -87,6 +87,11 @@ class Training:
     def of(self, cells: Tensor) -> Training:
         return Training(*(column[cells] for column in vars(self).values()))
 
+    def without(self, rows: Tensor) -> Training:
+        """With the rows of this `k x n` mask turned into padding."""
+        U, *columns = vars(self).values()
+        return Training(U, *(column.masked_fill(rows, 0.0) for column in columns))
+
     def joined(self) -> Training:
         """All the rows as one cell."""
         return Training(*(column.flatten(0, 1)[None] for column in vars(self).values()))

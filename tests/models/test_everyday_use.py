@@ -14,8 +14,9 @@ from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scal
 from helpers import fitted, uniform, unit_box, wavy
 from torch.testing import assert_close
 
-from botorch_gpei import CapacitySplit, PartitionedGP
+from botorch_gpei import CapacitySplit, LogScaledExpectedImprovement, PartitionedGP
 from botorch_gpei.models.cells.factor_cache import Slots
+from botorch_gpei.models.fit import fitting
 from botorch_gpei.models.view import unit_view
 
 T = uniform(300, 3, seed=50)
@@ -65,6 +66,46 @@ def test_one_far_input_costs_the_others_little(seed, far, n):
     Y, clean = noisy(X, seed), X.clone()
     X[1, 0] = far
     assert error(fitted(PartitionedGP(X, Y))) < 1.5 * error(fitted(PartitionedGP(clean, Y)))
+
+
+def test_one_wild_result_counts_as_noise(monkeypatch):
+    def errors(kind):
+        for seed in range(6):
+            X = uniform(200, 3, seed=seed)
+            X[100:] = 0.5 + 0.1 * X[100:]  # a cluster, which a bend costs little evidence
+            yield error(fitted(kind(X, noisy(X, seed) + 10 * (torch.arange(200) == seed)[:, None])))
+
+    stock = sum(errors(SingleTaskGP))
+    assert sum(errors(PartitionedGP)) < 0.8 * stock
+    monkeypatch.setattr(fitting, "unbent", lambda kernel, data, theta, refit: theta)
+    assert sum(errors(PartitionedGP)) > stock
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_peak_that_a_few_results_show_is_believed(seed):
+    X = uniform(60, 3, seed=seed)
+    X[:4] = 0.4 + 0.04 * X[:4]
+    Y = noisy(X, seed) + 6 * (-(X - 0.42).square().sum(-1, True) / 0.003).exp()
+    assert error(fitted(PartitionedGP(X, Y)), X[:4], Y[:4]) < 0.5
+
+
+@pytest.mark.parametrize("n", [100, 600])
+@pytest.mark.parametrize("split", [{}, {"split": CapacitySplit()}], ids=["chosen", "cells"])
+def test_float32_costs_a_fit_with_little_noise_nothing(n, split):
+    def answers(model):
+        points = T.to(model.train_targets).requires_grad_()
+        values = LogScaledExpectedImprovement(model, omega=1)(points[:, None])
+        posteriors = model.posterior(points), model.posterior(points[:, None])
+        found = [each.flatten() for p in posteriors for each in (p.mean, p.variance.sqrt())]
+        assert {each.dtype for each in (*found, values)} == {points.dtype}
+        return [each.double() for each in found]
+
+    X = uniform(n, 3).float()
+    Y = (smooth(X) + 0.03 * uniform(n, 1, seed=3)).float()
+    double = fitted(PartitionedGP(X.double(), Y.double(), **split))
+    expected = answers(double)
+    for model in (fitted(PartitionedGP(X, Y, **split)), double.float()):
+        assert_close(answers(model), expected, rtol=1e-3, atol=2e-5)
 
 
 @pytest.mark.parametrize("shape", [(2,), (1, 2), (7, 2), (5, 1, 2), (2, 3, 4, 2)])

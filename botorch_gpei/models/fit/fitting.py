@@ -27,6 +27,7 @@ from botorch_gpei.models.tensor_table import chunks, spaced
 
 from .hyperparameters import Hyperparameters
 from .priors import Prior, Restrictions, Spreads, child_prior, first_prior
+from .wild import unbent
 
 MAX_ITERATIONS = 30  # Newton steps; a fit seldom takes half as many
 _LENGTHSCALE_SHARE = 0.25  # the expected lengthscale, over the diagonal of the cube
@@ -128,18 +129,26 @@ def shared_values(
     Without a `start`, the fit starts from the prior's centre. If the `rules` offer other spans for
     some inputs, it is made under those too, and the more probable result wins.
     """
-    data = blocks or model.cache.fitting(model.all_cells())
+    assert isinstance(model.kernel, Radial)
     resolution = rounding(model.data[1]) / model.scale
-    expected = math.log(expected_lengthscale(data.U.shape[-1]))
-    fits = []
-    for spans in _spans(rules, None if start is None else start[LENGTHSCALE] - expected):
-        prior = first_prior(data.joined(), expected + spans, Spreads(), resolution=resolution)
-        prior = prior if rules is None else rules.on(prior, root=True)
-        if len(data.y) > 1:  # with a mean of its own, no block would show how far the blocks differ
-            prior = replace(prior, fixed_mean=True)
-        first = prior.centre if start is None else start[None]
-        fits.append(_fitted(model, data, prior, first, max_iterations, last_gain, rules))
-    return min(fits, key=lambda fit: fit[1])[0][0]
+    expected = math.log(expected_lengthscale(model.lower.shape[-1]))
+
+    def most_probable(data: Training, start: Tensor | None) -> Tensor:
+        fits = []
+        for spans in _spans(rules, None if start is None else start[LENGTHSCALE] - expected):
+            prior = first_prior(data.joined(), expected + spans, Spreads(), resolution=resolution)
+            prior = prior if rules is None else rules.on(prior, root=True)
+            if len(data.y) > 1:  # with a mean of its own, no block would show how far they differ
+                prior = replace(prior, fixed_mean=True)
+            first = prior.centre if start is None else start[None]
+            fits.append(_fitted(model, data, prior, first, max_iterations, last_gain, rules))
+        return min(fits, key=lambda fit: fit[1])[0][0]
+
+    data = blocks or model.cache.fitting(model.all_cells())
+    theta = most_probable(data, start)
+    if rules is None or not rules.leave_noise_free():
+        return theta
+    return unbent(model.kernel, data, theta, most_probable)
 
 
 def _spans(rules: Restrictions | None, learned: Tensor | None) -> list[Tensor | float]:

@@ -146,6 +146,10 @@ class Restrictions:
         vectors: list[Any] = [like.new_full((like.shape[-1] + 2,), value) for value in values]
         return cls(*vectors)
 
+    def leave_noise_free(self) -> bool:
+        """Whether the user has given the noise neither a prior nor an upper limit."""
+        return bool(self.centre[-1].isnan() & self.highest[-1].isinf())
+
     def on(self, prior: Prior, root: bool) -> Prior:
         """`prior` under these restrictions.
 

@@ -86,7 +86,7 @@ def test_outcome_constraints_steer_a_strategy_without_the_search():
     assert best["a"] <= 0.01 and bowl(best) < 2
 
 
-@pytest.mark.filterwarnings("ignore:To copy construct from a tensor")
+@pytest.mark.filterwarnings("ignore:To copy construct", "ignore:ObjectiveThreshold is deprecated")
 def test_a_space_that_the_search_cannot_take_gets_axs_generator_with_several_objectives():
     client = hurried(make(objective="-loss, -cost", logit=True))
     asked = run(client, lambda p: {"loss": bowl(p), "cost": bowl(p | {"a": p["a"] + 1})}, 12)

@@ -39,13 +39,17 @@ def distinct(points):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("searching", [True, False], ids=["search", "first release"])
-def test_a_batch_on_a_grid_has_distinct_trials(seed, searching):
+def test_a_batch_on_a_grid_has_distinct_trials(seed):
     client = make(GRID, seed=seed, initial_trials=8)
-    if not searching:
-        hurried(without_search(client))
     run(client, on_grid, 10)
     assert distinct(client.get_next_trials(6).values()) == 6
+
+
+def test_a_client_of_the_first_release_gets_a_batch_of_a_mixed_space_under_a_limit():
+    client = hurried(without_search(make([*PLANE, GRID[1]], outcomes=["cost <= 2"])))
+    run(client, lambda p: mixed(p | {"n": 4}), 5)
+    ((generated,),) = client._generation_strategy.gen(client._experiment, n=2)
+    assert distinct([arm.parameters for arm in generated.arms]) == 2
 
 
 @routes
