@@ -144,10 +144,11 @@ def test_a_study_with_a_sampler_of_0e53b0a_goes_on():
     assert len({each.ask().suggest_float("x", 0, 1) for each in (study, twin)}) == 1
 
 
-def test_a_model_of_c150007_predicts_as_it_did_and_goes_on():
+@pytest.mark.parametrize(("models", "states"), [("c150007", "c150007"), ("version-3", "format-3")])
+def test_a_model_with_a_version_predicts_as_it_did_and_goes_on(models, states):
     """The largest were stored without their cache, which no other release reads."""
-    expected = json.loads((DATA / "states-c150007.json").read_text())
-    models = stored("models-c150007")
+    expected = json.loads((DATA / f"states-{states}.json").read_text())
+    models = stored(f"models-{models}")
     assert models.keys() == expected.keys()
     for name, model in models.items():
         assert_close(answers(model), expected[name]["answers"], rtol=1e-6, atol=1e-6, msg=name)

@@ -254,7 +254,7 @@ def _imagined(
         Y = model.outcome_transform(Y)[0]
         noise = noise / model.outcome_transform.stdvs.square() if scaled else noise
     batch = torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2])
-    model._input_batch_shape, model._aug_batch_shape = batch, batch + (m,) * (m > 1)
+    model.__dict__.update(_input_batch_shape=batch, _aug_batch_shape=batch + (m,) * (m > 1))
     if m > 1:
         X, Z = (each.unsqueeze(-3).expand(*each.shape[:-2], m, -1, -1) for each in (X, Z))
     Y, noise = (each.mT if m > 1 else each.squeeze(-1) for each in (Y, noise))

@@ -60,6 +60,20 @@ def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     return L, jitter
 
 
+def inverse_of(L: Tensor) -> Tensor:
+    """The inverses of the `k x n x n` matrices that have these Cholesky factors.
+
+    LAPACK's routine needs half the work. On CUDA, that one loops over the batch and waits.
+    """
+    return _inverse_by_solving(L) if L.is_cuda else torch.cholesky_inverse(L)
+
+
+def _inverse_by_solving(L: Tensor) -> Tensor:
+    identity = torch.eye(L.shape[-1], dtype=L.dtype, device=L.device)
+    root = torch.linalg.solve_triangular(L, identity, upper=False)
+    return root.mT @ root
+
+
 def believed(white: Tensor, first: Tensor) -> Tensor:
     """A mask of the `first` (`k`) rows of each cell, and of the next ones while they fit its GP.
 

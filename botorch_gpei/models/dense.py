@@ -54,7 +54,7 @@ class DenseGP:
 
     def suits(self, X: Tensor) -> bool:
         elements = X.shape[:-1].numel() * len(self.rows)
-        return X.ndim > 1 and 0 < elements <= _MOST_ELEMENTS and X.shape[-2] <= _MOST_POINTS
+        return 0 < elements <= _MOST_ELEMENTS and X.shape[-2] <= _MOST_POINTS
 
     def __call__(self, X: Tensor) -> MultivariateNormal:
         """At `... x q x d` transformed points."""

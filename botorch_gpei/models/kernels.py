@@ -151,8 +151,9 @@ class GivenPrior(ABC):
     @abstractmethod
     def prior_mean(self, A: Tensor, constant: Tensor) -> Tensor: ...
 
-    @abstractmethod
-    def prior_variance(self, A: Tensor, outputscale: Tensor) -> Tensor: ...
+    def prior_variance(self, A: Tensor, outputscale: Tensor) -> Tensor:
+        A = A.unsqueeze(-2)  # not every kernel gives its diagonal in every batch shape
+        return self(A, A)[..., 0, 0] * outputscale
 
 
 BaseKernel = Radial | GivenPrior

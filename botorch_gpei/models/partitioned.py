@@ -14,7 +14,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.models.utils import gpt_posterior_settings
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import Posterior
 from botorch.utils.types import DEFAULT
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
@@ -26,6 +26,7 @@ from torch import Tensor
 
 from botorch_gpei._utils import checks
 
+from .bases.conditioning import ConditioningGP
 from .cells.splits import CapacitySplit, Split, check_split
 from .fit.fitting import MAX_ITERATIONS
 from .fit.stock_fit import newton_steps, stock_fit
@@ -33,7 +34,6 @@ from .interface import construction, outputs
 from .interface.backends import Backend
 from .interface.box import Bounds, first_box, sides, untransformed
 from .interface.cell import Cell, cells_of
-from .interface.conditioning import ConditioningGP
 from .interface.data import as_columns, as_inputs, check_data, check_points, transformed
 from .interface.defaults import default_kernel, default_standardize
 from .interface.noise import is_fixed, with_fixed_noise
@@ -222,7 +222,7 @@ class PartitionedGP(ConditioningGP):
         if m > 1 and output_indices is not None and list(output_indices) != list(range(m)):
             chosen = outputs.check_indices(output_indices, m)
             posterior = self._posterior_of(chosen, X, observation_noise)
-        elif observation_noise is not False or (posterior := self._dense_posterior(X)) is None:
+        elif observation_noise is not False or (posterior := self._direct_posterior(X)) is None:
             return super().posterior(X, None, observation_noise, posterior_transform)
         if posterior_transform is None:
             return posterior
@@ -238,18 +238,17 @@ class PartitionedGP(ConditioningGP):
             return posterior
         return self.outcome_transform.subset_output(chosen).untransform_posterior(posterior, X=Z)
 
-    def _dense_posterior(self, X: Tensor) -> Posterior | None:
+    def _direct_posterior(self, X: Tensor) -> Posterior | None:
         """None where the route through `__call__` has to serve."""
         special = botorch.settings.propagate_grads.on() or settings.prior_mode.on()
         if special or type(self).__call__ is not PartitionedGP.__call__:
             return None
         backend = self.current_backend()
-        if (dense := backend.dense) is None or not dense.suits(Z := self.transform_inputs(X)):
+        if not backend.has_direct_posterior:
             return None
-        posterior = GPyTorchPosterior(dense(check_points(Z, "X", self._real_inputs)))
+        Z = check_points(self.transform_inputs(X), "X", self._real_inputs)
         self._owe_a_strategy()
-        warp = backend.snapshot.warp
-        return posterior if warp is None else warp.untransform_posterior(posterior, X=Z)
+        return backend.direct_posterior(Z)
 
     @property
     def prediction_strategy(self) -> Any:

@@ -9,7 +9,7 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
-from helpers import dense_gp, inside, matern, small_model, stock_model, uniform, unit_box, wavy
+from helpers import dense_gp, inside, small_model, stock_model, unfitted, uniform, unit_box, wavy
 from scipy.integrate import quad
 from torch.testing import assert_close
 
@@ -139,7 +139,7 @@ def test_information_gain_sums_over_own_points_replicates_included():
     model = small_model(60, standardize=False).update(*wavy(10, 2))
     X = model.train_inputs[0]
     own = [X[inside(cell, X, model.bounds)] for cell in model.cells]
-    total = sum(gain(matern(x, x), 0.01) for x in own)
+    total = sum(gain(unfitted(x, x), 0.01) for x in own)
     acquisition = LogScaledExpectedImprovement(model, omega="information_gain", delta=0.1)
     assert acquisition.omega == pytest.approx(math.sqrt(total + 1 + math.log(10)))
 
@@ -160,8 +160,8 @@ def test_the_confidence_bound_uses_each_cells_gain():
     X, y = model.train_inputs[0], model.train_targets
     for x in T:
         own = next(inside(c, X, model.bounds) for c in model.cells if inside(c, x, model.bounds))
-        mean, variance = dense_gp(X[own], y[own], 0.01, x)
-        beta = 2 + 0.5 * math.sqrt(2 * (gain(matern(X[own], X[own]), 0.01) + 1 + math.log(10)))
+        mean, variance = dense_gp(X[own], y[own], 0.01, x, unfitted)
+        beta = 2 + 0.5 * math.sqrt(2 * (gain(unfitted(X[own], X[own]), 0.01) + 1 + math.log(10)))
         assert_close(acquisition(x), mean + beta * variance[0].sqrt())
 
 

@@ -66,7 +66,8 @@ class Flat(torch.nn.Module):
 @pytest.mark.parametrize("n", range(20, 25))
 @pytest.mark.parametrize("kind", [qLogScaledExpectedImprovement, qScaledExpectedImprovement])
 def test_a_flat_prior_changes_no_value_in_any_turn(n, kind):
-    acquisition = kind(small_model(n), omega="auto", sampler=sobol())
+    (model := small_model(n)).covar_module.lengthscale = 0.2  # so that no value underflows
+    acquisition = kind(model, omega="auto", sampler=sobol())
     log = acquisition._log
     guided = PriorGuidedAcquisitionFunction(acquisition, Flat(1.0 - log), log=log)
     for points in (T, T.view(3, 2, 2)):

@@ -92,3 +92,9 @@ def test_the_fit_on_blocks_sees_that_nan_too(silent_on_nan):
     model = PartitionedGP(*wavy(20, 2), covar_module=LinearKernel() + Broken()).train()
     with pytest.raises(RuntimeError, match="NaN"):
         blocks.block_loss(model, torch.arange(20).view(2, 10))
+
+
+def test_the_inverse_that_cuda_takes_is_lapacks():
+    A = uniform(3, 9, 9)
+    L = torch.linalg.cholesky(A @ A.mT + torch.eye(9))
+    assert_close(algebra._inverse_by_solving(L), algebra.inverse_of(L))

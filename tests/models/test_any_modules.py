@@ -14,7 +14,7 @@ from helpers import inside
 from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit
-from botorch_gpei.models.interface import stateful
+from botorch_gpei.models.bases import stateful
 
 # GPyTorch's Matern 1/2 is only this accurate where two points coincide.
 CLOSE = {"rtol": 1e-5, "atol": 1e-6}

@@ -1,6 +1,8 @@
 """Data with flaws, beside the same data without them; the direct posterior; memory over a loop."""
 
 import gc
+from copy import deepcopy
+from itertools import product
 
 import pytest
 import torch
@@ -11,12 +13,15 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+from botorch.optim.fit import fit_gpytorch_mll_torch
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import fitted, uniform, unit_box, wavy
 from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit, LogScaledExpectedImprovement, PartitionedGP
 from botorch_gpei.models.cells.factor_cache import Slots
-from botorch_gpei.models.fit import fitting
+from botorch_gpei.models.fit import fitting, hyperparameters
 from botorch_gpei.models.view import unit_view
 
 T = uniform(300, 3, seed=50)
@@ -108,7 +113,27 @@ def test_float32_costs_a_fit_with_little_noise_nothing(n, split):
         assert_close(answers(model), expected, rtol=1e-3, atol=2e-5)
 
 
-@pytest.mark.parametrize("shape", [(2,), (1, 2), (7, 2), (5, 1, 2), (2, 3, 4, 2)])
+@pytest.mark.parametrize("n", [20, 300])
+def test_a_few_adam_steps_leave_about_the_stock_error(n):
+    errors = torch.zeros(2)
+    for seed, (place, kind) in product(range(3), enumerate((PartitionedGP, SingleTaskGP))):
+        model = kind(X := uniform(n, 3, seed=seed), noisy(X, seed))
+        fit_gpytorch_mll_torch(ExactMarginalLogLikelihood(model.likelihood, model), step_limit=30)
+        errors[place] += error(model)
+    assert errors[0] < 1.5 * errors[1]
+
+
+@pytest.mark.parametrize("kernel", [None, ScaleKernel(RBFKernel())], ids=["default", "tied"])
+def test_many_inputs_get_the_newton_steps_of_the_plain_hessian(kernel, monkeypatch):
+    X = (uniform(30, 200) < 0.3).double()
+    Y, found = X[:, :4].sum(-1, True) + 0.1 * uniform(30, 1, seed=1), []
+    for few in (128, 1000):
+        monkeypatch.setattr(hyperparameters, "_FEW_PARAMETERS", few)
+        found.append(fitted(PartitionedGP(X, Y, covar_module=deepcopy(kernel))).state_dict())
+    assert_close(*found, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(2,), (1, 2), (7, 2), (5, 1, 2), (2, 3, 4, 2), (130, 2)])
 @pytest.mark.parametrize("n", [30, 200])
 @pytest.mark.parametrize("transforms", ["default", "normalize", "log"])
 def test_a_fitted_gp_has_the_stock_posterior_and_its_gradient(transforms, n, shape):

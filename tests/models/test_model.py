@@ -9,7 +9,7 @@ import pytest
 import torch
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.models import ExactGP
-from helpers import DATA, dense_gp, inside, matern, small_model, uniform, unit_box, wavy
+from helpers import DATA, dense_gp, inside, small_model, unfitted, uniform, unit_box, wavy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linear_operator.utils.warnings import NumericalWarning
@@ -50,7 +50,7 @@ def test_one_cell_is_a_dense_gp_in_user_units(standardize):
         standardize=standardize,
     )
     shift, scale = (Y.mean(), Y.std()) if standardize else (0.0, 1.0)
-    mean, covariance = dense_gp(U, Y[:, 0] - shift, 0.3, T, lambda A, B: scale**2 * matern(A, B))
+    mean, covariance = dense_gp(U, Y[:, 0] - shift, 0.3, T, lambda A, B: scale**2 * unfitted(A, B))
     assert_close(moments(model, bounds[0].lerp(bounds[1], T)), (mean + shift, covariance))
 
 
@@ -61,7 +61,7 @@ def test_replicates_and_partly_known_noise_match_a_dense_gp():
     Yvar[::3] = torch.nan
     model = PartitionedGP(X, Y, Yvar, bounds=unit_box(2), split=None, standardize=False)
     T = uniform(6, 2, seed=5)
-    assert_close(moments(model, T), dense_gp(X, Y[:, 0], Yvar[:, 0].nan_to_num(0.01), T))
+    assert_close(moments(model, T), dense_gp(X, Y[:, 0], Yvar[:, 0].nan_to_num(0.01), T, unfitted))
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -173,7 +173,9 @@ def test_a_cell_that_fails_gets_its_own_jitter():
     with pytest.warns(NumericalWarning, match="1 cell"):
         assert len(model.cells) == 2
     T = torch.tensor([[0.7], [0.95]], dtype=torch.float64)
-    assert_close(moments(model, T), dense_gp(X[8:], X[8:, 0].sin(), 0.0, T), rtol=0, atol=1e-13)
+    assert_close(
+        moments(model, T), dense_gp(X[8:], X[8:, 0].sin(), 0.0, T, unfitted), rtol=0, atol=1e-13
+    )
     assert model.posterior(X[:1]).mean.item() == pytest.approx(X[0].sin().item(), abs=1e-4)
 
 
@@ -251,7 +253,7 @@ def test_the_joint_covariance_stays_lazy():
 def test_a_model_without_data_is_its_prior():
     model = PartitionedGP(*wavy(0, 2), bounds=unit_box(2))
     T = uniform(3, 2)
-    assert_close(moments(model, T), (torch.zeros(3).double(), matern(T, T)))
+    assert_close(moments(model, T), (torch.zeros(3).double(), unfitted(T, T)))
     assert model.cells[0].gp is None
 
 

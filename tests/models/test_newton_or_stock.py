@@ -14,12 +14,13 @@ from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize, Warp
 from botorch.models.transforms.input import Round
 from botorch.sampling import SobolQMCNormalSampler
-from botorch.sampling.pathwise import draw_kernel_feature_paths
+from botorch.sampling.pathwise import draw_kernel_feature_paths, draw_matheron_paths
 from gpytorch.kernels import (
     IndexKernel,
     LinearKernel,
     MaternKernel,
     PeriodicKernel,
+    PolynomialKernel,
     RBFKernel,
     ScaleKernel,
 )
@@ -37,7 +38,7 @@ from botorch_gpei import (
     fit_partitioned_gp,
 )
 from botorch_gpei.models.fit import blocks, stock_fit
-from botorch_gpei.models.interface import record
+from botorch_gpei.models.interface import cores, record
 
 BOTH = PartitionedGP, SingleTaskGP
 T = uniform(9, 2, seed=7)
@@ -149,6 +150,33 @@ def test_beyond_the_limit_cells_share_the_fitted_modules(monkeypatch):
     model, (points, truth) = fitted(task_model()), on_tasks(200, 5)
     assert len(model.cells) > 3
     assert (model.posterior(points).mean - truth).square().mean().sqrt() < 0.08
+
+
+LOW_RANK = {
+    "linear": lambda: LinearKernel(),
+    "quadratic": lambda: PolynomialKernel(2),
+    "smooth": lambda: RBFKernel(active_dims=[0]),
+    "linear and periodic": lambda: LinearKernel() + PeriodicKernel(active_dims=[0]),
+}
+
+
+@pytest.mark.parametrize("name", LOW_RANK)
+@pytest.mark.parametrize("stated", [False, True])
+def test_beyond_the_limit_a_kernel_of_low_rank_still_uses_every_row(name, stated, monkeypatch):
+    for module in (record, cores):
+        monkeypatch.setattr(module, "MOST_IN_ONE_GP", 256)
+    monkeypatch.setattr(record, "_SHARED_SPLIT", CapacitySplit(50, 50))
+    (X, Y), points = wavy(500, 4), 1.5 * uniform(20, 1, 4, seed=3)
+    noise = {"train_Yvar": 0.05 + uniform(500, 1, seed=2)} if stated else {}
+    ours, stock = stock_twins(X, Y, covar_module=LOW_RANK[name]().double(), **noise)
+    assert len(ours.cells) > 8
+    mean, variance = moments(stock, points)
+    assert_close(moments(ours, points), (mean, variance), rtol=1e-4, atol=1e-6)
+    if name == "smooth":  # BoTorch has no paths for the others
+        draws = draw_matheron_paths(ours, torch.Size([500]))(points[:, 0])
+        assert_close(draws.var(0), variance.flatten().detach(), rtol=0.3, atol=0)
+    monkeypatch.setattr(cores, "absorbed", lambda kernel, state, rows, precision: (kernel, rows))
+    assert (moments(ours.train(), points)[1] / variance).mean() > 2
 
 
 def test_values_that_are_supplied_describe_one_gp_and_a_newton_fit_makes_cells():

@@ -1,28 +1,35 @@
 """`state_dict`s: those of earlier releases, ours, and those of a `SingleTaskGP`."""
 
 import json
+from copy import deepcopy
 
 import numpy as np
 import pytest
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
+from botorch.models.transforms.input import AffineInputTransform
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import LinearMean
 from helpers import DATA, fitted, uniform, unit_box, wavy
-from stored_models import LATER_OPTIONS, MANY, OPTIONS, PARTLY, T, X, Y, answers, build
+from stored_models import BOX, LATER_OPTIONS, MANY, OPTIONS, PARTLY, T, X, Y, answers, build
 from torch.testing import assert_close
 
 from botorch_gpei import PartitionedGP, Search, fit_partitioned_gp
 
 STORED = json.loads((DATA / "states-0e53b0a.json").read_text())
 FORMAT_2 = json.loads((DATA / "states-c150007.json").read_text())
+FORMAT_3 = json.loads((DATA / "states-format-3.json").read_text())
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
+
+
+def tensors(stored):
+    return {key: torch.tensor(np.array(value)) for key, value in stored["state"].items()}
 
 
 def released(name, states=STORED):
     model = build(name)
-    model.load_state_dict({k: torch.tensor(np.array(v)) for k, v in states[name]["state"].items()})
+    model.load_state_dict(tensors(states[name]))
     return model
 
 
@@ -35,8 +42,27 @@ def test_a_format_1_state_predicts_as_it_did_and_can_be_saved_again(name):
 
 
 @pytest.mark.parametrize("name", OPTIONS | LATER_OPTIONS)
-def test_a_format_2_state_predicts_as_it_did(name):
-    assert_close(answers(released(name, FORMAT_2)), FORMAT_2[name]["answers"], **CLOSE)
+@pytest.mark.parametrize("states", [FORMAT_2, FORMAT_3], ids=["format 2", "format 3"])
+def test_a_later_state_predicts_as_it_did(name, states):
+    assert_close(answers(released(name, states)), states[name]["answers"], **CLOSE)
+
+
+@pytest.mark.parametrize("name", ["bounds", "sum in bounds", "two outputs in bounds"])
+@pytest.mark.parametrize("transform", [Normalize(2), Normalize(2, bounds=BOX)], ids=str)
+@pytest.mark.parametrize("strict", [True, False])
+def test_a_state_that_had_bounds_loads_into_a_model_with_normalize(name, transform, strict):
+    options = {"train_Y": Y} | (OPTIONS | LATER_OPTIONS)[name]() | {"bounds": None}
+    model = PartitionedGP(X, input_transform=deepcopy(transform), **options)
+    model.load_state_dict(tensors(FORMAT_2[name]), strict=strict)
+    assert_close(answers(model), FORMAT_2[name]["answers"], **CLOSE)
+
+
+def test_the_modules_of_a_state_that_had_bounds_see_the_cube_after_a_users_transform_too():
+    halved = AffineInputTransform(2, X.new_full((2,), 2.0), X.new_zeros(2))
+    state = tensors(FORMAT_2["sum in bounds"]) | halved.state_dict(prefix="input_transform.")
+    model = PartitionedGP(X, Y, input_transform=halved, **OPTIONS["sum in bounds"]())
+    model.load_state_dict(state | {"bounds": BOX / 2})
+    assert_close(answers(model), FORMAT_2["sum in bounds"]["answers"], **CLOSE)
 
 
 @pytest.mark.parametrize("name", ["default", "transforms", "cells", "bounds", "two outputs"])

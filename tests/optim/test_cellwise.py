@@ -42,7 +42,9 @@ def grid_maximum(acquisition, box):
 def test_the_maximum_is_no_lower_than_a_dense_grids(name, split, d):
     U, Y = wavy(30, d)
     bounds = unit_box(d) * 7 - 3
-    acquisition = ACQUISITIONS[name](PartitionedGP(U * 7 - 3, Y, bounds=bounds, split=split))
+    model = PartitionedGP(U * 7 - 3, Y, bounds=bounds, split=split)
+    model.covar_module.lengthscale = 0.2
+    acquisition = ACQUISITIONS[name](model)
     X, value = optimize_acqf_cellwise(acquisition)
     assert X.shape == (1, d) and ((bounds[0] <= X) & (bounds[1] >= X)).all()
     assert_close(value, acquisition(X)[0])

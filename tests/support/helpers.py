@@ -67,6 +67,11 @@ def matern(A, B, lengthscale=0.2):
     return (1 + r + r * r / 3) * torch.exp(-r)
 
 
+def unfitted(A, B):
+    """The model's kernel before any fit, on the unit cube."""
+    return matern(A, B, 0.25 * A.shape[-1] ** 0.5)
+
+
 def dense_gp(X, y, noise, T, kernel=matern):
     """Mean and covariance at T, from the textbook formulas."""
     K = kernel(X, X) + torch.diag(torch.ones_like(y) * noise)

@@ -1,4 +1,4 @@
-"""The models and runs whose states and pickles 0e53b0a and c150007 stored in `tests/data`."""
+"""The models and runs whose states and pickles are stored in `tests/data`."""
 
 import torch
 from botorch.models.transforms import Log, Normalize
@@ -55,7 +55,7 @@ def many_rows(n, uneven):
     return {"train_X": 1 + 3 * points, "train_Y": 30 * results * points[:, :1] ** (4 * uneven) + 70}
 
 
-# Those that only c150007 stored.
+# Those that 0e53b0a did not store.
 LATER_OPTIONS = {
     "fixed noise in bounds": lambda: {"noise_variance": 4.0, "bounds": BOX, "split": MANY},
     "stated noise in bounds": lambda: {"train_Yvar": PARTLY, "bounds": BOX},

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.tensor_table import chunks
+from botorch_gpei.models.tensor_table import chunks, piece_elements
 
 # Cuts lie on a grid of this many steps a side, and points in one grid box count as replicates.
 GRID = 1 << 20
 _FEW_CELLS = 512  # up to here, every point is compared with every cell
+_FEW_PIECES = 8  # of such comparisons, which cost a GPU less than the waits of another halving
 
 
 def grid_index(U: Tensor) -> Tensor:
@@ -36,7 +37,12 @@ def locate(lower: Tensor, upper: Tensor, U: Tensor) -> Tensor:
         return _compare(lower, upper, U)
     low, high = U.aminmax(dim=0)
     near = ((lower <= high) & (upper > low)).all(-1).nonzero()[:, 0]
-    if len(near) <= _FEW_CELLS or len(U) <= _FEW_CELLS or (low == high).all():
+    small = min(len(near), len(U)) <= _FEW_CELLS
+    if (
+        small
+        or U.numel() * len(near) <= _FEW_PIECES * piece_elements(U.device)
+        or (low == high).all()
+    ):
         return near[_compare(lower[near], upper[near], U)]
     # Halving the points also halves the cells that they may lie in.
     order = U[:, (high - low).argmax()].argsort()

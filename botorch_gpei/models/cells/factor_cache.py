@@ -163,19 +163,20 @@ class FactorCache:
         """
         cells, cache = self.partition.cells, self.cells
         width = cells.members.shape[-1]
-        slots = self._reserved()
         if width > self.width:
-            slots.widen("L", width, width)
+            self.slots.widen("L", width, width)
             cache.widen("alpha", width)
             cache.widen("at_members", width)
         if len(cells) > len(cache):
             cache.extend(len(cells) - len(cache))
-            slots.extend(min(len(cells), self.room) - len(slots))
+            if len(self.slots):
+                self.slots.extend(min(len(cells), self.room) - len(self.slots))
         self.revision = self.revision + 1
         self.stamp = object()
         cache.version.index_fill_(0, chosen, self.revision)
         for part in chunks(chosen, 4 * width * width) if len(chosen) else ():
             self._factor(part, kept)
+        self._gaps = self._gaps and len(chosen) < len(cells) and bool((self.slots.cell < 0).any())
 
     def means(self, chosen: Tensor) -> Means:
         """What the chosen cells' means need, which is no Cholesky factor."""

@@ -65,10 +65,10 @@ class Partition:
             return own
         return own | (self._gap(cells, U) <= self.cells.reach[cells].unsqueeze(-1))
 
-    def widen(self, split: CapacitySplit) -> None:
-        """Go on under a rule with the same capacity, and another halo."""
+    def widen(self, split: CapacitySplit, chosen: Tensor) -> None:
+        """Go on under a rule with the same capacity, and give its halo to the chosen cells."""
         self.split, self.halo = split, split.halo
-        self._select(self.everything())
+        self._select(chosen)
 
     def nearest(self, chosen: Tensor, count: int) -> Tensor:
         """The members that the chosen cells would have, if their halos made up `count` rows."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, NUGGET
 from botorch_gpei.models.factors import Factors, MeanTerm
 from botorch_gpei.models.kernels import BaseKernel, Radial
+from botorch_gpei.models.tensor_table import spaced
 
 from .cover import point_keys
 from .factor_cache import FactorCache
@@ -34,6 +36,7 @@ class UnitModel:
         floored: Whether fitted cells add a nugget to every row's noise, as their fit does.
         factor: False leaves the factors to a fit, or to `factor_the_rest`.
         term: A part of the prior mean, in standardised units.
+        postponed: Leaves even the splitting to those, since a first fit draws its own cover.
     """
 
     def __init__(
@@ -46,10 +49,13 @@ class UnitModel:
         floored: bool = True,
         factor: bool = True,
         term: MeanTerm | None = None,
+        postponed: bool = False,
     ) -> None:
-        self.split, self.kernel, self.term = split, kernel, term
+        self.kernel, self.term = kernel, term
         self.standardizes, self.floored = standardize, floored
-        self.rebuild(state, data, factor)
+        self.split = None if postponed else split
+        self.rebuild(state, data, factor and not postponed)
+        self.split, self._postponed = split, postponed
 
     def rebuild(self, state: State, data: Data, factor: bool = True) -> None:
         """Start again from this cover and these data. A cell without a `factor` has version 0."""
@@ -64,7 +70,7 @@ class UnitModel:
             partition.add(*data)
         self._start_cache(partition, state, factor)
         self.fitted = state.fitted
-        self._built_at = len(U)
+        self._built_at, self._postponed = len(U), False
 
     def _start_cache(self, partition: Partition, state: State, factor: bool) -> None:
         like = partition.cells.theta
@@ -74,19 +80,31 @@ class UnitModel:
         cache.refactor(partition.everything()[: None if factor else 0])
         self.cache = cache
 
+    def draw_cover(self, state: State, most: int) -> Tensor:
+        """Split, and return at most so many cells. Until `widen`, they alone have their halos."""
+        self.rebuild(replace(state, halo=0), self.data, factor=False)
+        chosen = spaced(self.num_cells, most, self.lower.device)
+        self._set_halo(NARROW_HALO, chosen)
+        self._choice, self._postponed = (NARROW_HALO, False, 0), True
+        return chosen
+
     def widen(self, halo: int, shared: bool = False) -> None:
-        """Note a fit's choice for narrow cells that have no factors yet."""
-        self._choice = halo, shared, self.num_observations
-        if halo > NARROW_HALO:
-            self.cache.partition.widen(ChosenSplit(halo=halo))
-            self._start_cache(self.cache.partition, self.state, factor=False)
+        """Note a fit's choice for cells that have no factors yet."""
+        self._set_halo(halo, self.all_cells())
+        self._choice, self._postponed = (halo, shared, self.num_observations), False
+
+    def _set_halo(self, halo: int, cells: Tensor) -> None:
+        self.cache.partition.widen(ChosenSplit(halo=halo), cells)
+        self._start_cache(self.cache.partition, self.state, factor=False)
 
     def adopt(self, other: UnitModel) -> None:
         """Take over the cells of another model of the same data."""
-        self.cache, self._choice = other.cache, other._choice
+        self.cache, self._choice, self._postponed = other.cache, other._choice, False
 
     def factor_the_rest(self) -> None:
-        if len(left := (self.versions == 0).nonzero()[:, 0]):
+        if self._postponed:
+            self.rebuild(self.state, self.data)
+        elif len(left := (self.versions == 0).nonzero()[:, 0]):
             self.cache.refactor(left)
 
     def add(self, U: Tensor, y: Tensor, var: Tensor, factor: Tensor) -> None:

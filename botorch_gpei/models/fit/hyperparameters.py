@@ -14,11 +14,12 @@ from botorch_gpei.models.kernels import Radial
 
 from .coordinates import Warp
 from .likelihood import Evidence, evidence
-from .priors import Prior
+from .priors import Precision, Prior
 
 _LARGEST_STEP = 1.5  # in a log hyperparameter
 _TOLERANCE = 0.05  # in log posterior; far below what the data can tell apart
 _LARGEST_LOG_FACTOR = 30.0
+_FEW_PARAMETERS = 128  # for so few, the plain Hessian takes the fewest operations
 _EQUAL = 1e-9  # deviations of all results, within which two count as equal
 
 
@@ -181,11 +182,24 @@ class Hyperparameters:
 
 def _newton_step(found: Evidence, values: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
     """Minus the log posterior, its gradient within the limits, and the step that they suggest."""
-    penalty, pull, precision = prior.terms(values)
+    penalty, pull, bend = prior.terms(values)
     gradient = found.gradient + pull
     blocked = torch.where(gradient > 0, prior.lowest, prior.highest) == values[:, :MEAN]
     damping = gradient.abs() / _LARGEST_STEP + blocked / NUGGET
     gradient = gradient.masked_fill(blocked, 0.0)
-    hessian = found.curvature + precision + damping.diag_embed()
-    step = -torch.linalg.solve_ex(hessian, gradient).result.nan_to_num(0.0, 0.0, 0.0)
+    step = -_solve(found.root, prior.precision, bend + damping, gradient).nan_to_num(0.0, 0.0, 0.0)
     return found.loss + penalty, gradient, step.clamp(-2 * _LARGEST_STEP, 2 * _LARGEST_STEP)
+
+
+def _solve(root: Tensor, precision: Precision, diagonal: Tensor, gradient: Tensor) -> Tensor:
+    """With the Hessian root' root + precision + diag(`diagonal`). Few rows make it low in rank."""
+    (k, rows, p), common = root.shape, precision.common.T
+    if p <= max(_FEW_PARAMETERS, rows + len(common)):
+        hessian = torch.baddbmm(precision.matrix + diagonal.diag_embed(), root.mT, root)
+        return torch.linalg.solve_ex(hessian, gradient).result
+    V = torch.cat([root, common.expand(k, -1, -1)], -2)
+    scale = (precision.diagonal + diagonal).reciprocal()
+    signs = torch.cat([V.new_ones(rows), -V.new_ones(len(common))])
+    scaled = V * scale.unsqueeze(-2)
+    inner = torch.linalg.solve_ex(signs.diag_embed() + scaled @ V.mT, scaled @ gradient[..., None])
+    return scale * gradient - (scaled.mT @ inner.result).squeeze(-1)

@@ -6,8 +6,16 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
-from botorch_gpei.models.algebra import LENGTHSCALE, NOISE, NUGGET, OUTPUTSCALE, Training
+from botorch_gpei.models.algebra import (
+    LENGTHSCALE,
+    NOISE,
+    NUGGET,
+    OUTPUTSCALE,
+    Training,
+    inverse_of,
+)
 from botorch_gpei.models.kernels import Radial
 
 
@@ -17,13 +25,13 @@ class Evidence:
 
     loss: Tensor  # k, minus the log marginal likelihood up to a constant; inf if K does not factor
     gradient: Tensor  # k x p
-    curvature: Tensor  # k x p x p, the average information matrix
+    root: Tensor  # k x m x p; root' root is the average information matrix
     mean: Tensor  # k
 
     def total(self) -> Evidence:
         """For one GP, of whose rows the cells are independent blocks."""
         loss, gradient = self.loss.sum(0, True), self.gradient.sum(0, True)
-        return Evidence(loss, gradient, self.curvature.sum(0, True), self.mean.mean(0, True))
+        return Evidence(loss, gradient, self.root.flatten(0, 1)[None], self.mean.mean(0, True))
 
 
 def evidence(
@@ -54,15 +62,15 @@ def evidence(
     L, failed = torch.linalg.cholesky_ex(K)
     diagonal = L.diagonal(dim1=-2, dim2=-1)
     diagonal.masked_fill_(failed.unsqueeze(-1) > 0, 1.0)
-    identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
-    root = torch.linalg.solve_triangular(L, identity, upper=False).mul_(data.real.unsqueeze(-2))
-    inverse = root.mT @ root  # zero in the padding
+    inverse = inverse_of(L)
+    inverse.diagonal(dim1=-2, dim2=-1).mul_(data.real)  # which leaves zeros in the padding
 
-    white_y, white_one = (root @ torch.stack([data.y, data.real], -1)).unbind(-1)
+    both = torch.stack([data.y * data.real, data.real], -1)
+    white_y, white_one = solve_triangular(L, both, upper=False).unbind(-1)
     pull = (white_one * white_y).sum(-1) + mean_precision * mean_centre
     mean = pull / (white_one.square().sum(-1) + mean_precision)
     white = white_y - mean.unsqueeze(-1) * white_one
-    alpha = root.mT @ white.unsqueeze(-1)
+    alpha = solve_triangular(L.mT, white.unsqueeze(-1), upper=True)
     loss = white.square().sum(-1) + mean_precision * (mean - mean_centre).square()
     loss = loss / 2 + diagonal.log().sum(-1)
 
@@ -85,14 +93,14 @@ def evidence(
     noise_traces[:, -2] += data.real.sum(-1)
     products = torch.cat([products * signal.unsqueeze(-1), by_noise], -1)
     gradient = (torch.cat([traces * signal, noise_traces], -1) - (products * alpha).sum(-2)) / 2
-    whitened = root @ products
-    curvature = whitened.mT @ whitened / 2
+    whitened = solve_triangular(L, products * data.real.unsqueeze(-1), upper=False)
+    root = torch.nn.functional.pad(whitened.mul_(0.5**0.5), (0, 0, 0, 1))
 
     # Replicates also speak of the noise through their scatter about their own mean.
     repeats = data.repeats.sum(-1)
     scatter = data.scatter.sum(-1) / variance
     loss = loss + (repeats * theta[:, NOISE] + scatter) / 2
     gradient[:, -1] += (repeats - scatter) / 2
-    curvature[:, -1, -1] += (repeats + scatter) / 4
-    broken = (failed > 0) | ~(loss + gradient.sum(-1) + curvature.sum((-1, -2))).isfinite()
-    return Evidence(loss.masked_fill(broken, torch.inf), gradient, curvature, mean)
+    root[:, -1, -1] = (repeats + scatter).sqrt() / 2
+    broken = (failed > 0) | ~(loss + gradient.sum(-1) + root.square().sum((-1, -2))).isfinite()
+    return Evidence(loss.masked_fill(broken, torch.inf), gradient, root, mean)

@@ -67,20 +67,25 @@ def _start(model: UnitModel, steps: int, rules: Restrictions) -> None:
     The cells are left without factors, which their own fits would only replace.
     """
     state = replace(model.rescaled_state(), fitted=True, shared=False, chosen_at=0)
-    if model.num_cells > 1:
-        parent = _parent(model, state, steps, rules)
-        theta = parent.theta.expand_as(state.theta)
-        redraw = isinstance(model.split, CapacitySplit)
-        state = parent if redraw else replace(state, theta=theta, anchor=theta)
+    split = model.split
+    if isinstance(split, CapacitySplit):
+        if model.num_cells > 1 or model.num_rows > split.capacity:
+            state = _parent(model, state, steps, rules)
+    else:  # this cover does not depend on the lengthscales
+        if split is not None:
+            model.rebuild(state, model.data, factor=False)
+            state = model.state
+        if model.num_cells > 1:
+            theta = _parent(model, state, steps, rules).theta.expand_as(state.theta)
+            state = replace(state, theta=theta, anchor=theta)
     model.rebuild(state, model.data, factor=False)
 
 
 def _fit_and_choose(model: UnitModel, steps: int, rules: Restrictions) -> None:
     """Fit values for all cells, and for a few by themselves. Keep the way that predicts best."""
     whole = _first_values(model, steps, rules)
-    model.rebuild(whole, model.data, factor=False)
     small = model.num_rows <= MOST_UNSPLIT
-    probed = _probed(model, _FEW_PROBES if small else _PROBES)
+    probed = model.draw_cover(whole, _FEW_PROBES if small else _PROBES)
     probed = learn_cells(model, probed, steps, rules=rules)
     if small and _take_one_gp(model, whole, probed, steps, rules):
         return
@@ -89,8 +94,8 @@ def _fit_and_choose(model: UnitModel, steps: int, rules: Restrictions) -> None:
     if not small and _share_values(model, whole, probed, own[halo], steps, rules):
         return
     rest = torch.ones_like(model.observations).index_fill_(0, probed, 0).nonzero()[:, 0]
-    learn_cells(model, rest, steps, rules=rules)
     model.widen(halo)
+    learn_cells(model, rest, steps, rules=rules)
 
 
 def _take_one_gp(
@@ -158,11 +163,8 @@ def _on_a_sample(model: UnitModel, state: State, most: int, split: Split) -> Uni
     return UnitModel(state, few, split, model.kernel, factor=False)
 
 
-def _probed(model: UnitModel, most: int) -> Tensor:
-    return spaced(model.num_cells, most, model.lower.device)
-
-
 def _for_all_cells(model: UnitModel, start: Tensor, steps: int, rules: Restrictions) -> Tensor:
     """The `theta` that suits the surroundings of a few cells best."""
-    members = model.cache.partition.nearest(_probed(model, _BLOCKS), min(model.num_rows, _BLOCK))
+    cells = spaced(model.num_cells, _BLOCKS, model.lower.device)
+    members = model.cache.partition.nearest(cells, min(model.num_rows, _BLOCK))
     return shared_values(model, start, steps, rules, _LAST_GAIN, model.cache.training_on(members))

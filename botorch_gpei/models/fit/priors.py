@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, NOISE, OUTPUTSCALE, Training
 
@@ -36,11 +38,26 @@ _CHILD = Spreads(shared=0.5, each=0.4, signal=1.0, noise=1.0)
 
 
 @dataclass(frozen=True)
+class Precision:
+    """The `p x p` matrix diag(`diagonal`) - `common` @ `common`.T, which many inputs make huge."""
+
+    diagonal: Tensor
+    common: Tensor  # p x r
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        return torch.addmm(self.diagonal.diag_embed(), self.common, self.common.T, alpha=-1)
+
+    def times(self, rows: Tensor) -> Tensor:
+        return torch.addmm(rows * self.diagonal, rows @ self.common, self.common.T, alpha=-1)
+
+
+@dataclass(frozen=True)
 class Prior:
     """Normal in the `p` logs, which are the `Hyperparameters.values` but the mean."""
 
     centre: Tensor  # k x (p + 1)
-    precision: Tensor  # p x p
+    precision: Precision
     lowest: Tensor  # k x p, hard limits that keep the algebra finite
     highest: Tensor
     fixed_mean: bool = False
@@ -54,17 +71,20 @@ class Prior:
     def mean_precision(self) -> Tensor:
         return (-self.centre[:, OUTPUTSCALE]).exp() * (1e18 if self.fixed_mean else 0.25)
 
-    def terms(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Minus the log density of the logs up to a constant, its gradient and its Hessian."""
+    def terms(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Minus the log density of the logs up to a constant, and its gradient.
+
+        Its Hessian is the `precision`, with the third answer added to the diagonal.
+        """
         offset = (values - self.centre)[:, :MEAN]
-        pull = offset @ self.precision
+        pull = self.precision.times(offset)
         penalty = (pull * offset).sum(-1) / 2
         if self.gamma is None:
-            return penalty, pull, self.precision
+            return penalty, pull, 0.0
         power, rate = self.gamma
         scaled = rate * values[:, :MEAN].exp()
         penalty = penalty + (scaled - power * values[:, :MEAN]).sum(-1)
-        return penalty, pull + scaled - power, self.precision + scaled.diag_embed()
+        return penalty, pull + scaled - power, scaled
 
 
 def first_prior(
@@ -105,11 +125,21 @@ def child_prior(anchor: Tensor) -> Prior:
 
 def _normal(centre: Tensor, spreads: Spreads, owners: Tensor | None, further: list[float]) -> Prior:
     d = centre.shape[-1] - len(further) - 3
-    owners = torch.arange(d, device=centre.device) if owners is None else owners
-    covariance = spreads.shared**2 + spreads.each**2 * (owners == owners[:, None]).to(centre)
-    covariance.diagonal().add_(spreads.within**2)
-    rest = centre.new_tensor([*further, spreads.signal, spreads.noise])
-    precision = torch.block_diag(torch.linalg.inv_ex(covariance).inverse, rest.pow(-2).diag_embed())
+    # The covariance of the lengthscales is alone * I + F F', which Woodbury's identity inverts.
+    alone, F = spreads.within**2, centre.new_full((d, 1), spreads.shared)
+    if owners is None:
+        alone += spreads.each**2
+    else:
+        same = (owners == owners[:, None]).to(centre)
+        F = torch.cat([F, spreads.each * same * same.sum(0).rsqrt()], -1)
+    gram = F.T @ F
+    gram.diagonal().add_(alone)
+    root = torch.linalg.cholesky_ex(gram * alone).L
+    common = torch.linalg.solve_triangular(root.T, F, upper=True, left=False)
+    variances = [alone] * d + [each**2 for each in (*further, spreads.signal, spreads.noise)]
+    precision = Precision(
+        1 / centre.new_tensor(variances), pad(common, (0, 0, 0, len(further) + 2))
+    )
     return Prior(centre, precision, *_limits(centre, d, further))
 
 
@@ -157,25 +187,27 @@ class Restrictions:
         has already heeded them, and it strays from there no more freely than they allow.
         """
         centre = prior.centre.clone()
-        logs, precision = centre[:, :MEAN], prior.precision
+        logs, diagonal, common = centre[:, :MEAN], prior.precision.diagonal, prior.precision.common
         d = logs.shape[-1] - 2
         if root:
             ours = self.centre.isnan()
             # A vague Gamma density has a large mean, which would be a poor start.
             logs[:] = torch.where(self.precision > 0, self.centre, logs.fmin(self.centre))
-            precision = precision * (ours & ours.unsqueeze(-1)) + self.precision.diag_embed()
+            diagonal, common = diagonal * ours + self.precision, common * ours.unsqueeze(-1)
         else:
-            theirs = self.precision + self.power
-            precision = precision + (theirs - precision.diagonal()).clamp_min(0).diag_embed()
+            diagonal = diagonal.maximum(self.precision + self.power + common.square().sum(-1))
         if self.tie is not None:
             centre = self.tied(centre)
-            apart = torch.eye(d, dtype=centre.dtype, device=centre.device) - 1 / d
-            precision = precision + torch.nn.functional.pad(apart / _TIED**2, (0, 2, 0, 2))
+            tied = pad(torch.full_like(self.tie, 1 / _TIED), (0, 2))
+            diagonal = diagonal + tied.square()
+            common = torch.cat([common, tied.unsqueeze(-1) / math.sqrt(d)], -1)
         if self.mean is not None:
             centre[:, MEAN] = self.mean
         lowest, highest = (end.clamp(self.lowest, self.highest) for end in _limits(centre, d))
         gamma = (self.power, self.rate) if root else None
-        return Prior(centre, precision, lowest, highest, self.mean is not None, gamma)
+        return Prior(
+            centre, Precision(diagonal, common), lowest, highest, self.mean is not None, gamma
+        )
 
     def tied(self, theta: Tensor) -> Tensor:
         """`k` thetas, with their lengthscales made exactly equal if they are tied."""

@@ -8,15 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from botorch_gpei.models.algebra import MEAN, NOISE, NUGGET, Training
+from botorch_gpei.models.algebra import MEAN, NOISE, NUGGET, Training, inverse_of
 from botorch_gpei.models.kernels import Radial
 
 _FEWEST = 24  # rows; fewer do not show what is ordinary
 _SUSPECT = 0.3  # of the rows: the squared surprise from which one of them rules a fit
-_WILD = 5.0  # deviations by which it must miss a fit to the other rows
+_WILD = 8.0  # deviations by which it must miss a fit to the other rows
 _CLEAR_LEAD = 0.9  # the share of the other rows' error that a bend must stay below
 
 
@@ -43,7 +42,7 @@ def unbent(
 def _left_out(kernel: Radial, data: Training, theta: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's error when it is predicted from the others, and its square in deviations."""
     thetas = theta.expand(len(data.y), -1)
-    inverse = torch.cholesky_inverse(data.factor(kernel, thetas, data.noise(thetas, NUGGET))[0])
+    inverse = inverse_of(data.factor(kernel, thetas, data.noise(thetas, NUGGET))[0])
     alpha = (inverse @ ((data.y - theta[MEAN]) * data.real).unsqueeze(-1)).squeeze(-1)
     errors = alpha / inverse.diagonal(dim1=-2, dim2=-1)
     return errors, errors * alpha

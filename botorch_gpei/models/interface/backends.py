@@ -13,6 +13,7 @@ import torch
 from botorch import settings
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models import SingleTaskGP
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator
 from linear_operator.operators import CatLinearOperator
@@ -20,7 +21,6 @@ from torch import Tensor
 
 from botorch_gpei.models.cells.queries import joint_features, lazy_covariance
 from botorch_gpei.models.cells.splits import CapacitySplit
-from botorch_gpei.models.dense import DenseGP
 
 from .box import to_unit
 from .data import as_columns
@@ -80,9 +80,19 @@ class Backend(ABC):
         return self.tracks_data or not self.snapshot.recognition.closed_form
 
     @property
-    def dense(self) -> DenseGP | None:
-        """None unless the model is one GP that its recorded core describes in full."""
-        return self.derivation.cores.dense() if self._is_dense and not self.tracks_data else None
+    def has_direct_posterior(self) -> bool:
+        """Whether the model is one GP that its recorded core describes in full."""
+        return self._is_plain and not self.tracks_data
+
+    def direct_posterior(self, Z: Tensor) -> Posterior:
+        """That GP's, after the outcome transform. GPyTorch's route costs several times more."""
+        dense, transform = self.derivation.cores.dense(), self.snapshot.warp
+        if dense.suits(Z):
+            posterior = GPyTorchPosterior(dense(Z))
+        else:
+            posterior = GPyTorchPosterior(CellBackend(self.derivation, True).posterior(Z))
+            transform = getattr(self.snapshot.model, "outcome_transform", None)
+        return posterior if transform is None else transform.untransform_posterior(posterior, X=Z)
 
     @cached_property
     def views(self) -> list[UnitView] | None:
@@ -90,7 +100,7 @@ class Backend(ABC):
         return views_of(self.derivation)
 
     @cached_property
-    def _is_dense(self) -> bool:
+    def _is_plain(self) -> bool:
         single = self.derivation.recorded is not None and not self.snapshot.batch
         plain = self.snapshot.recognition.closed_form
         return single and plain and not self.derivation.cores.has_several_cells
@@ -148,7 +158,7 @@ class FantasyBackend(CellBackend):
     """A batch of fantasies, whose members share the cells' factors."""
 
     tracks_data = needs_graph = True
-    dense = views = None
+    views = None
 
     def __init__(self, derivation: Derivation, imagined: Imagined) -> None:
         super().__init__(derivation, is_one_gp=False)

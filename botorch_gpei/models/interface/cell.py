@@ -15,7 +15,8 @@ from torch import Tensor
 
 from botorch_gpei.models.algebra import LENGTHSCALE, MEAN, OUTPUTSCALE
 from botorch_gpei.models.cells.unit import UnitModel
-from botorch_gpei.models.kernels import BaseKernel
+from botorch_gpei.models.kernels import BaseKernel, GivenPrior
+from botorch_gpei.models.low_rank import LowRankPosterior
 
 from .box import from_unit
 from .defaults import module_for
@@ -29,9 +30,10 @@ class CellGP(ExactGP):
     def __init__(self, U: Tensor, y: Tensor, noise: Tensor, theta: Tensor, kernel: Any) -> None:
         super().__init__(U, y, fixed_noise(noise))
         self._theta, self._kernel = theta, kernel
-        if isinstance(kernel, ForwardPrior):
-            self.covar_module = kernel.model.covar_module
-            self.mean_module = kernel.model.mean_module
+        given = kernel.prior if isinstance(kernel, LowRankPosterior) else kernel
+        if isinstance(given, ForwardPrior):
+            self.covar_module = given.model.covar_module
+            self.mean_module = given.model.mean_module
         else:
             self.covar_module = ScaleKernel(module_for(kernel, ard_num_dims=U.shape[-1])).to(U)
             self.covar_module.base_kernel.lengthscale = theta[LENGTHSCALE].exp()
@@ -41,7 +43,7 @@ class CellGP(ExactGP):
         self.eval()
 
     def forward(self, U: Tensor) -> MultivariateNormal:
-        if not isinstance(self._kernel, ForwardPrior):
+        if not isinstance(self._kernel, GivenPrior):
             return MultivariateNormal(self.mean_module(U), self.covar_module(U))
         Z = U / self._theta[LENGTHSCALE].exp()
         covariance = to_linear_operator(self._kernel(Z, Z) * self._theta[OUTPUTSCALE].exp())

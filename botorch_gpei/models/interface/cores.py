@@ -11,11 +11,13 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 
-from botorch_gpei.models.cells.splits import Split
+from botorch_gpei.models.cells.splits import MOST_IN_ONE_GP, Split
 from botorch_gpei.models.cells.state import State
 from botorch_gpei.models.cells.unit import Data, UnitModel
 from botorch_gpei.models.dense import DenseGP
 from botorch_gpei.models.fit.model_fit import fit
+from botorch_gpei.models.kernels import GivenPrior
+from botorch_gpei.models.low_rank import absorbed
 
 from .box import holding, other_spans, to_unit
 from .snapshot import Snapshot
@@ -41,9 +43,12 @@ class Cores:
         box: Tensor,
         states: Sequence[State],
         split: Split,
-        factor: bool = True,
+        postponed: bool = False,
     ) -> Cores:
-        """From states that cover the `box`. That grows to hold the data."""
+        """From states that cover the `box`. That grows to hold the data.
+
+        `postponed` ones are neither split nor factored, and serve only for a `fit`.
+        """
         if (grown := holding(box, snapshot.Z)) is not box:
             low, high = to_unit(grown, box)
             radial = snapshot.recognition.kernel is not None
@@ -56,8 +61,10 @@ class Cores:
             states, snapshot.scaling, data, kernels, strict=True
         ):
             state = state.in_units(*scaling)
+            if isinstance(kernel, GivenPrior) and split is not None and snapshot.n > MOST_IN_ONE_GP:
+                kernel, rows = absorbed(kernel, state, rows, torch.finfo(snapshot.Z.dtype).eps)
             cores.members.append(
-                UnitModel(state, rows, split, kernel, floored=snapshot.floored, factor=factor)
+                UnitModel(state, rows, split, kernel, floored=snapshot.floored, postponed=postponed)
             )
         return cores
 

@@ -23,7 +23,6 @@ from botorch_gpei.models.fit.fitting import expected_lengthscale
 from botorch_gpei.models.kernels import MATERN, Radial
 
 DEFAULT_NOISE = 0.01  # before any fit, in standardised units
-_DEFAULT_LENGTHSCALE = 0.2  # before any fit, in sides of the box
 
 
 class DefaultKernel(ScaleKernel):
@@ -59,12 +58,12 @@ def module_for(kernel: Radial, **options: Any) -> Kernel:
 
 def default_kernel(sides: Tensor, batch: torch.Size, kernel: Radial = MATERN[2.5]) -> DefaultKernel:
     """For inputs in a box with these `d` sides."""
-    expected = (expected_lengthscale(len(sides)) * sides).log()
-    prior = _log_normal(expected, 1.0)
+    expected = expected_lengthscale(len(sides)) * sides
+    prior = _log_normal(expected.log(), 1.0)
     base = module_for(kernel, ard_num_dims=len(sides), batch_shape=batch, lengthscale_prior=prior)
     prior = _log_normal(sides.new_zeros(()), 1.5)
     module = DefaultKernel(base, batch_shape=batch, outputscale_prior=prior).to(sides)
-    module.lengthscale, module.outputscale = _DEFAULT_LENGTHSCALE * sides, sides.new_ones(())
+    module.lengthscale, module.outputscale = expected, sides.new_ones(())
     return module
 
 

@@ -49,10 +49,6 @@ class ForwardPrior(GivenPrior):
     def prior_mean(self, A: Tensor, constant: Tensor) -> Tensor:
         return self._ours(self._prior(A).mean).reshape(A.shape[:-1]) + constant
 
-    def prior_variance(self, A: Tensor, outputscale: Tensor) -> Tensor:
-        A = A.unsqueeze(-2)  # not every kernel gives its diagonal in every batch shape
-        return self(A, A)[..., 0, 0] * outputscale
-
     def _prior(self, A: Tensor) -> MultivariateNormal:
         X = torch.addcmul(self.box[0], A, sides(self.box))
         # A kernel on tasks truncates its inputs, so whole numbers must come back from the cube.

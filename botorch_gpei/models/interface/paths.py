@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_gpei.models.algebra import LENGTHSCALE, OUTPUTSCALE
 from botorch_gpei.models.cells.queries import Tiles
 from botorch_gpei.models.cells.unit import UnitModel
+from botorch_gpei.models.low_rank import LowRankPosterior
 from botorch_gpei.models.tensor_table import chunks
 
 from .box import sides, to_unit
@@ -106,7 +107,8 @@ def _feature_map(derivation: Derivation, output: int, count: int) -> Callable[[T
     module = deepcopy(derivation.snapshot.model.covar_module).double()
     module = module[output] if module.batch_shape else module
     features = gen_kernel_features(module, num_inputs=len(lengths), num_outputs=count)
-    return partial(_stretched, features, lengths)
+    of_prior, ours = partial(_stretched, features, lengths), derivation.cores.members[output].kernel
+    return partial(ours.path_features, of_prior) if isinstance(ours, LowRankPosterior) else of_prior
 
 
 def _stretched(features: Callable[[Tensor], Tensor], lengths: Tensor, Z: Tensor) -> Tensor:

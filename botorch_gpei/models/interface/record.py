@@ -114,7 +114,7 @@ class Derivation:
             ):
                 return cores
         if self.recorded is None:
-            cores = self._from_modules(self.box, self.split, factor=True)
+            cores = self._from_modules(self.box, self.split)
         else:
             cores = self._with_edits(self.recorded, values)
         self._built = cores, values
@@ -125,7 +125,7 @@ class Derivation:
         split = split_for(self.snapshot, self._given_split, supplied=False)
         if self.recorded is not None and split == self.split and self._same_data:
             return self.cores.writable()
-        return self._from_modules(self.snapshot.first_box(), split, factor=False)
+        return self._from_modules(self.snapshot.first_box(), split, postponed=True)
 
     @cached_property
     def _same_data(self) -> bool:
@@ -139,11 +139,11 @@ class Derivation:
             return False
         return self._same_data if cores is self.recorded else cores.hold(snapshot)
 
-    def _from_modules(self, box: Tensor, split: Split, factor: bool) -> Cores:
+    def _from_modules(self, box: Tensor, split: Split, postponed: bool = False) -> Cores:
         snapshot = self.snapshot
         pairs = zip(snapshot.values() - snapshot.units(box), snapshot.scaling, strict=True)
         states = [State.whole(theta, shift, scale, fitted=False) for theta, (shift, scale) in pairs]
-        return Cores.build(snapshot, box, states, split, factor)
+        return Cores.build(snapshot, box, states, split, postponed)
 
     def _with_edits(self, cores: Cores, values: Tensor) -> Cores:
         """A value that was set goes to every cell."""

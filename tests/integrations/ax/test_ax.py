@@ -73,8 +73,9 @@ def test_batches_with_pending_failed_and_attached_trials_and_some_sems():
 
 
 def test_parameter_constraints_hold_without_the_search():
-    client = without_search(make(where=["a + b <= 0.5"]))
-    assert all(p["a"] + p["b"] <= 0.5 for p in run(client, lambda p: {"loss": bowl(p)}, 9))
+    client = hurried(without_search(make(where=["a + b <= 0.5"])))
+    asked = run(client, lambda p: {"loss": bowl(p)}, 9)
+    assert all(map(client._experiment.search_space.check_membership, asked))
     assert bowl(client.get_best_parameterization()[0]) < 0.8  # 0.5 at best
 
 

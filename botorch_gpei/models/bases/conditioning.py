@@ -14,8 +14,8 @@ from botorch.models.utils import gpt_posterior_settings
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
-from .backends import StockBackend
-from .data import (
+from botorch_gpei.models.interface.backends import StockBackend
+from botorch_gpei.models.interface.data import (
     as_columns,
     as_inputs,
     as_points,
@@ -25,9 +25,10 @@ from .data import (
     is_tracked,
     transformed,
 )
-from .fantasy import Imagined
-from .noise import added_noise, with_fixed_noise
-from .record import split_for
+from botorch_gpei.models.interface.fantasy import Imagined
+from botorch_gpei.models.interface.noise import added_noise, with_fixed_noise
+from botorch_gpei.models.interface.record import split_for
+
 from .stateful import NO_RECORD, StatefulGP
 
 

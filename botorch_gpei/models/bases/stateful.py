@@ -14,19 +14,19 @@ from botorch_gpei._utils.pickling import PlainPickle, from_cache, to_cache
 from botorch_gpei.migrations import state_dicts
 from botorch_gpei.models.cells.splits import Split
 from botorch_gpei.models.cells.state import State
+from botorch_gpei.models.interface import plain_modules, storage
+from botorch_gpei.models.interface.backends import Backend, backend_for
+from botorch_gpei.models.interface.box import Bounds
+from botorch_gpei.models.interface.cores import Cores
+from botorch_gpei.models.interface.defaults import DefaultKernel, move_priors
+from botorch_gpei.models.interface.fantasy import Imagined
+from botorch_gpei.models.interface.noise import RowLikelihood, with_a_row_each
+from botorch_gpei.models.interface.recognition import Recognition
+from botorch_gpei.models.interface.record import Derivation, Record, split_for
+from botorch_gpei.models.interface.snapshot import Snapshot
+from botorch_gpei.models.interface.watch import Watch, parameter_vector
 
-from . import plain_modules, storage
-from .backends import Backend, backend_for
-from .box import Bounds
-from .cores import Cores
-from .defaults import DefaultKernel, move_priors
-from .fantasy import Imagined
 from .growing import GrowingGP
-from .noise import RowLikelihood, with_a_row_each
-from .recognition import Recognition
-from .record import Derivation, Record, split_for
-from .snapshot import Snapshot
-from .watch import Watch, parameter_vector
 
 NO_RECORD = Record(torch.zeros(0, device="cpu"), supplied=True)
 _NOT_PICKLED = "_record", "_derivation", "_backend", "_watch", "_growth", "_imagined", "_bounds"

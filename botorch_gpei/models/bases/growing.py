@@ -10,11 +10,23 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models import SingleTaskGP
 from torch import Tensor
 
-from .data import Growth, as_columns, as_inputs, as_points, refuse_rows, transformed
-from .fantasy import Imagined, joined
-from .noise import RowLikelihood, able_to_hold, state_noise, stated_noise
-from .outputs import keep_outputs
-from .storage import entries, module_entries
+from botorch_gpei.models.interface.data import (
+    Growth,
+    as_columns,
+    as_inputs,
+    as_points,
+    refuse_rows,
+    transformed,
+)
+from botorch_gpei.models.interface.fantasy import Imagined, joined
+from botorch_gpei.models.interface.noise import (
+    RowLikelihood,
+    able_to_hold,
+    state_noise,
+    stated_noise,
+)
+from botorch_gpei.models.interface.outputs import keep_outputs
+from botorch_gpei.models.interface.storage import entries, module_entries
 
 
 def _with_imagined(name: str, part: str, dim: int) -> Any:
