@@ -133,7 +133,7 @@ def test_many_inputs_get_the_newton_steps_of_the_plain_hessian(kernel, monkeypat
     assert_close(*found, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("shape", [(2,), (1, 2), (7, 2), (5, 1, 2), (2, 3, 4, 2), (130, 2)])
+@pytest.mark.parametrize("shape", [(2,), (1, 2), (7, 2), (5, 1, 2), (2, 3, 4, 2)])
 @pytest.mark.parametrize("n", [30, 200])
 @pytest.mark.parametrize("transforms", ["default", "normalize", "log"])
 def test_a_fitted_gp_has_the_stock_posterior_and_its_gradient(transforms, n, shape):
@@ -150,6 +150,12 @@ def test_a_fitted_gp_has_the_stock_posterior_and_its_gradient(transforms, n, sha
         )
         answers.append([posterior.variance, sample, *torch.autograd.grad(sample.sum(), points)])
     assert_close(*answers, rtol=1e-6, atol=1e-7)
+
+
+def test_that_posterior_stays_lazy_at_many_points():
+    model, points = fitted(PartitionedGP(*wavy(30, 2))), uniform(60_000, 2)  # dense: 29 GB
+    many, few = model.posterior(points), model.posterior(points[:9])
+    assert_close((many.mean[:9], many.variance[:9]), (few.mean, few.variance))
 
 
 def test_that_posterior_takes_a_transform_and_has_second_derivatives():
