@@ -82,7 +82,7 @@ def _parser() -> _Parser:
         command.add_argument(
             "--noise", type=float, metavar="SD", help="added noise (default: 0.1; 0 for mnist-mlp)"
         )
-        command.add_argument("--device", help="cpu or cuda (default: CUDA where there is one)")
+        command.add_argument("--device", help="cpu or cuda (default: cpu)")
         command.add_argument(
             "--data", type=Path, metavar="DIR", help="the full MNIST, as IDX files"
         )

@@ -54,6 +54,7 @@ def _add_reading(add: Any, repeated: dict[str, Any]) -> None:
     add("--skip", type=int, metavar="N", help="rows under the header to pass over")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--sheet", metavar="NAME", help="which sheet of a workbook")
+    add("--encoding", metavar="NAME", help="that of a text file, if it is not UTF-8")
 
 
 def ask(options: argparse.Namespace) -> Iterator[str]:
@@ -96,7 +97,7 @@ def add(options: argparse.Namespace) -> Iterator[str]:
 def _reading(options: argparse.Namespace) -> dict[str, Any]:
     if options.skip is not None:
         checks.whole("--skip", options.skip, 0)
-    given = {name: getattr(options, name) for name in ("skip", "decimal", "sheet")}
+    given = {name: getattr(options, name) for name in ("skip", "decimal", "sheet", "encoding")}
     return given | {"columns": dict(options.columns), "meanings": dict(options.meanings)}
 
 

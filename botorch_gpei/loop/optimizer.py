@@ -17,7 +17,7 @@ from botorch_gpei._utils import checks
 from botorch_gpei._utils.pickling import Cached, State
 from botorch_gpei.loop.history import review
 from botorch_gpei.loop.history.related import Related
-from botorch_gpei.loop.history.resuming import read_run, restarting, resuming
+from botorch_gpei.loop.history.resuming import keeping_constraints, read_run, restarting, resuming
 from botorch_gpei.loop.history.run_file import RunFile, StorageError
 from botorch_gpei.loop.history.trials import TrialHistory
 from botorch_gpei.loop.space.parameters import Parameter
@@ -57,9 +57,10 @@ class Optimizer(Cached):
         budget: The planned number of evaluations, if known. It is the paper's horizon T, and it
             shortens the initial design of "auto". Asking for more is allowed.
         seed: Fixes the run.
-        device: Where the model lives. None means CUDA where there is one.
+        device: Where the model lives. None means the CPU.
         storage: A SQLite file that keeps the run, and is made at once. If it holds trials, that
-            run is resumed, even with other ranges, choices or constraints.
+            run is resumed, even with other ranges, choices or constraints. Constraints that are
+            left out are kept, and `[]` lifts them.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:
@@ -94,6 +95,8 @@ class Optimizer(Cached):
             setup.to_json()
             file = RunFile(storage)
             stored, trials = read_run(file) or (None, [])
+            if stored:
+                setup = keeping_constraints(setup, stored, *constraints)
             if stored and trials:
                 setup, changes = resuming(setup, stored, seed is not None)
             else:
@@ -207,6 +210,7 @@ class Optimizer(Cached):
             skip: How many rows under the header to pass over, such as one of units.
             decimal: "." or ",", if the table itself leaves a number such as 1.250 in doubt.
             sheet: Which sheet of a workbook, if several fit.
+            encoding: That of a text file, such as "cp1252", if it is not UTF-8.
         """
         trials, notes = new_trials(self._history, rows, value, sem, _reading(reading))
         self._check_room(sum(trial.state == "pending" for trial in trials))
@@ -239,6 +243,7 @@ class Optimizer(Cached):
     def write_table(self, path: PathLike, *, overwrite: bool = False) -> list[Trial]:
         """Write the pending trials to a CSV or xlsx file, to be filled in for `tell_table`.
 
+        A plan that the present ranges or constraints rule out is left off the sheet.
         An existing file is replaced only if it is a sheet of this run, and the run holds all that
         was typed into it. Otherwise `FileExistsError` says what would be lost, unless `overwrite`.
         """

@@ -51,12 +51,17 @@ def read_related(
 
 
 def default_name(source: Any, related: Related, known: Mapping[str, Related]) -> str:
-    """The name that these results have already; or the path; or a number."""
+    """The name that these results have already; or the path; or that of a run which has since
+    grown into this one; or a number.
+    """
     for name, other in known.items():
         if other == related:
             return name
     if is_path(source):
         return os.fspath(source)
+    for name, other in known.items():
+        if other.trials and other.trials == related.trials[: len(other.trials)]:
+            return name
     return next(name for i in count(1) if (name := f"run {i}") not in known)
 
 

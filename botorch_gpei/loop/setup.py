@@ -24,10 +24,7 @@ from .outcomes import Direction, OutcomeDefinitions
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
-    """None means CUDA where there is one."""
-    if device is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    chosen = named_device(device)
+    chosen = named_device("cpu" if device is None else device)
     return _able_in_float64(chosen) if chosen.type == "cuda" else chosen
 
 

@@ -106,7 +106,7 @@ def test_a_sheet_that_the_run_holds_is_replaced_however_it_was_saved(ending, tmp
     if ending == "xlsx":
         pd.read_excel(path).to_excel(path, index=False)
     else:
-        pd.read_csv(path).to_csv(path, index=False, sep=";", decimal=",", encoding="utf-16")
+        pd.read_csv(path).to_csv(path, index=False, sep=";", decimal=",")
     pending = Optimizer.load(tmp_path / "run.db").write_table(path)
     assert [trial.number for trial in pending] == [2, 5]
     assert float(rows_of(path)[1][1]) == 50.75

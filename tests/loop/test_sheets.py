@@ -131,18 +131,25 @@ FORMS = {
 )
 def test_a_text_file_is_read_as_people_save_it(form, encoding, tmp_path):
     (path := tmp_path / "results.txt").write_bytes(FORMS[form].encode(encoding))
-    assert [(trial.params, trial.value) for trial in make(LAB).add_table(path)] == CLEAN
+    stated = {} if encoding.startswith("utf-8") else {"encoding": encoding}
+    assert [(trial.params, trial.value) for trial in make(LAB).add_table(path, **stated)] == CLEAN
 
 
-@pytest.mark.parametrize("encoding", ["gb18030", "cp932", "cp950"])
-def test_the_runs_own_words_tell_the_code_page(encoding, tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-16", "gb18030", "cp932", "cp950"])
+def test_an_encoding_is_never_guessed(encoding, tmp_path):
     (path := tmp_path / "a.csv").write_bytes("水分,value\n中,1\n".encode(encoding))
-    assert make({"水分": Choice(["大", "中"])}).add_table(path)[0].params == {"水分": "中"}
+    optimizer = make({"水分": Choice(["大", "中"])})
+    with pytest.raises(ValueError, match=r"CSV UTF-8.*encoding="):
+        optimizer.add_table(path)
+    for unknown in ("klingon", "hex", 8):
+        with pytest.raises(ValueError, match="unknown encoding"):
+            optimizer.add_table(path, encoding=unknown)
+    assert not optimizer.trials
+    assert optimizer.add_table(path, encoding=encoding)[0].params == {"水分": "中"}
 
 
-def test_stray_bytes_and_wide_digits_spoil_nothing(tmp_path):
-    text = "é,value,note\n\uff10\uff0e\uff15,2\0,".encode() + b"\xff"
-    (path := tmp_path / "a.csv").write_bytes(text)
+def test_padding_and_wide_digits_spoil_nothing(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes("é,value,note\n\uff10\uff0e\uff15,2\0,".encode())
     assert [(t.params, t.value) for t in make({"é": (0, 1)}).add_table(path)] == [({"é": 0.5}, 2)]
 
 

@@ -130,7 +130,7 @@ def test_a_stored_run_goes_on_under_other_limits(tmp_path):
     for change, best in (
         ({"outcome_constraints": ["cost <= 0.55"]}, 0.5),
         ({"outcome_constraints": ["mass <= 0.7"]}, 0.3),
-        ({"parameter_constraints": ["x <= 0.65"]}, 0.6),
+        ({"parameter_constraints": ["x <= 0.65"], "outcome_constraints": []}, 0.6),
     ):
         with pytest.warns(UserWarning, match="has changed.*constraints were") as caught:
             make(storage=path, **change)

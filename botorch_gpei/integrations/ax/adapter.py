@@ -184,12 +184,10 @@ class SearchAdapter(TorchAdapter):
         if not search.synced.can_recommend or len(search.goal.objectives) > 1:
             return None
         best = search.synced.best()
+        if not best.feasible:
+            return None  # Ax then looks among the results as they were measured
         arm = search.trials.arms[best.key]
         estimates = search.goal.estimates(best.mean, best.sem)
-        if not best.feasible:
-            warnings.warn(
-                "no trial is feasible yet, by the model; this is the likeliest", stacklevel=2
-            )
         (found,) = super()._predict_observation_data([ObservationFeatures.from_arm(arm)])
         return arm, extract_arm_predictions(unwrap_observation_data([_with(found, estimates)]), 0)
 

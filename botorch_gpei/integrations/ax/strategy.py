@@ -41,7 +41,7 @@ def generation_strategy(
 
     Args:
         seed: Fixes the suggestions.
-        device: Where the model lives. None means CUDA where there is one.
+        device: Where the model lives. None means the CPU.
         omega: A number, "polylog" or "information_gain". A function could not be saved to JSON.
         incumbent: "global", or "cell" for the paper's.
         split: When cells split.

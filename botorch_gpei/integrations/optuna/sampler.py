@@ -43,7 +43,7 @@ class GPEISampler(PlainPickle, BaseSampler):
 
     Args:
         seed: Fixes a sequential study. Without one, each copy of the sampler draws its own.
-        device: Where the model lives. None means CUDA where there is one.
+        device: Where the model lives. None means the CPU.
         algorithm: As for `Optimizer`.
         related: Earlier studies of similar problems, as they are now.
         descriptors: Categorical parameters' names, mapped to tables as `Choice` takes them.

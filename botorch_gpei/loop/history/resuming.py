@@ -24,6 +24,22 @@ def read_run(file: RunFile) -> tuple[Setup, list[Trial]] | None:
         raise StorageError(f"{file.path} is damaged: {error}") from error
 
 
+def keeping_constraints(
+    setup: Setup, stored: Setup, parameter_constraints: Any, outcome_constraints: Any
+) -> Setup:
+    """`setup`, with the stored constraints of each kind that the call left as None."""
+    given = {
+        "parameter_constraints": parameter_constraints,
+        "outcome_constraints": outcome_constraints,
+    }
+    kept = {kind: getattr(stored, kind) for kind, texts in given.items() if texts is None}
+    try:
+        return replace(setup, **kept)
+    except ValueError as error:
+        how = "it keeps them unless you pass others, or []"
+        raise ValueError(f"the stored run's constraints do not fit ({how}): {error}") from None
+
+
 def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str]]:
     """`setup` as the continuation of a stored run of the same problem, and what has changed."""
     if setup.outcomes.objectives != stored.outcomes.objectives:

@@ -19,6 +19,7 @@ from . import schema
 from .related import Related
 
 _WAIT = 30.0  # seconds that a call waits for another process's transaction
+_HEADER_BYTES = 100  # with which every SQLite database starts
 _ATTEMPTS = 5  # at reading, without locks, a file that keeps changing
 
 Stored = tuple[dict[str, Any], list[Trial]]
@@ -99,10 +100,7 @@ class RunFile:
             db.execute("BEGIN IMMEDIATE")
             version, found, written = self._run(db) or (0, header, 0)
             if (found["id"], written) != (header["id"], self.revision):
-                raise StorageError(
-                    f"{self.path}: another optimiser has written to this run since this one last "
-                    "did, so nothing was recorded; open the file again and repeat the call there"
-                )
+                raise self._overtaken()
             run_files.upgrade(db, version)
             rows = [*map(schema.to_row, trials)]
             db.executemany(schema.KEEP_TRIAL, ((revision, *row[:2]) for row in rows))
@@ -121,6 +119,18 @@ class RunFile:
                 db.execute("PRAGMA busy_timeout = 0")
                 db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
                 db.execute("PRAGMA journal_mode = WAL").fetchall()
+
+    def check_current(self) -> None:
+        """Raise if the file has writes that this object does not know of."""
+        now = RunFile(self.path)
+        if now.read() and now.revision != self.revision:
+            raise self._overtaken()
+
+    def _overtaken(self) -> StorageError:
+        return StorageError(
+            f"{self.path}: another optimiser has written to this run since this one last "
+            "did, so nothing was recorded; open the file again and repeat the call there"
+        )
 
     def _read(self, access: str) -> Stored | None:
         with self._connection(access) as db:
@@ -193,11 +203,15 @@ class RunFile:
 
 
 def is_database(path: str | os.PathLike[str]) -> bool:
+    """Only SQLite may open it: closing it as a plain file would drop this process's locks."""
     path = Path(path).expanduser()
-    if not path.is_file():
+    if not (path.is_file() and os.access(path, os.R_OK) and path.stat().st_size >= _HEADER_BYTES):
         return False
-    with path.open("rb") as file:
-        return file.read(16) == b"SQLite format 3\0"
+    try:
+        RunFile(path).read()
+    except StorageError as error:
+        return getattr(error.__cause__, "sqlite_errorcode", None) != sqlite3.SQLITE_NOTADB
+    return True
 
 
 def _lacks_room(error: BaseException | None) -> bool:

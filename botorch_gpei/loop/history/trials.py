@@ -74,6 +74,12 @@ class TrialHistory:
             )
         return ours
 
+    def allowed_pending(self) -> list[Trial]:
+        """The pending trials that obey the present ranges and constraints."""
+        trials = [*self.waiting.values()]
+        broken = self.setup.broken_by([trial.params for trial in trials])
+        return [trial for trial, name in zip(trials, broken, strict=True) if name is None]
+
     def find(self, trial: Trial | int) -> Trial:
         """Our record of a trial."""
         number = trial.number if isinstance(trial, Trial) else trial

@@ -55,7 +55,7 @@ class Evaluations:
         self.history = optimizer._history
         self.first = deque(first)
         self.fixed = fixed
-        waiting = self.history.waiting.values()
+        waiting = self.history.allowed_pending()
         self.again = deque(
             t for t in waiting if optimizer._setup.space.active(t.params | fixed) == t.params
         )
@@ -65,7 +65,7 @@ class Evaluations:
         self.stopping = self.sent = False
 
     def run(self, budget: int | None, slots: int, deadline: float) -> None:
-        # Pending trials that a change of space or of fixed values has left outside are not run.
+        # Pending trials that the space, the constraints or the fixed values rule out are not run.
         budget = budget or self.history.limit
         budget += sum(not was_run(trial) for trial in self.history.trials) - len(self.again)
         budget = min(budget, self.history.limit)

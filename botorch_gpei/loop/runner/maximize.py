@@ -16,6 +16,8 @@ import torch
 
 from botorch_gpei._utils import checks
 from botorch_gpei.loop.history.related import Related
+from botorch_gpei.loop.history.resuming import keeping_constraints, read_run
+from botorch_gpei.loop.history.run_file import RunFile
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.outcomes import Direction
 from botorch_gpei.loop.setup import Setup
@@ -84,7 +86,7 @@ def maximize(
             more, the order in which they end affects the run, so `seed` no longer fixes it.
         progress: Whether to show a progress bar.
         algorithm, seed, device, storage, settings: As for `Optimizer`. A stored run's pending
-            trials are evaluated first.
+            trials are evaluated first, unless they break its present ranges or constraints.
     """
     return _optimize(
         "maximize",
@@ -159,8 +161,11 @@ def _optimize(
     budget = None if budget is None else checks.whole("budget", budget)
     slots = executors.count_slots(executor, workers)
     directions = _directions(direction, objectives)
-    constraints = options.get("parameter_constraints")
-    setup = Setup(Space(space), "maximize", "auto", None, 0, {}, constraints)
+    constraints = options.get("parameter_constraints"), options.get("outcome_constraints")
+    setup = Setup(Space(space), directions, "auto", None, 0, {}, *constraints)
+    if (storage := options.get("storage")) is not None and (stored := read_run(RunFile(storage))):
+        setup = keeping_constraints(setup, stored[0], *constraints)
+    options["outcome_constraints"] = setup.outcome_constraints  # related runs are read for these
     held = {} if fixed is None else setup.space.accept_fixed(fixed)
     points = _accepted(first, setup, held)
     space = setup.space.parameters

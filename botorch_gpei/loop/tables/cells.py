@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from botorch_gpei.loop.space.parameters import Choice, Float, Int, Parameter, Value
@@ -25,27 +26,18 @@ def values(kind: Parameter, cells: list[Any], notation: Notation, any_choice: bo
     if isinstance(kind, Choice):
         words = {cell for cell in cells if isinstance(cell, str)}
         lost = [] if "" in words else [c for c in kind.choices if c in LOST_IN_PANDAS - words]
-        read = _remembering(lambda cell: _choice(kind, cell, notation, lost, any_choice))
-        return [*map(read, cells)]
-    read = _remembering(lambda number: _in_kind(kind, number))
+        return _each(lambda cell: _choice(kind, cell, notation, lost, any_choice), cells)
     numbers = notation.numbers(cells)
     if kind.step:
-        return [*map(read, numbers)]
+        return _each(lambda number: _in_kind(kind, number), numbers)
     low, high = kind.low, kind.high
-    return [x if type(x) is float and low <= x <= high else read(x) for x in numbers]
+    return [x if type(x) is float and low <= x <= high else _in_kind(kind, x) for x in numbers]
 
 
-def _remembering(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    known: dict[tuple[type, Any], Any] = {}
-
-    def remembered(cell: Any) -> Any:
-        if not isinstance(cell, Value):
-            return read(cell)
-        if (key := (type(cell), cell if cell == cell else None)) not in known:
-            known[key] = read(cell)
-        return known[key]
-
-    return remembered
+def _each(read: Callable[[Any], Any], cells: list[Any]) -> list[Any]:
+    """Reads equal cells once."""
+    cached = lru_cache(maxsize=None, typed=True)(read)
+    return [cached(cell) if isinstance(cell, Value) else read(cell) for cell in cells]
 
 
 def _in_kind(kind: Float | Int, number: float | Fault) -> float | Fault:

@@ -11,7 +11,7 @@ from typing import Any
 
 from botorch_gpei._utils.extras import require
 
-from .reading import MAX_BYTES, Grid
+from .reading import MAX_BYTES, Grid, Reading
 from .text_files import read_text, write_text
 from .workbooks import other_contents, read_workbook, write_workbook
 
@@ -24,17 +24,15 @@ def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def read_file(
-    path: PathLike, names: Collection[str], words: Collection[str], sheet: str | None, most: int
-) -> Grid:
+def read_file(path: PathLike, names: Collection[str], reading: Reading, most: int) -> Grid:
     path = Path(path).expanduser()
     try:
         data = _contents(path)
         if data.startswith(_ZIP):
-            return read_workbook(data, names, sheet, most)
+            return read_workbook(data, names, reading.sheet, most)
         if not data.strip():
             raise ValueError("it is empty")
-        return read_text(data, names, words, most)
+        return read_text(data, names, reading.encoding, most)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

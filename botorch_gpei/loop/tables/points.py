@@ -17,7 +17,7 @@ from botorch_gpei.loop.space.values import is_frame, is_series
 from .files import is_path
 from .layout import OWN, layout
 from .reading import folded
-from .table import Table
+from .table import Table, listed
 
 
 def read_point(setup: Setup, point: Any) -> Params:
@@ -32,7 +32,7 @@ def read_points(
 ) -> list[Params]:
     """Points within the ranges. `label` is the form of a point's name in an error."""
     if not (is_path(points) or is_frame(points)):
-        points = list(points)
+        points = listed(points)
     if not isinstance(points, list) or (points and _is_row(setup, points[0])):
         table = Table(points, setup, "row {}" if is_path(points) else label)
         points, labels = _from_table(setup, table, skip_empty, is_path(points))
@@ -63,7 +63,7 @@ class Shortlist:
     def read(self, candidates: Any) -> list[Params]:
         if isinstance(candidates, Mapping):
             raise TypeError("candidates must be a list of dicts, a DataFrame or a path")
-        given = candidates if is_frame(candidates) or is_path(candidates) else list(candidates)
+        given = candidates if is_frame(candidates) or is_path(candidates) else listed(candidates)
         if not self._unchanged(given):
             points = read_points(self.setup, given, "candidate {}", skip_empty=True, on_steps=True)
             if not points:

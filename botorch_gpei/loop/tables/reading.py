@@ -29,6 +29,7 @@ class Reading:
     skip: int = 0
     decimal: str | None = None
     sheet: str | None = None
+    encoding: str = "utf-8-sig"
 
     def __post_init__(self) -> None:
         for name in ("columns", "meanings"):
@@ -43,6 +44,10 @@ class Reading:
         checks.whole("skip", self.skip, 0)
         if self.decimal is not None:
             checks.one_of("decimal", self.decimal, (".", ","))
+        try:
+            "".encode(self.encoding)
+        except (LookupError, TypeError):
+            raise ValueError(f"unknown encoding {self.encoding!r}; try one like 'cp1252'") from None
 
 
 class Grid(NamedTuple):

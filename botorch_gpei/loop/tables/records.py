@@ -14,7 +14,7 @@ from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.space.values import ROUNDING
 from botorch_gpei.loop.trial import State, Trial
 
-from .layout import OWN, Layout, layout
+from .layout import OWN, Layout, layout, run_id
 from .numbers import BLANK, FAILURE, Fault, is_blank, may_be_thousands
 from .reading import FAILED, Reading, folded
 from .table import Table
@@ -183,6 +183,11 @@ def new_trials(
     """A table's rows as the next trials, and what its owner should be told."""
     results = open_results(rows, history, value, sem, reading)
     table = results.table
+    others = {folded(header): column for header, column in table.other_columns(())}
+    ids = others.get(folded(results.layout.run), [])
+    if any(folded(str(cell)) == run_id(history.setup) for cell in ids):
+        how = advice("tell_table", "tell")
+        raise ValueError(f"this is one of the run's own sheets, so record its results with {how}")
     numbers = history.next_numbers(len(results.rows))
     notes = table.doubts() + results.notes
     columns = {name: results.cells[header] for name, header in results.layout.params.items()}

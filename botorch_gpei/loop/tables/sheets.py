@@ -23,9 +23,13 @@ from .replacing import destination
 
 
 def write_sheet(history: TrialHistory, path: PathLike, overwrite: bool = False) -> list[Trial]:
+    if history.file is not None:
+        history.file.check_current()
     path = destination(history, path, overwrite)
     columns = layout(history.setup, history.metrics)
-    pending = [trial for trial in history.trials if trial.state == "pending"]
+    # A trial with edited amounts has been made already, and needs a row for its result.
+    shown = {trial.number for trial in history.allowed_pending()} | history.replaced.keys()
+    pending = [t for t in history.trials if t.state == "pending" and t.number in shown]
     rows: list[list[Any]] = [["number", *columns.params.values(), *columns.values.values()]]
     for trial in pending:
         point = trial.params

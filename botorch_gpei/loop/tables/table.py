@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 from botorch_gpei.loop.advice import advice, mapping, option
@@ -20,6 +20,13 @@ from .reading import Grid, Reading, check_cells, check_rows, folded
 
 _MOST_ROWS = 1_000_000
 _UNITS_WITHIN = 3  # rows from the header
+
+
+def listed(rows: Iterable[Any]) -> list[Any]:
+    """Reads an iterator no further than the limit of rows."""
+    taken = list(islice(rows, _MOST_ROWS + 1))
+    check_rows(len(taken), _MOST_ROWS)
+    return taken
 
 
 class Table:
@@ -64,8 +71,7 @@ class Table:
         self._columns: list[tuple[Any, Any]]
         if is_path(rows):
             names = [*layout(setup).headers, *more_headers, *self._reading.columns.values()]
-            words = [*choices, *self._reading.meanings]
-            self._from_grid(read_file(rows, names, words, self._reading.sheet, _MOST_ROWS))
+            self._from_grid(read_file(rows, names, self._reading, _MOST_ROWS))
             if not any(map(self.has, names)):
                 raise self.lacking(next(iter(setup.space.parameters)))
         elif isinstance(rows, Mapping | bytes) or not isinstance(rows, Iterable):
@@ -267,7 +273,7 @@ class Table:
         self._columns = [*frame.items(), *((n, index.get_level_values(i)) for n, i in named)]
 
     def _from_dicts(self, rows: Iterable[Any]) -> None:
-        dicts = [row.to_dict() if is_series(row) else row for row in rows]
+        dicts = [row.to_dict() if is_series(row) else row for row in listed(rows)]
         self._labels = range(len(dicts))
         for place, row in enumerate(dicts):
             if not isinstance(row, Mapping):

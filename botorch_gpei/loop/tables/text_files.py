@@ -1,16 +1,16 @@
-"""CSV files, in the encodings and with the separators in which people save them."""
+"""CSV files, with the separators with which people save them."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
+
+from botorch_gpei.loop.advice import option
 
 from .reading import (
     HEADER_WITHIN,
@@ -18,31 +18,26 @@ from .reading import (
     check_cells,
     check_rows,
     find_header,
-    folded,
     guarded,
     unguarded,
 )
 
 _SEPARATORS = ",;\t|"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CODE_PAGES = (
-    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 932, 949, 950, 850)),
-    *("gb18030", "mac_roman", "latin-1"),
-)
 _DIGITS = re.compile(r"\W*\d[\d\WeE]*\Z")  # a cell that may be a number, or a piece of one
 _SAMPLE = 2**16  # characters that tell a file's form
 _PADDING = 64  # empty cells at the end of a line, which only a spreadsheet's formatting leaves
 
 
-def read_text(data: bytes, names: Collection[str], words: Collection[str], most: int) -> Grid:
-    """`names` are the headers to look for, and `words` any other text that the file may hold."""
-    text = _decoded(data, [*names, *words]).replace("\0", "")  # fixed-width exports pad with it
+def read_text(data: bytes, names: Collection[str], encoding: str, most: int) -> Grid:
+    """`names` are the headers to look for."""
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"it is not text in {error.encoding} (byte {error.start}); save it as 'CSV UTF-8' or "
+            f"xlsx, or name its encoding, as in {option('encoding', 'cp1252')}"
+        ) from None
+    text = text.removeprefix("\ufeff").replace("\0", "")  # fixed-width exports pad with zeros
     separators, line = _SEPARATORS, 1
     if stated := re.match(r'"?sep=(.)"?[ \t]*(\r\n?|\n)', text):
         separators = stated[1]
@@ -82,33 +77,6 @@ def write_text(path: Path, rows: Iterable[Sequence[Any]]) -> None:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         for row in rows:
             writer.writerow([guarded(cell) if isinstance(cell, str) else cell for cell in row])
-
-
-def _decoded(data: bytes, words: list[str]) -> str:
-    """A code page is not marked, so the one is taken in which most of the run's words appear."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and 5 * (start := data[:_SAMPLE]).count(0) > len(start):
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ValueError(f"it is not a CSV or xlsx file, or it is damaged: {error}") from None
-    text = data.decode("utf-8", "replace")
-    if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
-        return text  # UTF-8, but for some stray bytes
-    telling = [folded(word) for word in words if not word.isascii()]
-    best = -1
-    found = ""
-    for page in _CODE_PAGES:
-        with suppress(UnicodeDecodeError):
-            text = data.decode(page)
-            plain = folded(text[: 16 * _SAMPLE])
-            if (count := sum(word in plain for word in telling)) > best:
-                best, found = count, text
-            if best == len(telling):
-                break
-    return found
 
 
 def _unpadded(text: str, separators: str) -> str:

@@ -24,7 +24,15 @@ _UNSAVED = "a formula that was saved without its result"
 _TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _ESCAPED = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _TITLE = "trials"
-_DEFAULT_TITLE = re.compile(r"Sheet|[^\W\d]+ ?1")  # as in Sheet1, Feuil1 and Tabelle1
+_LONGEST_CELL = 32_767  # characters
+_DEFAULT_TITLE = re.compile(
+    "Sheet|(Sheet|Feuil|Feuille|Tabelle|Tabellenblatt|Hoja|Foglio|Blad|Planilha|Лист|工作表) ?1"
+)
+# What LibreOffice adds to each page: centred, in some font, the sheet's name or the page's number.
+_AUTOMATIC = (
+    rb'&amp;C(&amp;(("|&quot;)[^"&<]*("|&quot;)|\d+|K\w{6}))*+(&amp;A|(Page |Seite )?&amp;P)<'
+)
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].')  # text in a number format, which does not scale the value
 _FORMULA = re.compile(rb"<(\w+:)?f[ >]")
 # Cells that have only a format, and the end of their row if they reach it.
 _EMPTY_CELLS = re.compile(rb"(?:<(?:\w+:)?c [^>]*(?:/>|></(?:\w+:)?c>)\s*)++(</(?:\w+:)?row>)?")
@@ -38,8 +46,9 @@ _IN_A_SHEET = {
     "a formula": _FORMULA,
     "a link": re.compile(rb"<(\w+:)?hyperlink "),
     "a rule for what may be typed": re.compile(rb"<(\w+:)?dataValidation "),
-    # LibreOffice adds one that ends in the code for the sheet's name, and one for the page's.
-    "a page header or footer": re.compile(rb"(Header|Footer)>[^<]+(?<!&amp;[AP])</(\w+:)?[oef]"),
+    "a page header or footer": re.compile(
+        rb"(Header|Footer)>(?!" + _AUTOMATIC + rb")[^<]+</(\w+:)?[oef]"
+    ),
 }
 
 
@@ -84,13 +93,23 @@ def write_workbook(path: Path, rows: Iterable[Sequence[Any]]) -> None:
         for column, value in enumerate(row, 1):
             cell = sheet.cell(number, column)
             if isinstance(value, str) or (isinstance(value, float) and math.isinf(value)):
-                cell.value = _TO_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
+                cell.value = _escaped(str(value))
                 cell.data_type, cell.quotePrefix = "s", True  # text, even once it is edited
             else:
                 cell.value = value
             if number == 1:
                 sheet.column_dimensions[cell.column_letter].width = min(max(len(value), 11), 40) + 3
     book.save(path)
+
+
+def _escaped(text: str) -> str:
+    escaped = _TO_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", text)
+    if len(escaped) > _LONGEST_CELL:
+        raise ValueError(
+            f"a workbook's cell holds {_LONGEST_CELL:,} characters, and the text that starts "
+            f"{text[:20]!r} needs {len(escaped):,}; write a CSV file"
+        )
+    return escaped
 
 
 @contextmanager
@@ -166,7 +185,7 @@ def _rows(sheet: Any, formulas: Any = None) -> Iterator[list[Any]]:
 def _value(cell: Any) -> Any:
     if isinstance(value := cell.value, str):
         return _ESCAPED.sub(lambda found: chr(int(found[1], 16)), value)
-    if type(value) in (int, float) and re.search(r'(?<!["\\])%', cell.number_format or ""):
+    if type(value) in (int, float) and "%" in _LITERAL.sub("", cell.number_format or ""):
         return f"{100 * value:.12g}%"  # as it is shown
     return value
 

@@ -1,4 +1,4 @@
-"""First points of a constrained region, from SciPy's solvers and BoTorch's polytope sampler."""
+"""First points of a constrained region, from SciPy's solvers and a hit-and-run walk."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ import warnings
 
 import numpy as np
 import torch
-from botorch.utils.sampling import sample_polytope
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp, minimize
 from torch import Tensor
 
-from botorch_gpei._utils.seeding import seeded
-
 from .columns import Steps
 from .constraints import Constraints
 from .encoding import Encoding
+
+_BURN_IN = 32  # steps
+_PARALLEL = 1e-12  # a direction that nears a face more slowly than this runs along it
 
 
 class Polytope:
@@ -63,13 +63,8 @@ class Polytope:
         if not ball.success or ball.x[-1] < 1e-9 or not basis.size:
             return None
         centre = ball.x[:-1]
-        faces = torch.from_numpy(G @ basis)
-        room = torch.from_numpy(h - G @ centre)[:, None]
-        start = faces.new_zeros(faces.shape[-1], 1)
-        thinning = min(1 + n // 2, 8)
-        with seeded(0):
-            steps = sample_polytope(faces, room.clamp_min(0), start, count, 32, thinning, seed=0)
-        return self._values(centre + steps.numpy() @ basis.T)
+        steps = _hit_and_run(G @ basis, h - G @ centre, count, thinning=min(1 + n // 2, 8))
+        return self._values(centre + steps @ basis.T)
 
     def solve(self) -> Tensor | bool:
         """Values for the columns, on their grids; False if there are none, True if unknown."""
@@ -145,3 +140,24 @@ def descend(cube: Encoding, constraints: Constraints, x: Tensor) -> Tensor:
             },
         )
     return point(np.nan_to_num(found.x))
+
+
+def _hit_and_run(faces: np.ndarray, room: np.ndarray, count: int, thinning: int) -> np.ndarray:
+    """Uniform points with `faces @ x <= room`, by a walk from the origin, which is inside.
+
+    BoTorch's `sample_polytope` reseeds the global generator, from which other threads may draw.
+    """
+    length = _BURN_IN + count * thinning
+    first, second = (torch.Generator().manual_seed(seed) for seed in (0, 1))
+    shares = torch.rand(length, generator=first, dtype=torch.float64, device="cpu").numpy()
+    size = length, faces.shape[-1]
+    directions = torch.randn(size, generator=second, dtype=torch.float64, device="cpu").numpy()
+    x = np.zeros(faces.shape[-1])
+    walk = np.empty_like(directions)
+    for step, (direction, share) in enumerate(zip(directions, shares, strict=True)):
+        slack = (room - faces @ x).clip(min=0)
+        rates = faces @ direction
+        ahead = (slack[rates > _PARALLEL] / rates[rates > _PARALLEL]).min()
+        behind = (slack[rates < -_PARALLEL] / rates[rates < -_PARALLEL]).max()
+        x = walk[step] = x + (behind + share * (ahead - behind)) * direction
+    return walk[_BURN_IN::thinning]

@@ -68,12 +68,12 @@ def test_a_relative_constraint_waits_for_the_baseline():
         run(client, lambda p: {"loss": bowl(p), "cost": 1.0}, 3)
 
 
-def test_it_says_when_nothing_is_feasible():
+def test_no_best_point_is_given_when_nothing_is_feasible():
     client = make(outcomes=["cost <= -10"])
-    asked, search = searched(client, lambda p: {"loss": bowl(p), "cost": p["a"]}, 8)
-    with pytest.warns(UserWarning, match="no trial is feasible"):
-        arm, _ = client._generation_strategy.adapter.model_best_point()
-    assert arm.parameters == asked[search.recommended_index()]
+    searched(client, lambda p: {"loss": bowl(p), "cost": p["a"]}, 8)
+    assert client._generation_strategy.adapter.model_best_point() is None
+    with pytest.raises(AssertionError):  # Ax's own refusal
+        client.get_best_parameterization()
 
 
 def test_thresholds_and_missing_outcomes_reach_the_search():
