@@ -130,3 +130,20 @@ def test_the_walk_inside_a_polytope_is_botorchs():
     theirs = sample_polytope(faces, room, faces.new_zeros(3, 1), 20, 32, 2, seed=0)
     ours = _hit_and_run(faces.numpy(), room[:, 0].numpy(), 20, 2)
     torch.testing.assert_close(torch.from_numpy(ours), theirs)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize(("names", "lacking"), [("value cost_eur", "cost"), ("gain cost", "value")])
+def test_an_outcome_that_is_never_returned_stops_the_run(names, lacking, workers):
+    def f(params):
+        return dict.fromkeys(names.split(), total(params))
+
+    with pytest.raises(ValueError, match=f"'{lacking}'.*{names.split()[0]}") as caught:
+        maximize(f, SPACE, 20, workers=workers, progress=False, **LIMITS)
+    trials = caught.value.optimizer.trials
+    assert 5 <= len(trials) < 5 + workers and all(t.state == "complete" for t in trials)
+
+
+def test_an_outcome_that_is_returned_as_none_does_not():
+    run = maximize(lambda p: {"value": total(p), "cost": None}, SPACE, 8, progress=False, **LIMITS)
+    assert len(run.trials) == 8

@@ -78,7 +78,9 @@ class Evaluations:
                 self.last_error.add_note(f"None of the first {ended} evaluations gave a result.")
                 raise self.last_error
             self._release_error()
-            if not self.stopping and not self.progress.f_is_broken:
+            if (missing := self.progress.missing_outcomes()) and not self.running:
+                raise missing
+            if not (self.stopping or missing or self.progress.f_is_broken):
                 for trial in self._next_trials(slots - len(self.running), budget):
                     self._launch(trial)
             if not self.running:
@@ -175,7 +177,7 @@ class Evaluations:
         if error is not None:
             trial = self.optimizer.fail(trial, _reason(error))
         self.last_error = TypeError(NO_RETURN) if error is None and result is None else error
-        self.progress.count(trial, returned=self.last_error is None)
+        self.progress.count(trial, result, returned=self.last_error is None)
         return trial
 
     def _release_error(self) -> None:

@@ -61,7 +61,8 @@ def maximize(
 
     An exception, None, NaN or infinity marks a trial failed, and counts toward the budget; one
     warning sums those up. If the first five evaluations all raise or return None, the cause is
-    raised here. Ctrl-C stops early, with a warning, and returns the optimiser with every finished
+    raised here. So is a `ValueError` if the first five results all lack an objective or a limited
+    outcome. Ctrl-C stops early, with a warning, and returns the optimiser with every finished
     result. Any exception that ends the run carries the optimiser as `.optimizer`.
 
     Args:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from tqdm.auto import tqdm
 
 from botorch_gpei._utils.text import shortened
 from botorch_gpei.loop.outcomes import OutcomeDefinitions
+from botorch_gpei.loop.space.values import is_series
 from botorch_gpei.loop.trial import Trial
 
 GIVE_UP_AFTER = 5  # evaluations, if none of them returns a result
@@ -27,6 +29,7 @@ class Progress:
     Attributes:
         patience: How many may end without a result, from the start, before `f` counts as broken.
         returned: Whether `f` has returned a result, be it NaN.
+        unreported: The objectives and limited outcomes that no result has named, even as None.
     """
 
     def __init__(
@@ -39,6 +42,8 @@ class Progress:
         self.reasons: Counter[str | None] = Counter()
         self.luckiest: float | None = None
         self.patience = min(GIVE_UP_AFTER, budget or GIVE_UP_AFTER)
+        self.unreported = set(outcomes.places).difference(*(trial.outcomes for trial in earlier))
+        self.names: dict[str, None] = {}  # those that `f` has returned
         streak = 0
         for trial in earlier:  # a run that has recovered from a streak of failures may do so again
             self._compare(trial)
@@ -55,7 +60,19 @@ class Progress:
     def f_is_broken(self) -> bool:
         return not self.returned and self.ended >= self.patience
 
-    def count(self, trial: Trial, returned: bool) -> None:
+    def missing_outcomes(self) -> ValueError | None:
+        """The error, once several results have all left out an objective or a limited outcome."""
+        if not self.unreported or self.ended - self.failed < GIVE_UP_AFTER:
+            return None
+        return ValueError(
+            f"no result so far has {sorted(self.unreported)!r}: f has returned {[*self.names]!r}. "
+            "Use the same names in both places. For an outcome that was not measured, return None"
+        )
+
+    def count(self, trial: Trial, result: Any, returned: bool) -> None:
+        named = result.keys() if isinstance(result, Mapping) or is_series(result) else ()
+        self.names |= dict.fromkeys([*named, *trial.outcomes])
+        self.unreported.difference_update(self.names)
         self.ended += 1
         self.returned |= returned
         if trial.state == "failed":
