@@ -15,8 +15,8 @@ from botorch_gpei.loop.trial import Trial
 from .run_file import RunFile, StorageError
 
 
-def read_run(file: RunFile) -> tuple[Setup, list[Trial]] | None:
-    if (stored := file.read()) is None:
+def read_run(file: RunFile, with_trials: bool = True) -> tuple[Setup, list[Trial]] | None:
+    if (stored := file.read(with_trials)) is None:
         return None
     try:
         return Setup.from_json(stored[0], file.tables), stored[1]

@@ -56,14 +56,17 @@ class RunFile:
         if not self.path.parent.is_dir():
             raise StorageError(f"{self.path}: the folder does not exist")
 
-    def read(self) -> Stored | None:
-        """The header and the trials, or None if no run has been written here."""
+    def read(self, with_trials: bool = True) -> Stored | None:
+        """The header and the trials, or None if no run has been written here.
+
+        Without the trials, and those of related runs, the cost does not grow with the run.
+        """
         if not self.path.exists():
             return None
         if self._has_log() or all(os.access(p, os.W_OK) for p in (self.path, self.path.parent)):
             try:
                 # Not read-only: SQLite may have to clear up after a killed writer.
-                return self._read("mode=rw")
+                return self._read("mode=rw", with_trials)
             except StorageError as error:
                 if self._has_log() or not _lacks_room(error.__cause__):
                     raise
@@ -71,7 +74,7 @@ class RunFile:
         for _ in range(_ATTEMPTS):
             before = self._stamp()
             try:
-                stored = self._read("mode=ro" if self._has_log() else "immutable=1")
+                stored = self._read("mode=ro" if self._has_log() else "immutable=1", with_trials)
             except StorageError:
                 if self._stamp() == before:
                     raise
@@ -123,7 +126,7 @@ class RunFile:
     def check_current(self) -> None:
         """Raise if the file has writes that this object does not know of."""
         now = RunFile(self.path)
-        if now.read() and now.revision != self.revision:
+        if now.read(with_trials=False) and now.revision != self.revision:
             raise self._overtaken()
 
     def _overtaken(self) -> StorageError:
@@ -132,16 +135,17 @@ class RunFile:
             "did, so nothing was recorded; open the file again and repeat the call there"
         )
 
-    def _read(self, access: str) -> Stored | None:
+    def _read(self, access: str, with_trials: bool) -> Stored | None:
         with self._connection(access) as db:
             db.execute("BEGIN")
             if (run := self._run(db)) is None:
                 return None
             with run_files.as_of_today(db, run[0]) as current:
-                rows = current.execute(schema.READ_TRIALS).fetchall()
-                replaced = current.execute(schema.READ_REPLACED).fetchall()
                 tables = current.execute(schema.READ_TABLES).fetchall()
-                related = current.execute(schema.READ_RELATED).fetchall()
+                rows, replaced, related = (
+                    current.execute(query).fetchall() if with_trials else []
+                    for query in (schema.READ_TRIALS, schema.READ_REPLACED, schema.READ_RELATED)
+                )
         with self._errors():
             trials = [schema.to_trial(place, row) for place, row in enumerate(rows)]
             self.replaced = [schema.to_trial(row[0], row) for row in replaced]
@@ -208,7 +212,7 @@ def is_database(path: str | os.PathLike[str]) -> bool:
     if not (path.is_file() and os.access(path, os.R_OK) and path.stat().st_size >= _HEADER_BYTES):
         return False
     try:
-        RunFile(path).read()
+        RunFile(path).read(with_trials=False)
     except StorageError as error:
         return getattr(error.__cause__, "sqlite_errorcode", None) != sqlite3.SQLITE_NOTADB
     return True

@@ -164,7 +164,8 @@ def _optimize(
     directions = _directions(direction, objectives)
     constraints = options.get("parameter_constraints"), options.get("outcome_constraints")
     setup = Setup(Space(space), directions, "auto", None, 0, {}, *constraints)
-    if (storage := options.get("storage")) is not None and (stored := read_run(RunFile(storage))):
+    storage = options.get("storage")
+    if storage is not None and (stored := read_run(RunFile(storage), with_trials=False)):
         setup = keeping_constraints(setup, stored[0], *constraints)
     options["outcome_constraints"] = setup.outcome_constraints  # related runs are read for these
     held = {} if fixed is None else setup.space.accept_fixed(fixed)

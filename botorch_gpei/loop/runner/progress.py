@@ -29,7 +29,8 @@ class Progress:
     Attributes:
         patience: How many may end without a result, from the start, before `f` counts as broken.
         returned: Whether `f` has returned a result, be it NaN.
-        unreported: The objectives and limited outcomes that no result has named, even as None.
+        expected: The objectives and limited outcomes that no earlier trial has.
+        names: Those that `f` has returned, even as None, as the keys of a dict.
     """
 
     def __init__(
@@ -42,8 +43,8 @@ class Progress:
         self.reasons: Counter[str | None] = Counter()
         self.luckiest: float | None = None
         self.patience = min(GIVE_UP_AFTER, budget or GIVE_UP_AFTER)
-        self.unreported = set(outcomes.places).difference(*(trial.outcomes for trial in earlier))
-        self.names: dict[str, None] = {}  # those that `f` has returned
+        self.expected = set(outcomes.places).difference(*(trial.outcomes for trial in earlier))
+        self.names: dict[str, None] = {}
         streak = 0
         for trial in earlier:  # a run that has recovered from a streak of failures may do so again
             self._compare(trial)
@@ -62,17 +63,17 @@ class Progress:
 
     def missing_outcomes(self) -> ValueError | None:
         """The error, once several results have all left out an objective or a limited outcome."""
-        if not self.unreported or self.ended - self.failed < GIVE_UP_AFTER:
+        unreported = self.expected.difference(self.names)
+        if not unreported or self.ended - self.failed < GIVE_UP_AFTER:
             return None
         return ValueError(
-            f"no result so far has {sorted(self.unreported)!r}: f has returned {[*self.names]!r}. "
+            f"no result so far has {sorted(unreported)!r}: f has returned {[*self.names]!r}. "
             "Use the same names in both places. For an outcome that was not measured, return None"
         )
 
     def count(self, trial: Trial, result: Any, returned: bool) -> None:
         named = result.keys() if isinstance(result, Mapping) or is_series(result) else ()
         self.names |= dict.fromkeys([*named, *trial.outcomes])
-        self.unreported.difference_update(self.names)
         self.ended += 1
         self.returned |= returned
         if trial.state == "failed":

@@ -183,9 +183,8 @@ def new_trials(
     """A table's rows as the next trials, and what its owner should be told."""
     results = open_results(rows, history, value, sem, reading)
     table = results.table
-    others = {folded(header): column for header, column in table.other_columns(())}
-    ids = others.get(folded(results.layout.run), [])
-    if any(folded(str(cell)) == run_id(history.setup) for cell in ids):
+    ours = run_id(history.setup)
+    if any(folded(str(cell)) == ours for cell in results.cells[results.layout.run] or ()):
         how = advice("tell_table", "tell")
         raise ValueError(f"this is one of the run's own sheets, so record its results with {how}")
     numbers = history.next_numbers(len(results.rows))

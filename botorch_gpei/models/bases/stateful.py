@@ -260,10 +260,8 @@ class StatefulGP(PlainPickle, GrowingGP):
         plain_modules.restore(self, plain["our modules"])
         self._bounds = plain["bounds"] and Bounds(**plain["bounds"])
         self._imagined = plain["imagined"] and Imagined(**plain["imagined"])
-        stored, progress = (
-            self._checkpoint(plain["cells"]),
-            (plain["supplied"], plain["fitted rows"]),
-        )
+        stored = self._checkpoint(plain["cells"])
+        progress = plain["supplied"], plain["fitted rows"]
         snapshot, members = self._derived().snapshot, from_cache(plain.get("cache"))
         if stored.box is None:
             self._write_record(snapshot, None, *progress)
