@@ -17,6 +17,7 @@ from botorch_gpei._utils import checks
 from botorch_gpei._utils.extras import require
 from botorch_gpei._utils.text import printable
 from botorch_gpei.loop.advice import for_a_shell
+from botorch_gpei.loop.commands import read_fixed
 from botorch_gpei.loop.history.run_file import StorageError
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.runner.maximize import maximize, minimize
@@ -75,6 +76,7 @@ def _parser() -> _Parser:
     show.add_argument("file", type=Path, metavar="RUN_FILE")
     show.add_argument("--plot", type=Path, metavar="FILE", help="draw the run to FILE as well")
 
+    sheets.add_fixed(show, "a value that the best point must have")
     sheets.add_commands(commands)
 
     for command in (run, compare):
@@ -158,7 +160,7 @@ def _show(options: argparse.Namespace) -> Iterator[str]:
         if options.plot.exists() and options.plot.samefile(options.file.expanduser()):
             raise ValueError("--plot names the run file itself")
     optimizer = Optimizer.load(options.file)
-    yield from summary(optimizer)
+    yield from summary(optimizer, read_fixed(optimizer, dict(options.fixed)))
     if options.plot is not None:
         from botorch_gpei.plots.overview import overview
 

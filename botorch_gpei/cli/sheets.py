@@ -23,9 +23,10 @@ def add_commands(commands: Any) -> None:
     asking.add_argument("file", type=Path, metavar="RUN_FILE")
     asking.add_argument("-n", type=int, default=1, help="new trials (default: 1); 0 only writes")
     asking.add_argument("--out", type=Path, required=True, metavar="SHEET", help=".csv or .xlsx")
-    add = asking.add_argument
-    add("--fixed", type=_pair, metavar="NAME=VALUE", help="a value for all new trials", **repeated)
-    add("--overwrite", action="store_true", help="replace SHEET even if something in it is lost")
+    add_fixed(asking, "a value for all new trials")
+    asking.add_argument(
+        "--overwrite", action="store_true", help="replace SHEET even if something in it is lost"
+    )
 
     telling = commands.add_parser("tell", help="finish trials from a sheet that was filled in")
     telling.add_argument("file", type=Path, metavar="RUN_FILE")
@@ -40,6 +41,12 @@ def add_commands(commands: Any) -> None:
     add = adding.add_argument
     add("--related", metavar="NAME", help="TABLE, or a run file, is about a similar problem")
     _add_reading(add, repeated)
+
+
+def add_fixed(command: Any, meaning: str) -> None:
+    command.add_argument(
+        "--fixed", type=_pair, metavar="NAME=VALUE", help=meaning, action="append", default=[]
+    )
 
 
 def _add_reading(add: Any, repeated: dict[str, Any]) -> None:

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from botorch_gpei._utils.text import printable, shortened
 from botorch_gpei.loop.inspection import outcomes_of, related_sizes
 from botorch_gpei.loop.optimizer import Optimizer
+from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import VALUE, Best
 
 _REASONS, _FRONT, _SHARES = 5, 10, 15  # the most of each that are listed
 _ALL_SHARES = 30  # the same for the importances of all outcomes together
 _FEWEST_SHARES = 5
+_NOTHING_FEASIBLE = "Nothing is feasible yet"
 _WIDTH = 120  # a wider front is listed point by point
 _POINT_LINES, _FRONT_LINES = 20, 40  # the most for the parameters of the best point, and of a front
 
 
-def summary(optimizer: Optimizer) -> Iterator[str]:
+def summary(optimizer: Optimizer, fixed: Params) -> Iterator[str]:
     """The counts come first, since they need no model."""
     outcomes = outcomes_of(optimizer)
     trials = optimizer.trials
@@ -42,33 +45,44 @@ def summary(optimizer: Optimizer) -> Iterator[str]:
         yield "There is no result yet."
         return
     try:
-        front = optimizer.pareto() if outcomes.sole is None else [optimizer.best()]
+        front = (
+            optimizer.pareto(fixed=fixed)
+            if outcomes.sole is None
+            else [optimizer.best(fixed=fixed)]
+        )
     except ValueError as error:
         yield printable(f"Nothing can be recommended: {error}")
     else:
-        yield from _front(front) if outcomes.sole is None else _best(front[0])
+        measured = {name for t in trials if t.state == "complete" for name in t.outcomes}
+        unmeasured = ", ".join(name for name in outcomes.limits if name not in measured)
+        doubt = printable(f"{unmeasured} is not measured yet") if unmeasured else _NOTHING_FEASIBLE
+        if outcomes.sole is None:
+            yield from _front(front, doubt)
+        else:
+            yield from _best(
+                front[0], doubt + (". Best so far" if unmeasured else ". Nearest to it")
+            )
     yield from _importances(optimizer)
     yield from _weights(optimizer)
 
 
-def _best(best: Best) -> Iterator[str]:
-    title = "Best point" if best.feasible else "Nothing is feasible yet. Nearest to it"
-    yield f"{title} (trial {best.number}):"
+def _best(best: Best, infeasible: str) -> Iterator[str]:
+    yield f"{'Best point' if best.feasible else infeasible} ({_origin(best)}):"
     params = [(name, _value(value)) for name, value in best.params.items()]
     if len(params) <= _POINT_LINES:
         yield from _table(params)
     else:
         lines = _packed(params)
-        yield from ("  " + "  ".join(line) for line in lines[:_POINT_LINES])
-        if rest := sum(map(len, lines[_POINT_LINES:])):
+        yield from lines[:_POINT_LINES]
+        if rest := sum(line.count("=") for line in lines[_POINT_LINES:]):
             yield f"  and {rest} more parameters"
     yield "Estimates there, with standard errors:"
     yield from _table([(_name(name), _estimate(best, name)) for name in best.outcomes])
 
 
-def _front(front: list[Best]) -> Iterator[str]:
+def _front(front: list[Best], infeasible: str) -> Iterator[str]:
     if not front:
-        yield "Nothing is feasible yet, so there is no front."
+        yield f"{infeasible}, so there is no front."
         return
     count = min(len(front), _FRONT)
     shown = [front[round(i * (len(front) - 1) / max(count - 1, 1))] for i in range(count)]
@@ -77,7 +91,10 @@ def _front(front: list[Best]) -> Iterator[str]:
     names = list(front[0].outcomes)
     params = list(dict.fromkeys(name for best in shown for name in best.params))
     rows = [
-        [str(best.number), *(_estimate(best, name) for name in names)]
+        [
+            "-" if best.number is None else str(best.number),
+            *(_estimate(best, name) for name in names),
+        ]
         + [_value(best.params.get(name, "-")) for name in params]
         for best in shown
     ]
@@ -89,7 +106,7 @@ def _front(front: list[Best]) -> Iterator[str]:
     for best in shown:
         pairs = [(name, _estimate(best, name)) for name in names]
         pairs += [(name, _value(value)) for name, value in best.params.items()]
-        lines += [f"Trial {best.number}:", *("  " + "  ".join(line) for line in _packed(pairs))]
+        lines += [f"{_origin(best).capitalize()}:", *_packed(pairs)]
     if len(lines) <= _FRONT_LINES:
         yield from lines
         return
@@ -139,18 +156,16 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
         yield ("  " + "  ".join(map(str.ljust, row, widths))).rstrip()
 
 
-def _packed(pairs: Sequence[tuple[str, str]]) -> list[list[str]]:
-    """Entries `name=value`, with as many on each line as fit."""
-    lines: list[list[str]] = []
-    room = 0
-    for name, value in pairs:
-        entry = printable(f"{name}={value}")
-        if len(entry) + 2 > room:
-            lines.append([])
-            room = _WIDTH
-        lines[-1].append(entry)
-        room -= len(entry) + 2
-    return lines
+def _packed(pairs: Sequence[tuple[str, str]]) -> list[str]:
+    """Indented lines of entries `name=value`."""
+    entries = "  ".join(printable(f"{name}={value}") for name, value in pairs)
+    return textwrap.wrap(
+        entries, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
+    )
+
+
+def _origin(best: Best) -> str:
+    return "not run yet" if best.number is None else f"trial {best.number}"
 
 
 def _name(outcome: str) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from botorch_gpei._utils import checks
 from botorch_gpei.loop.space.parameters import Choice
-from botorch_gpei.loop.space.space import Params, Space
+from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.tables import cells
 from botorch_gpei.loop.tables.numbers import Fault, Notation
 from botorch_gpei.loop.tables.replacing import destination
@@ -22,7 +22,7 @@ def ask_and_write(
 ) -> list[Trial]:
     """Starts `count` trials, and returns all that the sheet lists. `fixed` is as it was typed."""
     history = optimizer._history
-    values = _read_fixed(history.setup.space, fixed)
+    values = read_fixed(optimizer, fixed)
     before = _stamp(path.expanduser())
     path = destination(history, path, overwrite)
     if count:
@@ -31,7 +31,9 @@ def ask_and_write(
     return write_sheet(history, path, overwrite or _stamp(path) == before)
 
 
-def _read_fixed(space: Space, fixed: Mapping[str, str]) -> Params:
+def read_fixed(optimizer: Optimizer, fixed: Mapping[str, str]) -> Params:
+    """The values of `--fixed`, from their texts."""
+    space = optimizer._setup.space
     values = {}
     for name, text in fixed.items():
         kind = space.parameters[checks.one_of("parameter", name, space.parameters)]

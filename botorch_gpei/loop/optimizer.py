@@ -104,7 +104,7 @@ class Optimizer(Cached):
                 is_new = not stored or setup.to_json() != stored.to_json()
         self._start(TrialHistory(setup, file, trials), device)
         if changes:
-            notes = "; ".join(changes + review.about_points(setup, trials))
+            notes = "; ".join(changes + review.about_points(self._history, trials))
             warnings.warn(f"the stored run's space has changed: {notes}", stacklevel=2)
         if changes or is_new:
             self._history.record()
@@ -177,12 +177,11 @@ class Optimizer(Cached):
 
         None, NaN or infinity marks the trial failed. Named outcomes come as a dict of values or
         `(value, sem)` pairs; one that is absent, None or NaN was not measured. A name that is
-        neither an objective nor limited is only recorded. `params` has the values that were really
-        used, where they differ from those suggested.
+        neither an objective nor limited is only recorded, and may hold a text. `params` has the
+        values that were really used, where they differ from those suggested.
         """
         done = self._as_done(self._history.pending(trial), params)
-        finished = self._setup.outcomes.finished(done, value, sem)
-        return self._reviewed([finished], new_points=params is not None)[0]
+        return self._reviewed([self._finished(done, value, sem)], new_points=params is not None)[0]
 
     def fail(self, trial: Trial | int, reason: str = "") -> Trial:
         """Record that a pending trial gave no result. The search steers away from it."""
@@ -193,7 +192,7 @@ class Optimizer(Cached):
         """Record a result that was obtained elsewhere. Its point may break a constraint."""
         (number,) = self._history.next_numbers(1)
         trial = Trial(number, read_point(self._setup, params))
-        return self._reviewed([self._setup.outcomes.finished(trial, value, sem)])[0]
+        return self._reviewed([self._finished(trial, value, sem)])[0]
 
     def add_table(
         self, rows: Any, *, value: Headers = "value", sem: Headers = "sem", **reading: Any
@@ -201,6 +200,7 @@ class Optimizer(Cached):
         """Record a CSV or xlsx file, a DataFrame or a list of dicts: all the rows or none.
 
         Rows outside the space are kept too. A row with no result is kept as discarded.
+        Rows that an earlier table gave are passed over.
 
         Args:
             value, sem: The objective's columns, or outcomes mapped to theirs. By default a named
@@ -213,8 +213,9 @@ class Optimizer(Cached):
             encoding: That of a text file, such as "cp1252", if it is not UTF-8.
         """
         trials, notes = new_trials(self._history, rows, value, sem, _reading(reading))
+        trials, about_copies = review.without_copies(self._history, trials)
         self._check_room(sum(trial.state == "pending" for trial in trials))
-        return self._reviewed(trials, notes + review.about_doubles(self._history, trials))
+        return self._reviewed(trials, notes + about_copies)
 
     def add_related(
         self,
@@ -365,7 +366,10 @@ class Optimizer(Cached):
             "setup": {f.name: getattr(setup, f.name) for f in fields(setup) if f.name != "space"},
             "trials": history.trials,
             "replaced": [trial for earlier in history.replaced.values() for trial in earlier],
-            "related": {name: vars(related) for name, related in history.related.items()},
+            "related": {
+                name: {"objectives": related.objectives, "trials": related.trials}
+                for name, related in history.related.items()
+            },
             "device": str(self._translator.device),
         }
 
@@ -409,6 +413,12 @@ class Optimizer(Cached):
     def _fixed(self, fixed: Values | None) -> Params:
         return {} if fixed is None else self._setup.space.accept_fixed(fixed)
 
+    def _finished(self, trial: Trial, value: Any, sem: Any) -> Trial:
+        finished = self._setup.outcomes.finished(trial, value, sem)
+        if isinstance(value, Mapping) or is_series(value):
+            self._setup.outcomes.check_names([*map(str, value.keys())], self._history.measured)
+        return finished
+
     def _as_done(self, trial: Trial, params: Values | None) -> Trial:
         """The trial with some parameters changed, to values that may lie outside the ranges."""
         if params is None:
@@ -422,7 +432,7 @@ class Optimizer(Cached):
         self, trials: list[Trial], notes: Sequence[str] = (), new_points: bool = True
     ) -> list[Trial]:
         """Records the trials, after one warning of whatever in them is doubtful."""
-        notes = [*notes, *review.about_points(self._setup, trials if new_points else ())]
+        notes = [*notes, *review.about_points(self._history, trials if new_points else ())]
         if notes := notes + review.about_results(self._history, trials):
             warnings.warn("; ".join(notes), stacklevel=3)
         return self._history.record(*trials) if trials else []

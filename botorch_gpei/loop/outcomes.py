@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 import sys
-import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any, NamedTuple
@@ -91,12 +92,13 @@ class OutcomeDefinitions:
         """
         values = {}
         sems = {}
+        texts = trial.texts
         result = _unpacked(result)
         for name, (value, error) in self._named(result, sem, trial.outcomes).items():
             value, error = plain(value), plain(error)
             of = f" for {name!r}" if isinstance(result, Mapping) else ""
             if name not in self.places and not isinstance(value, Real | None):
-                warnings.warn(f"{name!r} is not recorded, since it is not a number", stacklevel=4)
+                texts[name] = str(value)
                 continue
             if value is not None and not isinstance(value, Real):
                 raise TypeError(f"a result{of} must be one number or None, got {value!r}")
@@ -108,7 +110,18 @@ class OutcomeDefinitions:
             values[name] = float(value)
             if error is not None and not (isinstance(error, float) and math.isnan(error)):
                 sems[name] = checks.non_negative(f"sem{of}", error)
-        return self.measured(trial.number, trial.params, values, sems, result)
+        return replace(self.measured(trial.number, trial.params, values, sems, result), texts=texts)
+
+    def check_names(self, names: Collection[str], measured: Collection[str]) -> None:
+        """Refuses a longer name for an outcome that these lack, and that was never `measured`."""
+        for wanted in self.places:
+            if wanted not in names and wanted not in measured:
+                for name in names:
+                    if name not in self.places and may_mean(name, wanted):
+                        raise ValueError(
+                            f"the result has {name!r}, but no {wanted!r}. Rename it; or, if it is "
+                            f"something else, add {wanted!r}: None"
+                        )
 
     def amended(self, trial: Trial, result: Any, sem: Any) -> Trial:
         """`trial` with a corrected result. Outcomes that the correction does not name stay."""
@@ -177,10 +190,7 @@ class OutcomeDefinitions:
             ):
                 checks.one_of("outcome", name, self.places)
         names = dict.fromkeys([*(name for name in self.places if name in result), *result])
-        return {
-            name: given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
-            for name, given in ((name, result[name]) for name in names)
-        }
+        return {name: _with_sem(result[name]) for name in names}
 
 
 def resembling(name: str, names: Collection[str]) -> str | None:
@@ -188,6 +198,17 @@ def resembling(name: str, names: Collection[str]) -> str | None:
     by_letters = {other.casefold(): other for other in names}
     found = get_close_matches(name.casefold().strip(), by_letters, 1, cutoff=0.74)
     return by_letters[found[0]] if found else None
+
+
+def may_mean(text: str, name: str) -> bool:
+    """Whether a text has the name as a word, or is a misspelling of it."""
+    word = rf"(?<![^\W\d_]){re.escape(name.casefold())}(?![^\W\d_])"
+    return bool(re.search(word, text.casefold()) or resembling(text, [name]))
+
+
+def _with_sem(given: Any) -> tuple[Any, Any]:
+    is_pair = isinstance(given, tuple | list) and len(given) == 2 and not isinstance(given[0], str)
+    return (given[0], given[1]) if is_pair else (given, None)
 
 
 def _unpacked(result: Any) -> Any:

@@ -18,8 +18,10 @@ from botorch_gpei.loop.tables.files import is_path
 from botorch_gpei.loop.tables.numbers import BLANK, Fault
 from botorch_gpei.loop.tables.reading import Reading
 from botorch_gpei.loop.tables.records import Headers, Results, open_results
+from botorch_gpei.search.related.runs import MAX_ROWS
 
 from .advice import advice, mapping
+from .outcomes import OutcomeDefinitions, may_mean
 from .trial import Trial
 
 
@@ -32,6 +34,7 @@ def read_related(
             raise StorageError(f"{file.path} holds no run")
         source = TrialHistory(stored[0], None, stored[1])
     notes = []
+    objectives: Mapping[str, str | None]
     if isinstance(source, TrialHistory):
         if (value, sem, reading) != ("value", "sem", Reading()):
             raise ValueError("the options for reading a table do not apply to a run or a run file")
@@ -39,14 +42,13 @@ def read_related(
             raise ValueError("a run cannot be related to itself")
         objectives, trials = source.setup.outcomes.objectives, source.trials
     else:
-        results = open_results(source, history, value, sem, reading)
+        results = open_results(source, history, value, sem, reading, most=MAX_ROWS)
         notes = results.table.doubts() + results.notes
-        objectives, trials = (
-            history.setup.outcomes.objectives,
-            _trials(history.setup.space, results),
-        )
+        objectives = dict.fromkeys(history.setup.outcomes.objectives)
+        trials = _trials(history.setup.space, results)
     ended = (trial for trial in trials if trial.state in ("complete", "failed"))
     related = Related(dict(objectives), [_numbered(trial, i) for i, trial in enumerate(ended)])
+    _check_outcomes(history.setup.outcomes, related)
     return related, notes + _about_parameters(history.setup.space, related)
 
 
@@ -63,6 +65,20 @@ def default_name(source: Any, related: Related, known: Mapping[str, Related]) ->
         if other.trials and other.trials == related.trials[: len(other.trials)]:
             return name
     return next(name for i in count(1) if (name := f"run {i}") not in known)
+
+
+def _check_outcomes(ours: OutcomeDefinitions, related: Related) -> None:
+    """Refuses a run that has none of our outcomes, or one of them under a like name."""
+    matches = related.matches(ours)
+    lacking = [name for name, theirs in matches.items() if theirs not in related.outcomes]
+    spare = [name for name in related.outcomes if name not in matches.values()]
+    alike = any(may_mean(theirs, name) for theirs in spare for name in lacking)
+    if alike or (spare and len(lacking) == len(matches)):
+        how = mapping("columns", lacking[0], "HEADER")
+        raise ValueError(
+            f"the related run has {spare!r}, but no {lacking!r}: give its records as a table, "
+            f"with {how}"
+        )
 
 
 def _numbered(trial: Trial, number: int) -> Trial:

@@ -102,7 +102,7 @@ class Translator:
     def _row(self, trial: Trial) -> Row | None:
         if trial.state not in ("complete", "failed"):
             return None
-        params = trial.params
+        params = self.history.recipe_of(trial)
         if trial.number in self.history.outside and not self.space.can_encode(params):
             return None
         if trial.state == "complete" and trial.outcomes.keys().isdisjoint(self.outcomes.places):
@@ -131,7 +131,7 @@ class Translator:
         if number is None:
             params = {name: fixed.get(name, x) for name, x in self.space.decode(estimate.x).items()}
         else:
-            params = self.history.trials[number].params
+            params = self.history.recipe_of(self.history.trials[number])
             moved = self.space.moved(params, estimate.x, fixed) if fixed or anywhere else params
             if moved != params:
                 params, number = moved, None

@@ -46,6 +46,17 @@ class _Named:
         return {} if number is None else {VALUE: number}
 
 
+class _Texts:
+    """A copied dict, which takes no room while it is empty."""
+
+    def __get__(self, record: Any, owner: Any = None) -> dict[str, str]:
+        return None if record is None else dict(vars(record).get("_texts", ()))  # type: ignore[return-value]
+
+    def __set__(self, record: Any, texts: dict[str, str] | None) -> None:
+        if texts:
+            vars(record)["_texts"] = dict(texts)
+
+
 def _show(params: dict[str, Any]) -> str:
     shown = (f"{k!r}: {f'{v:.6g}' if type(v) is float else repr(v)}" for k, v in params.items())
     return "{" + ", ".join(shown) + "}"
@@ -64,6 +75,7 @@ class Trial(PlainPickle):
         reason: Why it failed, or None.
         outcomes: Every outcome that was measured, by name.
         sems: The standard errors that came with those.
+        texts: What else the result held, such as a checkpoint's name, as text.
     """
 
     number: int
@@ -74,12 +86,15 @@ class Trial(PlainPickle):
     reason: str | None = None
     outcomes: _Named = _Named("value")
     sems: _Named = _Named("sem")
+    texts: _Texts = _Texts()
 
     def _to_plain(self) -> dict[str, Any]:
         """With the run that it belongs to, and without the fields that follow from `value`."""
         plain = super()._to_plain() | {"run": vars(self).get("_run")}
         if self.outcomes.keys() <= {VALUE}:
             del plain["outcomes"], plain["sems"]
+        if not self.texts:
+            del plain["texts"]
         return plain
 
     def _from_plain(self, state: dict[str, Any]) -> None:

@@ -30,6 +30,7 @@ _UPGRADES = (
         "CREATE TABLE related (revision INTEGER NOT NULL, name TEXT NOT NULL,"
         " objectives TEXT NOT NULL, trials TEXT NOT NULL)",
     ),
+    (),  # results may hold texts, and a related table has no direction of its own
 )
 FORMAT_VERSION = len(_UPGRADES)
 

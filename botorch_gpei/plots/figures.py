@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
+from matplotlib.text import Text
 from matplotlib.transforms import offset_copy
 
 from botorch_gpei._utils.text import printable, shortened
-
-from .fonts import give_letters
 
 REGRET_FLOOR = 1e-5
 
@@ -87,10 +87,14 @@ def literal(text: object) -> str:
 
 
 def wrapped(text: object, width: int) -> str:
-    """A literal label of up to twice `width` characters, broken after spaces and underscores."""
-    lines = [""]
-    for word in re.findall(rf"[^ _]{{1,{width}}}[ _]?|.", shortened(printable(text), 2 * width)):
-        if len(lines[-1] + word.rstrip()) > width:
-            lines.append("")
-        lines[-1] += word
-    return "\n".join(literal(line.rstrip()) for line in lines)
+    """A literal label of up to twice `width` characters."""
+    return "\n".join(map(literal, textwrap.wrap(shortened(printable(text), 2 * width), width)))
+
+
+def give_letters(panels: Sequence[Axes]) -> None:
+    """Lets each text of these axes' figure take the letters that its font lacks from any other."""
+    plain = {f.name for f in fontManager.ttflist if f.style == "normal" and f.weight == 400}
+    others = sorted(name for name in plain if not name.startswith("Last Resort"))
+    for text in panels[0].figure.findobj(Text):
+        if not text.get_text().isascii():
+            text.set_fontfamily([*dict.fromkeys([*text.get_fontfamily(), *others])])

@@ -20,8 +20,7 @@ from botorch_gpei.loop.space.parameters import Parameter, spread
 from botorch_gpei.loop.trial import VALUE, Trial
 
 from .axes import label_axis, position, tick_room
-from .figures import legend_below, literal, new_axes, scaled, wrapped
-from .fonts import give_letters
+from .figures import give_letters, legend_below, literal, new_axes, scaled, wrapped
 from .marks import BEST, SEEN, Marks, number_points
 from .slices import Slice
 

@@ -19,6 +19,7 @@ from .domain.rules import Linear, by_kind
 from .search import Search
 
 Point = Sequence[float]  # an entry for each column
+Need = tuple[int, tuple[float, ...]]  # a parent column, and the values that it must have
 _NEAR = 0.5  # of a range; results further out would shrink the real range too much after scaling
 
 
@@ -39,7 +40,7 @@ class Column:
     log: bool = False
     levels: Sequence[float] | Steps | None = None
     ordered: bool = True
-    when: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    when: tuple[Need, ...] = ()
     descriptors: Descriptors | None = None
 
     def has_level(self, x: float) -> bool:
@@ -130,9 +131,15 @@ class Problem:
         first = torch.cat([broken, broken.new_ones(len(X), 1)], -1).max(-1).indices
         return first.new_tensor([*places, -1])[first]
 
+    def needs(self, column: int) -> frozenset[Need]:
+        """The conditions of a column and of its ancestors."""
+        found = list(self.columns[column].when)
+        for parent, _ in found:
+            found += [need for need in self.columns[parent].when if need not in found]
+        return frozenset(found)
+
     def is_active(self, column: int, x: Sequence[float | None]) -> bool:
-        when = self.columns[column].when
-        return all(x[parent] in values and self.is_active(parent, x) for parent, values in when)
+        return all(x[parent] in values for parent, values in self.needs(column))
 
     def holds(self, x: Point) -> bool:
         """Whether each entry lies in its range."""

@@ -30,6 +30,7 @@ from botorch_gpei.search.surrogate.outcomes import Outcomes
 
 from .algorithms import configure
 from .record import Record
+from .slips import unbelieved
 
 MAX_PENDING = 16_384
 Policy = CyclingPolicy | PaperPolicy
@@ -61,8 +62,9 @@ class Search(Cached):
             the attribute `columns` reads only those.
         conditions: `{column: {parent: values}}`. The column is active only if each parent, a
             discrete or categorical column, is active and has one of the values. An inactive column
-            makes no difference. It counts as 0 in a sum that has an active term of the same sign,
-            and any other constraint that names it does not apply.
+            makes no difference, and counts as 0 in a sum. A linear constraint does not apply where
+            a condition shared by all its terms of one sign fails. Nor does a function where one
+            of its `columns` is inactive.
         descriptors: Columns of `cat_dims` mapped to a row of numbers for each of their values, in
             the order of those. NaN is a missing entry. Such a column may have 10,000 values.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
@@ -297,8 +299,11 @@ class Search(Cached):
         preview = self._preview
         self._state = None
         self._preview = None
-        outcomes, policy = state or (None, self._new_policy())
+        outcomes, policy = state or (None, None)
+        withheld = None if outcomes is None else outcomes.withheld
         outcomes = self._updated(preview if self._is_current(preview) else outcomes)
+        if policy is None or withheld != outcomes.withheld:
+            policy = self._new_policy()
         offered = None if choices is None else domain.encode(choices)
 
         self._warn_of_reversed_runs(outcomes, self._reversed)
@@ -350,15 +355,22 @@ class Search(Cached):
 
     def _updated(self, outcomes: Outcomes | None) -> Outcomes:
         record, domain = self._record, self._domain
-        if outcomes is None or not len(outcomes.points):  # the first results tell their number
+        X, Y, sem = record.since(0)
+        slips = [
+            unbelieved(X, Y[:, i], sem[:, i])
+            for i in range(record.objectives if self._algorithm.fitted else 0)
+        ]
+        withheld = [(row, i) for i, (rows, _) in enumerate(slips) for row in rows]
+        # The first results tell how many outcomes there are.
+        if outcomes is None or not len(outcomes.points) or withheld != outcomes.withheld:
             outcomes = Outcomes(
                 self._algorithm, domain, record.objectives, len(record.signs), self._related
             )
-        start = len(outcomes.points)
-        X, Y, sem = record.since(start)
-        if len(X):
-            allowed = domain.allows(X) & ~record.barred_since(start)
-            outcomes.observe(domain.encode_given(X), Y, sem, allowed)
+        outcomes.withheld = withheld
+        outcomes.unchecked = [row for _, rows in slips for row in rows]
+        if (start := len(outcomes.points)) < len(X):
+            allowed = domain.allows(X[start:]) & ~record.barred_since(start)
+            outcomes.observe(domain.encode_given(X[start:]), Y[start:], sem[start:], allowed)
         return outcomes
 
     def _current(self) -> Outcomes:
@@ -389,7 +401,14 @@ class Search(Cached):
     def _warn_of_wild_results(self, name: Callable[[int], str]) -> None:
         """`name` words the place of a result for the user."""
         with torch.inference_mode():
-            rows = self._reported("recommend").wild_rows
+            report = self._reported("recommend")
+            rows = report.wild_rows
+        for row in report.outcomes.unchecked:
+            warnings.warn(
+                f"the result of {name(row)} looks mistyped, and is set aside until a repeat "
+                "confirms it. The next suggestion is that point",
+                stacklevel=3,
+            )
         for row in rows:
             warnings.warn(
                 f"the result of {name(row)} is far better than its neighbours suggest, so "

@@ -75,8 +75,15 @@ def test_an_infeasible_run_says_so(capsys, tmp_path):
     options = {"direction": "maximize", "outcome_constraints": ["c <= 1", "d <= 1"]}
     filled(tmp_path / "run.db", lambda x, y: {"value": x, "c": 5 + y}, **options)
     out = show(capsys, tmp_path / "run.db")[1]
-    assert "Nothing is feasible yet" in out and "Best point" not in out
+    assert "d is not measured yet" in out and "Best point" not in out
     assert "not measured" in out and out.count("Importances") == 2
+
+
+def test_show_compares_the_points_at_a_fixed_value(capsys, tmp_path):
+    options = {"direction": "maximize", "outcome_constraints": ["c <= 0.5"]}
+    filled(tmp_path / "run.db", lambda x, y: {"value": x, "c": y}, **options)
+    out = show(capsys, tmp_path / "run.db", "--fixed", "y=0.9375")[1]
+    assert "Nothing is feasible yet. Nearest to it (not run yet)" in out and "0.9375" in out
 
 
 def test_a_run_without_results_has_its_counts(capsys, tmp_path):

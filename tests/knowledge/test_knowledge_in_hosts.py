@@ -121,7 +121,7 @@ def with_source(source, **options):
     return client
 
 
-def test_a_transferable_experiment_guides_the_first_trials_and_is_missed_after_loading(tmp_path):
+def test_a_transferable_experiment_guides_the_first_trials_and_may_be_added_again(tmp_path):
     for seed in SEEDS:
         client = with_source(source := AuxiliaryExperiment(old_experiment(seed=seed)), seed=seed)
         asked = ax_helpers.run(client, ax_helpers.loss, 4, batch=2)
@@ -129,8 +129,6 @@ def test_a_transferable_experiment_guides_the_first_trials_and_is_missed_after_l
         assert (found := weights(client))["related"]["old"] > 0.2
     client.save_to_json_file(str(tmp_path / "client.json"))
     loaded = Client.load_from_json_file(str(tmp_path / "client.json"))
-    with pytest.warns(UserWarning, match="add them again after loading"):
-        loaded.get_next_trials(1)
     loaded._experiment.add_auxiliary_experiment(PURPOSE, source)
     assert weights(loaded)["related"] == pytest.approx(found["related"])
 

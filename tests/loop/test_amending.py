@@ -43,7 +43,8 @@ def test_a_typo_is_forgotten_at_once_and_stays_on_file(mend, tmp_path):
     path, rows = tmp_path / "run.db", hill(np.linspace(0, 1, 11))
     optimizer, twin = make(storage=path), make()
     optimizer.add_table([*rows[:4], rows[4] | {"value": 412}, *rows[5:]])
-    assert optimizer.best().number == 4
+    with pytest.warns(UserWarning, match="trial 4 looks mistyped"):
+        assert optimizer.best().number != 4
     with closing(sqlite3.connect(path)) as reader:
         reader.execute("SELECT * FROM trials").fetchone()  # holds up no write
         optimizer.amend(4, rows[4]["value"]) if mend == "amend" else optimizer.discard(4)
@@ -81,7 +82,7 @@ def test_the_model_is_a_copy():
 @pytest.mark.parametrize("kind", [Float(0, 0.5), Float(0, 0.5, step=0.05)])
 def test_results_near_the_box_inform_and_are_never_recommended(kind, algorithm):
     optimizer, blind = (make({"x": kind}, algorithm=algorithm) for _ in range(2))
-    inside, outside = hill([0, 0.05, 0.1]), hill([0.5 + 1e-9, 0.55, 0.6, 0.7, 40])
+    inside, outside = hill([0, 0.05, 0.1]), hill([0.51, 0.55, 0.6, 0.7, 40])
     with pytest.warns(UserWarning, match="1 left out") as caught:
         optimizer.add_table(inside + outside[bool(kind.step) :])
     blind.add_table(inside)

@@ -231,7 +231,8 @@ def test_a_function_that_forgets_to_return_stops_the_run(earlier, tmp_path):
         maximize(toy, LINE, earlier, **options)
     with pytest.raises(TypeError, match="return statement") as caught:
         maximize(lambda p: None, LINE, 40, **options)
-    assert states(caught.value.optimizer) == ["complete"] * earlier + ["failed"] * 5
+    after = ["pending"] * 6 + ["discarded"] if earlier else ["failed"] * 5
+    assert states(caught.value.optimizer) == ["complete"] * earlier + after
 
 
 def test_quick_failures_do_not_end_a_run_whose_slow_evaluations_succeed():

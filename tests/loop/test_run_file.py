@@ -153,7 +153,7 @@ def test_another_problem_is_refused_but_another_order_is_not(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda p: sql(p, "PRAGMA user_version = 4"), "format version 4"),
+        (lambda p: sql(p, "PRAGMA user_version = 5"), "format version 5"),
         (lambda p: sql(p, "PRAGMA application_id = 0"), "not a botorch-gpei run"),
         (lambda p: p.write_text("x,value\n0.5,1\n"), "not a botorch-gpei run"),
         (lambda p: p.write_text("\n"), "not a botorch-gpei run"),

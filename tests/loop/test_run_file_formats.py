@@ -145,12 +145,12 @@ def test_a_kill_at_any_statement_of_the_upgrade_leaves_one_format_or_the_other(t
         left, optimizer = path.read_bytes(), Optimizer.load(path)
         ((version,),) = query(path, "PRAGMA user_version")
         assert code == -signal.SIGKILL and optimizer.trials[:3] == trials[:3]
-        assert version == 3 or path.read_bytes() == original
+        assert version == 4 or path.read_bytes() == original
         torn += version == 1 and left != original
         found.add((version, optimizer.trials[3].state))
         optimizer.add(trials[0].params, 1.0)
         assert os.listdir(tmp_path) == [path.name]
-    assert found == {(1, "pending"), (3, "failed")} and torn and code == 0
+    assert found == {(1, "pending"), (4, "failed")} and torn and code == 0
 
 
 @pytest.mark.parametrize("upgraded", [False, True])

@@ -245,7 +245,7 @@ def test_add_table_warns_of_pending_trials_and_of_doubles():
     rows = [trial.params | {"value": 1.0} for trial in optimizer.ask_batch(2)]
     with pytest.warns(UserWarning, match="2 rows match pending trials.*tell_table"):
         optimizer.add_table(rows)
-    with pytest.warns(UserWarning, match="2 rows are doubles.*from trial 2"):
+    with pytest.warns(UserWarning, match="2 rows, from trial 4, equal earlier trials"):
         optimizer.add_table(rows)
 
 

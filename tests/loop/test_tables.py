@@ -158,7 +158,7 @@ def test_cells_that_may_be_shifted_are_not_passed_in_silence():
 @pytest.mark.parametrize(
     "odd", [np.float32(0.3), torch.tensor(0.3), float(np.float32(0.3)), 0.1 + 0.2, Decimal("0.3")]
 )
-@pytest.mark.filterwarnings("ignore:1 rows are doubles")
+@pytest.mark.filterwarnings("ignore:1 rows.* equal earlier trials")
 def test_rounded_numbers_are_read_as_meant(odd):
     space = {"a": (0, 0.3), "b": Float(0, 1, step=0.001), "c": Choice([0.1, 0.3, None])}
     optimizer, given, meant = make(space), dict.fromkeys("abc", odd), dict.fromkeys("abc", 0.3)

@@ -32,8 +32,8 @@ def test_tell_and_amend_take_what_was_really_done(tmp_path):
     assert optimizer.tell(trial, 2, 0.1, params={"salt": 31.85}).params["salt"] == 31.85
     with pytest.raises(ValueError, match="unknown parameters"):
         optimizer.amend(trial, 3, params={"slat": 1})
-    with pytest.warns(UserWarning, match=r"outside the space \(salt=50.2\)"):
-        optimizer.amend(trial, params={"salt": 50.2})
+    with pytest.warns(UserWarning, match=r"outside the space \(salt=51.2\)"):
+        optimizer.amend(trial, params={"salt": 51.2})
     mended = optimizer.amend(trial, params={"use": False})
     assert (mended.params, mended.value, mended.sem) == ({"use": False}, 2, 0.1)
     assert Optimizer.load(tmp_path / "run.db").best().params == {"use": False}
@@ -119,8 +119,6 @@ def test_further_metrics_are_kept_and_a_misspelling_is_not(tmp_path):
             optimizer.add({"x": 0}, result)
     with pytest.raises(ValueError, match="unknown outcome 'Impurty'"):
         make(outcome_constraints=["impurity <= 1"]).add({"x": 0}, {"value": 1, "Impurty": 1})
-    with pytest.warns(UserWarning, match="'log' is not recorded"):
-        assert optimizer.add({"x": 0}, {"value": 1, "log": "a.txt"}).outcomes == {"value": 1}
 
 
 def test_a_stored_run_goes_on_under_other_limits(tmp_path):

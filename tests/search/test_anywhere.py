@@ -138,7 +138,10 @@ def test_a_small_space_is_scored_whole_and_a_tried_point_has_its_number():
     assert (best.params, best.number) == ({"a": 3, "b": 5}, None) and best.sem > 0
     trial = optimizer.add(best.params, 0.0, sem=0.0)
     best = optimizer.best(anywhere=True)
-    assert (best.number, best.mean, best.sem) == (trial.number, 0.0, 0.0)
+    assert (best.number, best.mean) == (
+        trial.number,
+        0.0,
+    ) and best.sem == optimizer.best().sem < 1e-300
 
 
 def test_results_outside_the_space_inform_a_point_inside_it():

@@ -126,7 +126,7 @@ def test_flat_results_give_equal_shares(algorithm):
         {"x": UNIT, "y": UNIT, "z": Int(3, 3)}, direction="maximize", algorithm=algorithm
     )
     for x in (0.1, 0.5, 0.9):
-        opt.add({"x": x, "y": 0.5, "z": 3}, 7.0)
+        opt.add({"x": x, "y": x * x, "z": 3}, 7.0)
         assert opt.importances() == {"x": 0.5, "y": 0.5, "z": 0.0}
 
 

@@ -19,7 +19,7 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 from botorch_gpei.search.synced import SyncedSearch
 
 from .knowledge import transferable
-from .registry import CheckedNode, search_options, translator_for
+from .registry import CheckedNode, restore_related, search_options, translator_for
 from .space import Space
 
 
@@ -32,6 +32,7 @@ class DesignNode(CheckedNode):
     """
 
     def gen(self, *, experiment: Experiment, **options: Any) -> Any:
+        restore_related(self.generation_strategy, experiment)
         if self._is_informed(experiment):  # Ax would first make a column for each choice
             options["skip_fit"] = True
         return super().gen(experiment=experiment, **options)

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import base64
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 from ax.core.auxiliary import AuxiliaryExperiment, AuxiliaryExperimentPurpose
+from ax.core.data import Data
 from ax.core.experiment import Experiment
-from ax.core.generator_run import GeneratorRun
 from ax.core.parameter import ChoiceParameter
 from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UserInputError
@@ -24,25 +23,46 @@ from .goal import Goal, objectives_of
 from .space import Space
 from .trials import Trials, weighted_sum
 
-_MARK = "botorch_gpei_related"
+_PURPOSE = AuxiliaryExperimentPurpose.TRANSFERABLE_EXPERIMENT
 
 
 def transferable(experiment: Experiment) -> list[AuxiliaryExperiment]:
-    purpose = AuxiliaryExperimentPurpose.TRANSFERABLE_EXPERIMENT
-    found = experiment.auxiliary_experiments_by_purpose.get(purpose, [])
+    found = experiment.auxiliary_experiments_by_purpose.get(_PURPOSE, [])
     return [each for each in found if each.is_active]
 
 
-def note_transfer(run: GeneratorRun, experiment: Experiment, last: GeneratorRun | None) -> None:
-    """Marks a run that had related experiments, and warns if the last one had, but this has not."""
-    if transferable(experiment):
-        run._gen_metadata = (run.gen_metadata or {}) | {_MARK: True}
-    elif last is not None and (last.gen_metadata or {}).get(_MARK):
-        warnings.warn(
-            "the last trial had transferable experiments, and this one has none. Ax does not save "
-            "them to JSON, so add them again after loading a client",
-            stacklevel=2,
-        )
+def sources_to_dicts(experiment: Experiment) -> list[dict[str, Any]]:
+    """Ax leaves an experiment's auxiliary ones out of its JSON, so our strategy saves them."""
+    return [
+        {
+            "experiment": source.experiment,
+            "data": _data(source),
+            "parameters": getattr(source, "transfer_param_config", {}),
+            "metrics": {
+                n: sorted(m) for n, m in getattr(source, "transfer_metric_config", {}).items()
+            },
+        }
+        for source in transferable(experiment)
+    ]
+
+
+def restore_sources(experiment: Experiment, saved: Sequence[Mapping[str, Any]]) -> None:
+    """Gives a loaded experiment its transferable ones back, unless it has been given them again."""
+    sources = experiment.auxiliary_experiments_by_purpose.setdefault(_PURPOSE, [])
+    present = [source.experiment.arms_by_signature.keys() for source in sources]
+    for each in saved:
+        if each["experiment"].arms_by_signature.keys() not in present:
+            source: Any = AuxiliaryExperiment(each["experiment"], data=each["data"])
+            source.transfer_param_config = each["parameters"]
+            source.transfer_metric_config = {n: set(m) for n, m in each["metrics"].items()}
+            sources.append(source)
+
+
+def _data(source: AuxiliaryExperiment) -> Data:
+    """An `AuxiliarySource` numbers its chosen trials anew in its experiment, but not in `.data`."""
+    if getattr(source, "trial_indices", None) is None:
+        return source.data
+    return source.experiment.lookup_data().filter(metric_names=source.data.metric_names)
 
 
 def related_rows(sources: Sequence[AuxiliaryExperiment], goal: Goal) -> dict[str, RelatedRows]:
@@ -58,7 +78,7 @@ def _rows(source: AuxiliaryExperiment, goal: Goal) -> RelatedRows:
 
     If each experiment has one objective, and they share no metric for it, those two match.
     """
-    trials = Trials.read(source.experiment, source.data)
+    trials = Trials.read(source.experiment, _data(source))
     parameters = getattr(source, "transfer_param_config", {})
     renamed = getattr(source, "transfer_metric_config", {})
     metrics = {key: _with_renamed(each, renamed) for key, each in trials.metrics.items()}

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
 from ax.generators.torch.botorch_modular.utils import ModelConfig, fit_botorch_model
 from ax.storage import botorch_modular_registry as registry
-from ax.storage.json_store.decoder import generation_node_from_json
+from ax.storage.json_store.decoder import generation_node_from_json, object_from_json
 from ax.storage.json_store.encoders import generation_node_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from botorch.models.gpytorch import GPyTorchModel
@@ -43,7 +44,7 @@ from botorch_gpei.models.partitioned import PartitionedGP
 
 from .adapter import SearchAdapter
 from .goal import objectives_of
-from .knowledge import described, note_transfer
+from .knowledge import described, restore_sources, sources_to_dicts
 from .space import Space
 from .translator import Translator
 
@@ -62,8 +63,17 @@ def search_options(strategy: Any) -> dict[str, Any]:
     return next((s.generator_kwargs for s in specs if "search_settings" in s.generator_kwargs), {})
 
 
+def restore_related(strategy: Any, experiment: Experiment) -> None:
+    """Ax loads the nodes before it gives them their experiment, so this waits for the first use."""
+    for node in strategy._nodes:
+        if isinstance(node, SearchNode) and node.saved_related:
+            restore_sources(experiment, node.saved_related)
+            node.saved_related = []
+
+
 def translator_for(strategy: Any, experiment: Experiment, space: Any = None) -> Translator | None:
     """A new search of the experiment as it stands, if the strategy has one that can serve."""
+    restore_related(strategy, experiment)
     options, config = search_options(strategy), experiment.optimization_config
     if not options or config is None:
         return None
@@ -76,16 +86,14 @@ class CheckedNode(GenerationNode):
     """Refuses objectives or descriptors that the search could not take, before any trial."""
 
     def gen(self, *, experiment: Experiment, **options: Any) -> Any:
+        restore_related(self.generation_strategy, experiment)
         settings = search_options(self.generation_strategy).get("search_settings")
         columns = Space.of(experiment.search_space) if settings else None
         if columns is not None and settings:
             if experiment.optimization_config:
                 objectives_of(experiment.optimization_config)  # which refuses too many
             described(columns, experiment.search_space, settings.get("descriptors", {}))
-        run = super().gen(experiment=experiment, **options)
-        if run is not None:
-            note_transfer(run, experiment, self.generation_strategy.last_generator_run)
-        return run
+        return super().gen(experiment=experiment, **options)
 
     @classmethod
     def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
@@ -97,10 +105,22 @@ class CheckedNode(GenerationNode):
 class SearchNode(CheckedNode):
     """Generates from the search. Whoever asks it for its adapter gets one with a surrogate."""
 
+    def __init__(self, *args: Any, saved_related: Sequence[Any] = (), **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.saved_related = list(saved_related)
+
+    def to_dict(self) -> dict[str, Any]:
+        experiment = getattr(self._generation_strategy, "_experiment", None)
+        if experiment is not None:
+            restore_related(self._generation_strategy, experiment)
+        related = self.saved_related if experiment is None else sources_to_dicts(experiment)
+        return generation_node_to_dict(self) | ({"related": related} if related else {})
+
     @property
     def _fitted_adapter(self) -> Any:
         experiment = getattr(self._generation_strategy, "_experiment", None)
         if super()._fitted_adapter is None and experiment is not None:
+            restore_related(self._generation_strategy, experiment)
             self._fit(experiment)  # just after loading, Ax would report a raw result as the best
         if isinstance(adapter := super()._fitted_adapter, SearchAdapter):
             adapter.fit_surrogate()
@@ -109,7 +129,8 @@ class SearchNode(CheckedNode):
     @classmethod
     def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
         """A strategy that was saved on a device that is missing here moves to the CPU."""
-        arguments = super().deserialize_init_args(args, **registries)
+        related = object_from_json(args.pop("related", []), **registries)
+        arguments = super().deserialize_init_args(args, **registries) | {"saved_related": related}
         for options in (spec.generator_kwargs for spec in arguments["generator_specs"]):
             try:
                 resolve_device(options.get("torch_device"))
@@ -152,7 +173,7 @@ def _fit(model: PartitionedGP, mll_class: Any = None, mll_options: Any = None) -
 GENERATOR_KEY_TO_GENERATOR_SETUP[_KEY] = GENERATOR_KEY_TO_GENERATOR_SETUP[
     Generators.BOTORCH_MODULAR.value
 ]._replace(adapter_class=SearchAdapter)
-CORE_ENCODER_REGISTRY[CheckedNode] = CORE_ENCODER_REGISTRY[SearchNode] = generation_node_to_dict
+CORE_ENCODER_REGISTRY.update({CheckedNode: generation_node_to_dict, SearchNode: SearchNode.to_dict})
 CORE_DECODER_REGISTRY.update(
     GPEIGenerators=GPEIGenerators,
     CheckedNode=CheckedNode,

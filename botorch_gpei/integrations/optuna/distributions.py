@@ -18,21 +18,11 @@ from optuna.distributions import (
     IntDistribution,
 )
 
-from botorch_gpei.loop.space.parameters import MAX_CHOICES
 from botorch_gpei.search.domain.columns import Steps
 from botorch_gpei.search.domain.descriptors import Descriptors
 from botorch_gpei.search.problem import Column
 
 Numeric = FloatDistribution | IntDistribution
-
-
-def too_many_choices(distribution: BaseDistribution) -> bool:
-    categorical = isinstance(distribution, CategoricalDistribution)
-    return categorical and _last_index(distribution) >= MAX_CHOICES
-
-
-def is_modelled(distribution: BaseDistribution) -> bool:
-    return not (distribution.single() or too_many_choices(distribution))
 
 
 def contains(distribution: BaseDistribution, value: Any) -> bool:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.study import Study, StudyDirection
 from optuna.trial import TrialState
 
+from botorch_gpei.loop.outcomes import resembling
 from botorch_gpei.loop.space.descriptors import LabelledRows, labelled_tables
+from botorch_gpei.loop.space.parameters import MAX_CHOICES
 from botorch_gpei.search.domain.descriptors import MAX_DESCRIBED, Descriptors
 from botorch_gpei.search.related.runs import check_size
 from botorch_gpei.search.synced import RelatedRows
 
-from .distributions import Coding, Numeric, contains, is_modelled, position_of, value_at
-from .outcomes import completed, constraints_of
+from .distributions import Coding, Numeric, contains, position_of, value_at
+from .outcomes import completed, constraints_of, earlier_tries
 
 # A finished trial: its parameters, its objectives with higher better or None, and its constraints.
 Result = tuple[dict[str, Any], list[float] | None, dict[str, float]]
@@ -47,19 +49,29 @@ class Knowledge:
         tables = {name: tuple(table) for name, table in labelled_tables(descriptors).items()}
         return {"related": results, "descriptors": tables}
 
-    def models(self, name: str, distribution: BaseDistribution) -> bool:
-        return self.descriptors(name, distribution) is not None or is_modelled(distribution)
+    def check_names(self, parameters: Collection[str]) -> None:
+        """Refuses a misspelt name. Any other may be that of a parameter which is yet to come."""
+        undescribed = [name for name in parameters if name not in self._tables]
+        for name in self._tables.keys() - parameters:
+            if meant := resembling(name, undescribed):
+                raise ValueError(f"descriptors names {name!r}, but the study has {meant!r}")
 
     def descriptors(self, name: str, distribution: BaseDistribution | None) -> Descriptors | None:
-        if name not in self._tables or (distribution and distribution.single()):
+        """Categories that are too many for a column each are described by their places."""
+        many = len(getattr(distribution, "choices", ())) > MAX_CHOICES
+        if not (name in self._tables or many) or (distribution and distribution.single()):
             return None
         if not isinstance(distribution, CategoricalDistribution):
             raise ValueError(f"parameter {name!r} has descriptors, but is not categorical")
         if len(distribution.choices) > MAX_DESCRIBED:
             raise ValueError(f"parameter {name!r} has over {MAX_DESCRIBED:,} choices")
         if name not in self._described or self._described[name][0] != distribution:
+            places = [[place] for place in range(len(distribution.choices))]
+            table = self._tables.get(name)
             try:
-                found = self._tables[name].for_choices(distribution.choices)
+                found = (
+                    table.for_choices(distribution.choices) if table else Descriptors(places, name)
+                )
             except ValueError as error:
                 raise ValueError(f"parameter {name!r}: {error}") from None
             self._described[name] = distribution, found
@@ -108,7 +120,10 @@ def _results(study: Study) -> list[Result]:
     signs = [1 if each == StudyDirection.MAXIMIZE else -1 for each in study.directions]
     ended = TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL
     results: list[Result] = []
+    retried = {n for trial in study.get_trials(deepcopy=False) for n in earlier_tries(trial)}
     for trial in study.get_trials(deepcopy=False, states=ended):
+        if trial.number in retried:
+            continue
         values = (
             [s * y for s, y in zip(signs, trial.values, strict=True)] if completed(trial) else None
         )

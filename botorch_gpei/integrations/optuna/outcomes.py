@@ -28,10 +28,12 @@ class StudyOutcomes:
         self._model_constraints = model_constraints
         self._signs: dict[str, set[int]] = {}  # of each constraint's finite values
         self._scales: dict[str, float] = {}  # the size of its first one that is not zero
+        self._since: dict[str, int] = {}  # the number of the first trial that has it
 
     def note(self, trial: FrozenTrial) -> None:
         constraints = constraints_of(trial)
         for name, value in constraints.items():
+            self._since[name] = min(trial.number, self._since.get(name, trial.number))
             if math.isfinite(value):
                 self._signs.setdefault(name, set()).add((value > 0) - (value < 0))
                 if value:
@@ -49,6 +51,12 @@ class StudyOutcomes:
         """
         signs = self._signs if self._model_constraints else {}
         return sorted(name for name, seen in signs.items() if -1 in seen or 0 not in seen)
+
+    @property
+    def unmodelled(self) -> dict[str, int]:
+        """The other constraints, each with the number of the first trial that has it."""
+        modelled = self.modelled
+        return {name: since for name, since in self._since.items() if name not in modelled}
 
     def row(self, trial: FrozenTrial, names: Sequence[str], idle: Collection[str]) -> list[float]:
         """The outcomes, with the constraints `names`, of which `idle` do not apply to the trial."""
@@ -72,6 +80,11 @@ def constraints_of(trial: FrozenTrial) -> dict[str, float]:
         return trial.constraints or {}
     listed = trial.system_attrs.get("constraints") or ()  # where Optuna 4 keeps them
     return {str(place): value for place, value in enumerate(listed)}
+
+
+def earlier_tries(trial: FrozenTrial) -> list[int]:
+    """The trials of which this is a retry. They were cut off, through no fault of their point."""
+    return trial.system_attrs.get("retry_history", [])
 
 
 def completed(trial: FrozenTrial) -> bool:

@@ -6,11 +6,13 @@ either edited, and the latest one holds, or depends on a parameter suggested bef
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from itertools import groupby, takewhile
 from typing import Any
 
+import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial
 
@@ -20,6 +22,8 @@ from .suggestions import suggested
 Space = dict[str, BaseDistribution | None]  # None for a range that depends on another parameter
 
 _MIN_SCHEDULE = 5  # so many ranges in a row, each end moving one way, are hardly chance
+_MOST_EDITS = 3  # of a dependent range; with more stretches, it follows no simple rule
+_ROUNDING = 1e-9  # relative
 
 
 class Ranges:
@@ -60,8 +64,59 @@ class Ranges:
         for name in sorted(histories, key=lambda n: (len(_before(n, histories[n][-1])), n)):
             trials = histories[name]
             dependent = _is_dependent(name, trials, space)
+            if not dependent and (since := self.last_edit(name)):
+                dependent = _is_dependent(name, [t for t in trials if t.number >= since], space)
             space[name] = None if dependent else trials[-1].distributions[name]
         return space
+
+    def last_edit(self, name: str) -> int:
+        """The number of the first trial since a dependent range was last edited, or 0.
+
+        It was edited if no one rule gives all the trials' ranges, but each of a few long stretches
+        follows one.
+        """
+        trials = [trial for _, trial in sorted(self._users[name].items())]
+        if not isinstance(self._first[name], Numeric):
+            return 0
+        starts: list[int] = []
+        while trials and len(starts) <= _MOST_EDITS:
+            start = _start_of_the_rule(name, trials)
+            if starts and len(trials) - start < _MIN_SCHEDULE:
+                return 0
+            starts.append(trials[start].number)
+            trials = trials[:start]
+        return starts[0] if len(starts) > 1 and not trials else 0
+
+
+def _start_of_the_rule(name: str, trials: list[FrozenTrial]) -> int:
+    """From there on, the ranges are linear in the earlier parameters, or follow from one."""
+    causes = [c for c in _before(name, trials[-1]) if all(c in trial.params for trial in trials)]
+    X = np.array(
+        [[t.distributions[c].to_internal_repr(t.params[c]) for c in causes] for t in trials]
+    )
+    ranges: list[Any] = [trial.distributions[name] for trial in trials]
+    ends = np.array([(asked.low, asked.high) for asked in ranges], dtype=float)
+
+    def is_linear(start: int) -> bool:
+        terms = np.column_stack([X[start:], np.ones(len(X) - start)])
+        fitted = terms @ np.linalg.lstsq(terms, ends[start:])[0]
+        return np.allclose(fitted, ends[start:], 0, _ROUNDING * np.abs(ends).max())
+
+    def is_monotone(start: int) -> bool:
+        """Or each of a few values has its own range."""
+        for x in X[start:].T:
+            rises = np.diff(ends[start:][x.argsort()], axis=0)
+            tied = np.diff(np.sort(x)) == 0
+            one_way = ((rises >= 0).all(0) | (rises <= 0).all(0)).all()
+            if not rises[tied].any() and (one_way or 2 * tied.sum() > len(x)):
+                return True
+        return start == len(X) - 1
+
+    for follows, fewest in ((is_linear, len(causes) + 2), (is_monotone, 0)):
+        start = 0 if follows(0) else bisect_left(range(len(X)), True, key=follows)
+        if len(np.unique(X[start:], axis=0)) >= fewest:
+            break
+    return start
 
 
 def _is_dependent(name: str, trials: list[FrozenTrial], space: Space) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import secrets
 import threading
-import warnings
 from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any, Self
@@ -25,7 +24,7 @@ from botorch_gpei.search.algorithms import configure
 from botorch_gpei.search.problem import Column, Problem
 from botorch_gpei.search.record import MAX_OBJECTIVES
 
-from .distributions import Coding, too_many_choices, value_at
+from .distributions import Coding, value_at
 from .knowledge import Knowledge
 from .study import StudyReader
 from .suggestions import publish, suggested
@@ -48,6 +47,9 @@ class GPEISampler(PlainPickle, BaseSampler):
         related: Earlier studies of similar problems, as they are now.
         descriptors: Categorical parameters' names, mapped to tables as `Choice` takes them.
     """
+
+    _seed: int
+    _reader: StudyReader | None
 
     def __init__(
         self,
@@ -108,11 +110,7 @@ class GPEISampler(PlainPickle, BaseSampler):
     ) -> dict[str, BaseDistribution]:
         with self._locked():
             ranges = self._read(study).ranges()
-        return {
-            name: found
-            for name, found in ranges.items()
-            if found and self._knowledge.models(name, found)
-        }
+        return {name: found for name, found in ranges.items() if found and not found.single()}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
@@ -122,8 +120,7 @@ class GPEISampler(PlainPickle, BaseSampler):
             fixed = _fixed_values(study, trial)
             # `search_space` leaves out the ranges that are dependent, fixed or without a choice.
             ranges = reader.ranges().items()
-            models = self._knowledge.models
-            others = {n: d for n, d in ranges if n in fixed or not (d and models(n, d))}
+            others = {n: d for n, d in ranges if n in fixed or d is None or d.single()}
             reader.update(dict(sorted((others | search_space).items())))
             if not (columns := reader.codings):
                 return {}
@@ -149,9 +146,7 @@ class GPEISampler(PlainPickle, BaseSampler):
     ) -> Any:
         """The suggested position, in a range that was not known beforehand; else a random one."""
         self._check_objectives(study)
-        described = self._knowledge.descriptors(param_name, param_distribution)
-        if too_many_choices(param_distribution) and not described:
-            warnings.warn(f"{param_name!r} has too many choices: sampled at random", stacklevel=2)
+        self._knowledge.descriptors(param_name, param_distribution)  # refuses those that misfit
         positions = suggested(trial.system_attrs)
         if not positions:
             for value in self._knowledge.first_value(trial.number, param_name, param_distribution):
@@ -164,8 +159,11 @@ class GPEISampler(PlainPickle, BaseSampler):
         return value_at(param_distribution, position)
 
     def reseed_rng(self) -> None:
+        """Optuna's threads call this before each trial, so the search is built anew only once."""
         with self._locked():
             self._draw_seed = secrets.randbits(32)
+            if self._seed == self._options["seed"]:
+                self._seed, self._reader = self._draw_seed, None
 
     def _to_plain(self) -> dict[str, Any]:
         """Only the options: all else is read again from the study."""
@@ -183,7 +181,7 @@ class GPEISampler(PlainPickle, BaseSampler):
         self._seed = self._draw_seed = secrets.randbits(32) if seed is None else int(seed)
         known = (self._options.get(key, {}) for key in ("related", "descriptors"))
         self._knowledge = Knowledge(*known)
-        self._reader: StudyReader | None = None
+        self._reader = None
         self._lock = threading.RLock()
         self._process = os.getpid()
 
@@ -217,8 +215,8 @@ class GPEISampler(PlainPickle, BaseSampler):
 
 
 def _fixed_values(study: Study, trial: FrozenTrial) -> dict[str, Any]:
-    """The values that an enqueued trial, or any `PartialFixedSampler` around ours, has settled."""
-    fixed = dict(trial.system_attrs.get("fixed_params", {}))
+    """The values that a retry, an enqueued trial or a `PartialFixedSampler` has settled."""
+    fixed = trial.system_attrs.get("fixed_params", {}) | trial.params
     sampler = study.sampler
     while isinstance(sampler, PartialFixedSampler):
         fixed = sampler._fixed_params | fixed

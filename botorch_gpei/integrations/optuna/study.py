@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
+from itertools import islice
 from typing import Any
 
 import torch
@@ -19,11 +20,12 @@ from botorch_gpei.search.synced import Estimate, Row, SyncedSearch
 from .conditions import Conditions, Usage
 from .distributions import Coding, contains, value_at
 from .knowledge import Knowledge
-from .outcomes import StudyOutcomes, constraints_of
+from .outcomes import StudyOutcomes, constraints_of, earlier_tries
 from .ranges import Ranges, Space
 from .suggestions import suggested
 
 _UNUSED = 0.5  # the position of a parameter that a trial did without
+_OVERTAKEN = 10  # later trials that must have finished, before a running one may count as dead
 
 
 class StudyReader:
@@ -46,6 +48,8 @@ class StudyReader:
         self._ranges = Ranges()
         self._finished: dict[int, FrozenTrial] = {}  # in the order in which they were read
         self._running: list[FrozenTrial] = []
+        self._retried: set[int] = set()
+        self._edited: dict[str, int] = {}  # when each dependent range took its present form
         self._meaning: object = None  # of the rows that the search has
         self._translated = 0  # how many of the finished trials
         self._noted = 0  # how many of them the conditions have seen
@@ -72,21 +76,28 @@ class StudyReader:
                 self._finished[trial.number] = trial
                 self._outcomes.note(trial)
             self._ranges.note(trial)
+            self._retried.update(earlier_tries(trial))
 
     def ranges(self) -> Space:
         return self._ranges.current()
 
     def update(self, space: Space) -> None:
         """Bring the search up to date with the trials read, on this space."""
-        if space != self.space:
+        edited = {name: self._ranges.last_edit(name) for name in space if space[name] is None}
+        if space != self.space or edited != self._edited:
             self._move_to(space)
+            self._edited = edited
         finished = list(self._finished.values())
         self._conditions.note([self._usage(t) for t in finished[self._noted :] if self._inside(t)])
         self._noted = len(finished)
         conditions = {name: found for name, found in self._conditions.found.items() if found}
         self._constraints = self._outcomes.modelled
         whole = any(trial.state == TrialState.COMPLETE for trial in finished)
-        meaning = space, conditions, self._constraints, whole and bool(self._knowledge.related)
+        if whole:
+            self._knowledge.check_names(space.keys())
+        self._flags = self._outcomes.unmodelled
+        related = whole and bool(self._knowledge.related)
+        meaning = space, edited, conditions, self._constraints, self._flags, related
         if self._outcomes.curves.revise() or meaning != self._meaning:
             self._synced.describe(self._problem(conditions))
             self._synced.replace({})
@@ -94,11 +105,13 @@ class StudyReader:
                 self._relate(whole)
             self._meaning, self._translated = meaning, 0
         self._synced.update({t.number: self._row(t) for t in finished[self._translated :]})
+        self._synced.update(dict.fromkeys(self._retried))
         self._translated = len(finished)
 
     def pending(self, number: int) -> list[list[float]]:
-        """Where the running trials lie, other than this one."""
-        points = (self._point(trial) for trial in self._running if trial.number != number)
+        """Where the running trials lie, other than this one and any that seem dead."""
+        others = (trial for trial in self._running if trial.number != number)
+        points = (self._point(trial) for trial in others if not self._seems_dead(trial))
         return [point for point in points if point is not None]
 
     def suggest(
@@ -110,7 +123,8 @@ class StudyReader:
             for i, (name, coding) in enumerate(self.codings.items())
             if name in fixed and coding.distribution and contains(coding.distribution, fixed[name])
         }
-        return self._synced.suggest(1, number, pending, features)[0]
+        step = number - sum(earlier < number for earlier in self._retried)
+        return self._synced.suggest(1, step, pending, features)[0]
 
     def answer(self) -> list[Best]:
         """The completed trials that the model thinks best and feasible: one, or a front."""
@@ -125,6 +139,17 @@ class StudyReader:
             raise ValueError("there is no result yet, or nothing to choose")
         return self._synced.weights(objective, list(self.codings))
 
+    def _seems_dead(self, trial: FrozenTrial) -> bool:
+        """Whether many later trials have finished, and it has had twice the time of the longest."""
+        latest = islice(reversed(self._finished.values()), 10 * _OVERTAKEN)
+        later = [t for t in latest if t.number > trial.number and t.duration is not None]
+        if len(later) < _OVERTAKEN or trial.datetime_start is None:
+            return False
+        now = max(t.datetime_complete for t in later if t.datetime_complete)
+        return now - trial.datetime_start > 2 * max(
+            t.duration for t in later if t.duration is not None
+        )
+
     def _relate(self, whole: bool) -> None:
         """Until a trial has shown the `whole` space, a study may only seem to share none of it."""
         outcomes = self._outcomes.maximize, self._constraints
@@ -136,7 +161,7 @@ class StudyReader:
         self.codings = {
             name: Coding(found, self._knowledge.descriptors(name, found))
             for name, found in space.items()
-            if found is None or self._knowledge.models(name, found)
+            if found is None or not found.single()
         }
         self.space = space
         self._conditions = Conditions(self.codings)
@@ -160,7 +185,7 @@ class StudyReader:
         return Best(params, estimate.mean[0], estimate.sem[0], estimate.key, means, sems)
 
     def _row(self, trial: FrozenTrial) -> Row | None:
-        if (point := self._point(trial)) is None:
+        if trial.number in self._retried or (point := self._point(trial)) is None:
             return None
         entries = dict(zip(self.codings, point, strict=True))
         active = self._conditions.active
@@ -168,7 +193,11 @@ class StudyReader:
         values = self._outcomes.row(trial, self._constraints, idle)
         y = tuple(value if math.isfinite(value) else None for value in values)
         failed = all(value is None for value in y)
-        return Row(point, y, recommendable=failed or trial.state == TrialState.COMPLETE)
+        # No model says whether a trial meets a flag that the objective gained after it.
+        late = (name for name, since in self._flags.items() if trial.number < since)
+        unchecked = any(active(("constraint", name), entries) for name in late)
+        sound = trial.state == TrialState.COMPLETE and not unchecked
+        return Row(point, y, recommendable=failed or sound)
 
     def _usage(self, trial: FrozenTrial) -> Usage:
         asked = {name: found for name, found in trial.distributions.items() if name in self.codings}
@@ -178,6 +207,8 @@ class StudyReader:
 
     def _inside(self, trial: FrozenTrial) -> bool:
         params, asked = trial.params, trial.distributions
+        if any(name in params and trial.number < since for name, since in self._edited.items()):
+            return False
         return all(
             contains(self.space[n] or asked[n], params[n]) for n in self.space & params.keys()
         )

@@ -2,31 +2,35 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from botorch_gpei.loop.advice import advice
-from botorch_gpei.loop.setup import Setup
+from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import VALUE, Trial
+from botorch_gpei.search.slips import EARLY, RECENT, mistyped
 
-from .trials import TrialHistory
+from .trials import TrialHistory, as_saved
 
-_EARLY, _RECENT = 20, 40  # trials with which a result is compared; the early ones are from all over
-_FEWEST = 7, 11  # other results, before one counts as too large, and as too small
-_ALIKE = 2.5  # the factor within which results are alike
-_SLIP = 5, 2000  # factors that a misplaced decimal mark explains; a larger one is a penalty
+_NEARLY_ALL = 0.8
 
 
-def about_points(setup: Setup, trials: Iterable[Trial]) -> list[str]:
+def about_points(history: TrialHistory, trials: Iterable[Trial]) -> list[str]:
     """Of those that lie outside the space, or break a constraint."""
-    space = setup.space
-    outside: list[Trial] = []
-    inside: list[Trial] = []
+    setup, space = history.setup, history.setup.space
+    points: list[Params] = []
+    inside: dict[int, Params] = {}
     for trial in trials:
-        if trial.state != "discarded":
-            (inside if space.holds(trial.params) else outside).append(trial)
+        if trial.state == "discarded":
+            continue
+        if space.holds(recipe := history.recipe_of(trial)):
+            inside[trial.number] = recipe
+        else:
+            points.append(recipe)
     notes = []
-    if points := [trial.params for trial in outside]:
+    if points:
         rows = (space.encode(point) for point in points if space.can_encode(point))
         near = sum(map(space.problem.is_near, rows))
         strays = {n: v for p in reversed(points) for n, v in p.items() if not space.takes(n, v)}
@@ -35,11 +39,11 @@ def about_points(setup: Setup, trials: Iterable[Trial]) -> list[str]:
             f"trials outside the space ({examples}) are kept and never recommended: {near} near "
             f"enough to inform the model, and {len(points) - near} left out of it"
         )
-    names = setup.broken_by([trial.params for trial in inside], weighed=True)
-    if broken := [(trial, name) for trial, name in zip(inside, names, strict=True) if name]:
+    names = setup.broken_by([*inside.values()], weighed=True)
+    if broken := [(number, name) for number, name in zip(inside, names, strict=True) if name]:
         more = f", and {len(broken) - 1} more trials break one" if len(broken) > 1 else ""
         notes.append(
-            f"trial {broken[0][0].number} breaks {broken[0][1]}{more}: such a result informs "
+            f"trial {broken[0][0]} breaks {broken[0][1]}{more}: such a result informs "
             "the model, and is never recommended"
         )
     return notes
@@ -47,13 +51,12 @@ def about_points(setup: Setup, trials: Iterable[Trial]) -> list[str]:
 
 def about_results(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
     """Of results that look mistyped, the first time that they do."""
-    before = {trial.number: trial for trial in history.trials[:_EARLY] + history.trials[-_RECENT:]}
+    before = {trial.number: trial for trial in history.trials[:EARLY] + history.trials[-RECENT:]}
     after = before | {trial.number: trial for trial in new}
     notes = []
     for name in history.setup.outcomes.places:
-        goal = history.setup.outcomes.objectives.get(name)
-        if suspects := _mistyped(after.values(), name, goal):
-            for number, value in sorted(suspects - _mistyped(before.values(), name, goal)):
+        if suspects := _mistyped(after.values(), name):
+            for number, value in sorted(suspects - _mistyped(before.values(), name)):
                 what = "the result" if name == VALUE else name
                 notes.append(
                     f"trial {number} has {what} {value:g}, far from all the others: "
@@ -62,21 +65,47 @@ def about_results(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
     return notes
 
 
-def about_doubles(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
-    """Of new trials that the run seems to hold already."""
-    twins = [old for trial in new if (old := history.twin_of(trial))]
+def without_copies(history: TrialHistory, new: list[Trial]) -> tuple[list[Trial], list[str]]:
+    """A table's trials without those that the run has already, and what to say of that.
+
+    Replicates can agree by chance. Rows are copies if they agree with nearly all the trials at
+    their points, and in several different results.
+    """
+    if not history.trials:
+        return new, []
+    known: dict[frozenset[Any], list[Trial]] = {}
+    for trial in new:
+        if (point := as_saved(trial.params)) not in known:
+            known[point] = history.at_the_point_of(trial)
+    earlier = [trial for there in known.values() for trial in there]
+    unmatched = Counter(map(_content, earlier))
+    rest, copies = list[Trial](), list[Trial]()
+    for trial in new:
+        unmatched[content := _content(trial)] -= 1
+        (copies if unmatched[content] >= 0 else rest).append(trial)
+    comparable = min(len(earlier), sum(bool(known[as_saved(trial.params)]) for trial in new))
+    different = len({as_saved(trial.outcomes) for trial in copies})
     notes = []
-    if pending := [old.number for old in twins if old.state == "pending"]:
+    if len(copies) >= max(2, _NEARLY_ALL * comparable) and different >= min(3, len(new)):
+        notes.append(f"{len(copies)} rows are in the run already, and were passed over")
+        numbers = history.next_numbers(len(rest))
+        new = [replace(trial, number=number) for trial, number in zip(rest, numbers, strict=True)]
+    elif copies:
+        notes.append(
+            f"{len(copies)} rows, from trial {copies[0].number}, equal earlier trials and count "
+            "as replicates: if they are copies, discard() them"
+        )
+    there = (old for trial in rest for old in known[as_saved(trial.params)])
+    if pending := sorted({old.number for old in there if old.state == "pending"}):
         notes.append(
             f"{len(pending)} rows match pending trials, from trial {pending[0]}, which stay "
             "pending: tell_table finishes those, where add_table makes new ones"
         )
-    if told := [old.number for old in twins if old.state != "pending"]:
-        notes.append(
-            f"{len(told)} rows are doubles of trials that the run has already, from trial "
-            f"{told[0]}: if this table was added twice, discard() the new ones"
-        )
-    return notes
+    return new, notes
+
+
+def _content(trial: Trial) -> tuple[Any, ...]:
+    return as_saved(trial.params), as_saved(trial.outcomes), trial.state
 
 
 def about_reversals(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
@@ -115,26 +144,10 @@ def _facts(trial: Trial) -> dict[tuple[str, str], Any]:
     return facts
 
 
-def _mistyped(trials: Iterable[Trial], name: str, goal: str | None) -> set[tuple[int, float]]:
-    """One or two results that are several times the size of the others, which are alike.
-
-    Or a small part of it, unless that is what the search is trying for.
-    """
-    told = (
-        (trial.outcomes.get(name), trial.number) for trial in trials if trial.state == "complete"
-    )
-    results = sorted((abs(value), number, value) for value, number in told if value is not None)
-    sizes = [size for size, _, _ in results]
-    least, most = _SLIP
-    for count in (1, 2):
-        if len(others := sizes[:-count]) < count * _FEWEST[0] or len(set(others)) < 4:
-            break
-        alike = others[len(others) // 5] > others[-1] / _ALIKE
-        if alike and least * others[-1] < sizes[-count] < most * others[-1]:
-            return {(number, value) for _, number, value in results[-count:]}
-        others = sizes[count:]
-        sought = goal == ("minimize" if results[-1][2] > 0 else "maximize")
-        alike = len(others) >= count * _FEWEST[1] and others[0] > others[-1] / _ALIKE
-        if alike and not sought and others[0] / most < sizes[count - 1] < others[0] / least:
-            return {(number, value) for _, number, value in results[:count]}
-    return set()
+def _mistyped(trials: Iterable[Trial], name: str) -> set[tuple[int, float]]:
+    told = [
+        (trial.number, value)
+        for trial in trials
+        if trial.state == "complete" and (value := trial.outcomes.get(name)) is not None
+    ]
+    return {told[place] for place in mistyped([value for _, value in told])}

@@ -6,7 +6,7 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -204,6 +204,31 @@ class RunFile:
             raise StorageError(f"{self.path}: {error}{hint}") from error
         except (ValueError, TypeError, KeyError) as error:
             raise StorageError(f"{self.path} is damaged: {error}") from error
+
+
+@contextmanager
+def one_job_at_a_time(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Holds a lock beside the run file, which the system frees if the process is killed."""
+    lock = Path(f"{RunFile(path).path.resolve()}-lock")
+    with ExitStack() as held:
+        try:
+            db = held.enter_context(closing(sqlite3.connect(lock, 0, isolation_level=None)))
+            db.execute("PRAGMA journal_mode = OFF")
+            db.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:  # in a read-only folder, the first write says so
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise StorageError(
+                    f"{path}: another job is running on this file. To evaluate side by side, "
+                    "give one job several workers"
+                ) from None
+        else:
+            held.callback(_remove, lock)
+        yield
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):  # Windows keeps a file that is open
+        path.unlink()
 
 
 def is_database(path: str | os.PathLike[str]) -> bool:

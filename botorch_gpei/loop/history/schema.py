@@ -33,8 +33,9 @@ def to_row(trial: Trial) -> tuple[Any, ...]:
     values = trial.outcomes
     sems = trial.sems
     outcomes = None
-    if values.keys() != (set() if trial.value is None else {VALUE}):
-        outcomes = json.dumps({name: [value, sems.get(name)] for name, value in values.items()})
+    if trial.texts or values.keys() != (set() if trial.value is None else {VALUE}):
+        results = trial.texts | values
+        outcomes = json.dumps({name: [value, sems.get(name)] for name, value in results.items()})
     reason = None if trial.reason is None else json.dumps(trial.reason)  # carries lone surrogates
     params = json.dumps(trial.params)
     return trial.number, params, trial.state, trial.value, trial.sem, reason, outcomes
@@ -45,6 +46,8 @@ def to_trial(place: int, row: tuple[Any, ...]) -> Trial:
     if number != place:
         raise ValueError(f"trial {place} is missing")
     named = {} if outcomes is None else dict(json.loads(outcomes))
+    texts = {name: pair[0] for name, pair in named.items() if isinstance(pair[0], str)}
+    named = {name: pair for name, pair in named.items() if name not in texts}
     pairs = [*named.values(), *([] if value is None else [(value, sem)])]
     sound = state in _STATES and all(_is_result(*pair) for pair in pairs)
     if not sound or (state == "complete" and not pairs) or (state == "pending" and pairs):
@@ -52,7 +55,7 @@ def to_trial(place: int, row: tuple[Any, ...]) -> Trial:
     values = {name: pair[0] for name, pair in named.items()} or None
     sems = {name: pair[1] for name, pair in named.items() if pair[1] is not None} or None
     reason = reason and json.loads(reason)
-    return Trial(number, json.loads(params), state, value, sem, reason, values, sems)
+    return Trial(number, json.loads(params), state, value, sem, reason, values, sems, texts)
 
 
 def related_to_row(name: str, related: Related) -> tuple[str, ...]:

@@ -22,8 +22,10 @@ class TrialHistory:
         trials: Every trial, in order of number.
         waiting: The pending trials inside the space, by number.
         outside: The numbers of the trials outside the space.
-        changes: The number of a trial for each time that it was finished, amended or discarded.
+        changes: The number of a trial for each time that its result or its state changed.
         metrics: The names of the outcomes that are only recorded, as the keys of a dict.
+        texts: The same for the texts among the results.
+        measured: The names of the outcomes that some trial has had.
         replaced: The earlier states of the trials whose point or result was changed, by number.
         related: The related runs, by name.
     """
@@ -44,11 +46,13 @@ class TrialHistory:
         self.outside: set[int] = set()
         self.changes: list[int] = []
         self.metrics: dict[str, None] = {}
+        self.texts: dict[str, None] = {}
+        self.measured: set[str] = set()
         self.replaced: dict[int, list[Trial]] = {}
         for trial in file.replaced if file else replaced:
             self.replaced.setdefault(trial.number, []).append(trial)
         self.related = dict(file.related if file else related or {})
-        self._by_content: dict[int, int] = {}  # filled only when a twin is sought
+        self._by_point: dict[int, set[int]] = {}  # filled only when it is needed
         self._indexed = 0, 0  # how many of the trials, and of the changes
         for trial in stored:
             try:
@@ -104,20 +108,28 @@ class TrialHistory:
         """A trial's point, and then those that it had before."""
         return [trial.params for trial in (self.trials[number], *self.replaced.get(number, ()))]
 
-    def twin_of(self, new: Trial) -> Trial | None:
-        """A trial with the same point and results, or else a pending one at that point."""
+    def recipe_of(self, trial: Trial) -> Params:
+        """The trial's point; or an allowed one, a bound or its plan, missed by weighing."""
+        space, made = self.setup.space, trial.params
+        plans = self.points_of(trial.number) if trial.number < len(self.trials) else []
+        if trial.state == "pending" or (all(p == made for p in plans) and space.holds(made)):
+            return made
+        for point in (made, space.clamped(made), *plans):
+            near = space.holds(point) and space.is_weighing_of(made, point)
+            if near and not self.setup.broken_by([point], weighed=True)[0]:
+                return point
+        return made
+
+    def at_the_point_of(self, new: Trial) -> list[Trial]:
+        """The trials that have the same point, to the digits that survive a spreadsheet."""
         trials, changes = self._indexed
         for number in (*range(trials, len(self.trials)), *self.changes[changes:]):
-            self._by_content[hash(_content(self.trials[number]))] = number
+            key = hash(as_saved(self.trials[number].params))
+            self._by_point.setdefault(key, set()).add(number)
         self._indexed = len(self.trials), len(self.changes)
-        if not self.trials or new.state == "discarded":
-            return None
-        point, results, state = _content(new)
-        for content in ((point, results, state), (point, frozenset(), "pending")):
-            number = self._by_content.get(hash(content))
-            if number is not None and _content(self.trials[number]) == content:
-                return self.trials[number]
-        return None
+        point = as_saved(new.params)
+        found = (self.trials[number] for number in sorted(self._by_point.get(hash(point), ())))
+        return [trial for trial in found if as_saved(trial.params) == point]
 
     def record(self, *trials: Trial, related: Mapping[str, Related] | None = None) -> list[Trial]:
         """Keep new trials, new states of known ones, or related runs: all of them or none."""
@@ -132,15 +144,20 @@ class TrialHistory:
     def _keep(self, trial: Trial) -> None:
         number = trial.number
         vars(trial)["_run"] = self.setup.id
-        if self.setup.space.holds(trial.params):
+        space = self.setup.space
+        if space.holds(trial.params) or space.holds(self.recipe_of(trial)):
             self.outside.discard(number)
         else:
             self.outside.add(number)
         for before in self.trials[number : number + 1]:
             if before.state != "pending" or before.params != trial.params:
                 self.replaced.setdefault(number, []).append(before)
+            if before.state != "pending" == trial.state:
+                self.changes.append(number)
         places = self.setup.outcomes.places
         self.metrics.update((name, None) for name in trial.outcomes if name not in places)
+        self.texts.update(dict.fromkeys(trial.texts))
+        self.measured.update(trial.outcomes)
         self.trials[number : number + 1] = [trial]
         self.waiting.pop(number, None)
         if trial.state != "pending":
@@ -149,10 +166,6 @@ class TrialHistory:
             self.waiting[number] = trial
 
 
-def _content(trial: Trial) -> tuple[frozenset[Any], frozenset[Any], str]:
-    """What a trial says, to the digits that survive a spreadsheet."""
-    point, results = (
-        frozenset((name, f"{v:.8g}" if type(v) is float else v) for name, v in values.items())
-        for values in (trial.params, trial.outcomes)
-    )
-    return point, results, trial.state
+def as_saved(values: Mapping[str, Any]) -> frozenset[tuple[str, Any]]:
+    """A point or a result, to the digits that survive a spreadsheet."""
+    return frozenset((name, f"{v:.8g}" if type(v) is float else v) for name, v in values.items())

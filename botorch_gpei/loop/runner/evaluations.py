@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Executor, Future
 from contextlib import suppress
+from dataclasses import replace
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -21,6 +22,8 @@ from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import Trial
 
 from . import executors
+from .calls import Objective, evaluate
+from .outages import Streak
 from .progress import Progress, was_run
 
 Callback = Callable[[Optimizer, Trial], Any]
@@ -35,11 +38,12 @@ class Evaluations:
 
     Attributes:
         running: The trials that were started and have not been recorded, by their futures.
+        alone: Trials that shared a worker which died. Each is run again with no other beside it.
     """
 
     def __init__(
         self,
-        f: executors.Objective,
+        f: Objective,
         optimizer: Optimizer,
         executor: Executor | None,
         progress: Progress,
@@ -55,33 +59,34 @@ class Evaluations:
         self.history = optimizer._history
         self.first = deque(first)
         self.fixed = fixed
-        waiting = self.history.allowed_pending()
-        self.again = deque(
-            t for t in waiting if optimizer._setup.space.active(t.params | fixed) == t.params
-        )
+        self.again = deque(filter(self._has_the_fixed_values, self.history.allowed_pending()))
+        self.alone: deque[Trial] = deque()
+        self.lone: int | None = None  # the number of the last trial to be run so
+        self.streak = Streak(self.history.trials)
         self.running: dict[Future[Any], Trial] = {}
         self.ended: SimpleQueue[Future[Any]] = SimpleQueue()
         self.last_error: BaseException | None = None
         self.stopping = self.sent = False
 
     def run(self, budget: int | None, slots: int, deadline: float) -> None:
+        self.slots = slots
         # Pending trials that the space, the constraints or the fixed values rule out are not run.
         budget = budget or self.history.limit
         budget += sum(not was_run(trial) for trial in self.history.trials) - len(self.again)
         budget = min(budget, self.history.limit)
         while True:
-            if time.monotonic() >= deadline:
+            if self.stopping or time.monotonic() >= deadline:
                 self._stop_starting()
             # Failures tend to end first, so `f` is not given up while any evaluation is running.
-            if self.progress.f_is_broken and not self.running and self.last_error is not None:
-                ended = self.progress.ended
-                self.last_error.add_note(f"None of the first {ended} evaluations gave a result.")
-                raise self.last_error
-            self._release_error()
+            if not self.running and self.last_error is not None:
+                self._give_up_if_broken(self.last_error)
             if (missing := self.progress.missing_outcomes()) and not self.running:
                 raise missing
             if not (self.stopping or missing or self.progress.f_is_broken):
-                for trial in self._next_trials(slots - len(self.running), budget):
+                trials = self._next_trials(slots - len(self.running), budget)
+                if trials or not self.streak.is_an_outage:
+                    self._release_error()
+                for trial in trials:
                     self._launch(trial)
             if not self.running:
                 return
@@ -97,11 +102,55 @@ class Evaluations:
                 try:
                     self._record(future)
                 except BaseException as problem:
-                    if not future.cancelled() and future.exception() is None:
-                        _warn_of_loss(trial, future.result(), problem)
+                    if (result := _result_if_any(future)) is not None:
+                        _warn_of_loss(trial, result, problem)
+
+    def _give_up_if_broken(self, error: BaseException) -> None:
+        if self.progress.f_is_broken:
+            error.add_note(f"None of the first {self.progress.ended} evaluations gave a result.")
+            raise error
+        if self.streak.is_an_outage:
+            failed = (self.history.trials[trial.number] for trial in self.streak.trials)
+            states = {self.streak.control: "discarded"}
+            self.history.record(
+                *(
+                    replace(trial, state=states.get(trial.number, "pending"), reason=None)  # type: ignore[arg-type]
+                    for trial in failed
+                    if trial.state == "failed"
+                )
+            )
+            error.add_note(
+                f"The last {len(self.streak.trials)} evaluations failed, one of them at a point "
+                "that had succeeded. The others stay pending, to be run when the run is resumed."
+            )
+            raise error
+
+    def _has_the_fixed_values(self, trial: Trial) -> bool:
+        return self.history.setup.space.active(trial.params | self.fixed) == trial.params
+
+    def _control(self) -> list[Trial]:
+        """A new trial at the latest point that gave a result and is still allowed, if any is."""
+        setup = self.history.setup
+        for trial in reversed(self.history.trials):
+            point = trial.params
+            good = trial.state == "complete" and self._has_the_fixed_values(trial)
+            if good and setup.space.holds(point) and not setup.broken_by([point])[0]:
+                (self.streak.control,) = self.history.next_numbers(1)
+                return self.history.record(Trial(self.streak.control, point))
+        return []
 
     def _next_trials(self, free: int, budget: int) -> list[Trial]:
         """The run's pending trials, then the user's points, then one batch of suggestions."""
+        if self.alone or any(trial.number == self.lone for trial in [*self.running.values()][:1]):
+            if self.running:
+                return []
+            self.lone = self.alone[0].number
+            return [self.alone.popleft()]
+        if self.streak.control is not None:
+            return []
+        has_room = free > 0 and (len(self.history.trials) < budget or bool(self.again))
+        if self.streak.is_suspect and has_room and (control := self._control()):
+            return control
         trials: list[Trial] = []
         while self.again and len(trials) < free:
             if (trial := self.again.popleft()).number in self.history.waiting:
@@ -118,7 +167,7 @@ class Evaluations:
             future: Future[Any] = Future()
             self.running[future] = trial
             try:
-                future.set_result(self.f(trial.params))
+                future.set_result(evaluate(self.f, trial.params))
             except Exception as error:
                 future.set_exception(error)
         else:
@@ -131,9 +180,8 @@ class Evaluations:
         future.add_done_callback(self.ended.put)
 
     def _stop_starting(self) -> None:
-        if not self.stopping:
-            for future in executors.cancel_queued(self.executor, [*self.running]):
-                del self.running[future]
+        for future in executors.cancel_queued(self.executor, [*self.running]):
+            del self.running[future]
         self.stopping = True
 
     def _collect(self) -> None:
@@ -153,8 +201,11 @@ class Evaluations:
         error = CancelledError() if future.cancelled() else future.exception()
         if error is not None and not executors.is_points_fault(self.executor, error):
             raise error  # the trial stays pending
-        trial = self.running.pop(future)
         result: Any = future.result() if error is None else None
+        trial = self.running.pop(future)
+        if executors.lost_its_worker(error) and self.slots > 1 and trial.number != self.lone:
+            self.alone.append(trial)
+            return None
         self._release_error()
         if (state := self.history.trials[trial.number].state) != "pending":
             if error is None:
@@ -177,6 +228,7 @@ class Evaluations:
         if error is not None:
             trial = self.optimizer.fail(trial, _reason(error))
         self.last_error = TypeError(NO_RETURN) if error is None and result is None else error
+        self.streak.note(trial, raised=self.last_error is not None)
         self.progress.count(trial, result, returned=self.last_error is None)
         return trial
 
@@ -202,6 +254,12 @@ def _reason(error: BaseException) -> str:
     text = output.decode(errors="replace") if isinstance(output, bytes) else output
     last_line = "".join(text.strip().splitlines()[-1:])[-300:]
     return f"{type(error).__name__}: {what}" + (f": {last_line}" if last_line else "")
+
+
+def _result_if_any(future: Future[Any]) -> Any:
+    failed = future.cancelled() or future.exception() is not None
+    with suppress(Exception):  # Dask's may be unreadable here
+        return None if failed else future.result()
 
 
 def _warn_of_loss(trial: Trial, result: Any, cause: object) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import (
     BrokenExecutor,
     CancelledError,
@@ -27,7 +27,8 @@ from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import Trial
 from botorch_gpei.search.search import MAX_PENDING
 
-Objective = Callable[[Params], Any]
+from .calls import Objective, evaluate, evaluate_in_a_process
+
 MAX_NAMED = 16  # trials in one message
 
 
@@ -58,9 +59,14 @@ def count_slots(executor: Executor | None, workers: int | None) -> int:
 
 def _size(executor: Executor) -> int:
     """Zero if unknown. `Executor` has no public way to ask."""
-    if threads := getattr(getattr(executor, "_client", None), "nthreads", None):  # Dask
-        return sum(threads().values())
+    if client := _dask_client(executor):
+        return sum(client.nthreads().values())
     return getattr(executor, "_max_workers", None) or 0
+
+
+def _dask_client(executor: Executor | None) -> Any:
+    client = getattr(executor, "_client", None)
+    return client if hasattr(client, "nthreads") else None
 
 
 def fork_workers(executor: Executor | None) -> None:
@@ -95,26 +101,56 @@ def check_sendable(executor: Executor | None, f: Objective) -> None:
 
 
 def submit(executor: Executor, f: Objective, params: Params) -> Future[Any]:
-    """Start `f(params)`, by a call that a worker can unpickle without this package.
+    """Start `f(params)`. A worker on another machine can unpickle the call without this package.
 
-    The token keeps Dask, which merges equal calls, from merging two replicates.
+    The token keeps Dask, which merges equal calls, from merging two replicates. Dask's own futures
+    are used, since those of its executor never end if their result cannot be read.
     """
-    call = SimpleNamespace(f=f, token=uuid.uuid4().hex)
-    return executor.submit(methodcaller("f", params), call)
+    if isinstance(executor, ProcessPoolExecutor):
+        return executor.submit(evaluate_in_a_process, f, params)
+    if isinstance(executor, ThreadPoolExecutor):
+        return executor.submit(evaluate, f, params)
+    call = methodcaller("f", params), SimpleNamespace(f=f, token=uuid.uuid4().hex)
+    if client := _dask_client(executor):
+        return client.submit(*call, **vars(executor)["_kwargs"])
+    return executor.submit(*call)
 
 
-def cancel_queued(executor: Executor | None, futures: Sequence[Future[Any]]) -> list[Future[Any]]:
-    """Cancel the calls that wait for a free thread. Dask would cancel running ones too."""
-    if not isinstance(executor, ThreadPoolExecutor):
+def cancel_queued(executor: Executor | None, futures: Sequence[Any]) -> list[Future[Any]]:
+    """Cancel the calls that wait for a free thread."""
+    if isinstance(executor, ThreadPoolExecutor):
+        return [future for future in futures[_size(executor) :] if future.cancel()]
+    if not (futures and (client := _dask_client(executor))):
         return []
-    return [future for future in futures[_size(executor) :] if future.cancel()]
+    started = {key for calls in client.call_stack(futures).values() for key in calls}
+    started |= {key for key, workers in client.who_has(futures).items() if workers}
+    if queued := [each for each in futures if each.key not in started and not each.done()]:
+        client.cancel(queued)
+    return queued
 
 
 def is_points_fault(executor: Executor | None, error: BaseException) -> bool:
     """Whether an evaluation's error says something about its point, and so fails the trial."""
     if isinstance(error, PicklingError):
         return isinstance(executor, ThreadPoolExecutor | None)  # where only `f` can have raised it
-    return isinstance(error, Exception) and not isinstance(error, BrokenExecutor | CancelledError)
+    if isinstance(error, BrokenExecutor):  # it may be about a pool of `f`'s own
+        return executor is None or _takes_work(executor)
+    if isinstance(error, SystemExit):  # `evaluate` lets only a signal's through
+        return not isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor | None)
+    return isinstance(error, Exception) and not isinstance(error, CancelledError)
+
+
+def _takes_work(executor: Executor) -> bool:
+    try:
+        probe = executor.submit(int)
+    except RuntimeError:
+        return False
+    return not (probe.done() and probe.exception())
+
+
+def lost_its_worker(error: BaseException | None) -> bool:
+    """Dask says so of every call that was in a worker when that died."""
+    return type(error).__name__ == "KilledWorker"
 
 
 def name_suspects(error: BrokenExecutor, trials: Sequence[Trial], path: Path | None) -> None:

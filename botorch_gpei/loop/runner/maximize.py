@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ import torch
 from botorch_gpei._utils import checks
 from botorch_gpei.loop.history.related import Related
 from botorch_gpei.loop.history.resuming import keeping_constraints, read_run
-from botorch_gpei.loop.history.run_file import RunFile
+from botorch_gpei.loop.history.run_file import RunFile, one_job_at_a_time
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.outcomes import Direction
 from botorch_gpei.loop.setup import Setup
@@ -28,8 +29,8 @@ from botorch_gpei.loop.tables.points import read_points
 from botorch_gpei.loop.trial import Trial
 
 from . import executors
+from .calls import Objective
 from .evaluations import Callback, Evaluations
-from .executors import Objective
 from .progress import Progress
 
 Points = Iterable[Mapping[str, Any]] | PathLike
@@ -62,8 +63,9 @@ def maximize(
     An exception, None, NaN or infinity marks a trial failed, and counts toward the budget; one
     warning sums those up. If the first five evaluations all raise or return None, the cause is
     raised here. So is a `ValueError` if the first five results all lack an objective or a limited
-    outcome. Ctrl-C stops early, with a warning, and returns the optimiser with every finished
-    result. Any exception that ends the run carries the optimiser as `.optimizer`.
+    outcome. An outage, in which a point that had succeeded fails too, is raised as well, and its
+    trials stay pending. Ctrl-C stops early, with a warning, and returns the optimiser with every
+    finished result. Any exception that ends the run carries the optimiser as `.optimizer`.
 
     Args:
         f: Takes a dict of parameters and returns a value, `(value, sem)`, or a dict of those.
@@ -173,20 +175,34 @@ def _optimize(
     space = setup.space.parameters
     runs = _related(related, space, directions, options)
     executors.fork_workers(executor)
-    optimizer = Optimizer(space, direction=directions, budget=budget, **options)
-    for run in runs:
-        optimizer._relate(*run)
-    points = _untried(points, optimizer.trials)
-    pool = ThreadPoolExecutor(slots) if executor is None and slots > 1 else None
-    counter = Progress(optimizer._setup.outcomes, optimizer.trials, budget, progress)
-    evaluations = Evaluations(f, optimizer, executor or pool, counter, callback, points, held)
+    with nullcontext() if storage is None else one_job_at_a_time(storage):
+        optimizer = Optimizer(space, direction=directions, budget=budget, **options)
+        for run in runs:
+            optimizer._relate(*run)
+        points = _untried(points, optimizer.trials)
+        pool = ThreadPoolExecutor(slots) if executor is None and slots > 1 else None
+        counter = Progress(optimizer._setup.outcomes, optimizer.trials, budget, progress)
+        evaluations = Evaluations(f, optimizer, executor or pool, counter, callback, points, held)
+        try:
+            _run(evaluations, budget, slots, deadline)
+        finally:
+            counter.bar.close()
+            if pool is not None:
+                pool.shutdown(wait=False, cancel_futures=True)
+    if failures := counter.failures():
+        warnings.warn(failures, stacklevel=3)
+    return optimizer
+
+
+def _run(evaluations: Evaluations, budget: int | None, slots: int, deadline: float) -> None:
+    optimizer = evaluations.optimizer
     try:
         try:
             evaluations.run(budget, slots, deadline)
         finally:
             evaluations.close()
     except KeyboardInterrupt:
-        warnings.warn("interrupted; returning the trials that had finished", stacklevel=3)
+        warnings.warn("interrupted; returning the trials that had finished", stacklevel=4)
     except BaseException as error:
         if isinstance(error, BrokenExecutor) and evaluations.running:
             file = optimizer._history.file
@@ -195,13 +211,6 @@ def _optimize(
             )
         vars(error)["optimizer"] = optimizer
         raise
-    finally:
-        counter.bar.close()
-        if pool is not None:
-            pool.shutdown(wait=False, cancel_futures=True)
-    if failures := counter.failures():
-        warnings.warn(failures, stacklevel=3)
-    return optimizer
 
 
 def _directions(word: str, objectives: Any) -> str | Mapping[str, str]:

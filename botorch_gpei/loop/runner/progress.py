@@ -28,7 +28,7 @@ class Progress:
 
     Attributes:
         patience: How many may end without a result, from the start, before `f` counts as broken.
-        returned: Whether `f` has returned a result, be it NaN.
+        returned: Whether `f` has returned a result, be it NaN, in this call or an earlier one.
         expected: The objectives and limited outcomes that no earlier trial has.
         names: Those that `f` has returned, even as None, as the keys of a dict.
     """
@@ -39,19 +39,14 @@ class Progress:
         self.outcomes = outcomes
         self.ended = 0
         self.failed = 0
-        self.returned = False
+        self.returned = any(trial.state == "complete" for trial in earlier)
         self.reasons: Counter[str | None] = Counter()
         self.luckiest: float | None = None
         self.patience = min(GIVE_UP_AFTER, budget or GIVE_UP_AFTER)
         self.expected = set(outcomes.places).difference(*(trial.outcomes for trial in earlier))
         self.names: dict[str, None] = {}
-        streak = 0
-        for trial in earlier:  # a run that has recovered from a streak of failures may do so again
+        for trial in earlier:
             self._compare(trial)
-            if trial.state == "complete":
-                self.patience = max(self.patience, GIVE_UP_AFTER + streak)
-                streak = 0
-            streak += trial.state == "failed"
         done = sum(map(was_run, earlier))
         self.bar = tqdm(
             total=budget, initial=min(done, budget or done), unit="eval", disable=not show

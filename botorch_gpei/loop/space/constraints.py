@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_gpei.search.domain import rules
+from botorch_gpei.search.problem import Need
 
-from .expression import Comparison, Formula, Junction, Linear, joined, quoted, refusal
+from .expression import OPERATIONS, Comparison, Formula, Junction, Linear, joined, quoted, refusal
 from .parameters import Choice
 from .parser import read_constraints
 from .space import Space
@@ -22,30 +24,65 @@ _CLEARANCE = 1e-7  # share of its range by which a sum of reals clears a strict 
 _CONSTANTS = {"True": True, "False": False, "None": None}
 
 
+@dataclass(frozen=True)
+class Term:
+    """A part of a formula at some points. It is absent wherever one of its `needs` is not met."""
+
+    value: Tensor
+    needs: frozenset[Need] | None = None  # None for a constant
+
+
 class Slack:
-    """A comparison as a function of `... x d` points, at least zero where it holds."""
+    """A comparison as a function of `... x d` points, at least zero where it holds.
+
+    An absent part of a sum counts as 0. The comparison holds wherever a whole side is absent.
+    """
 
     batched = True
+    needed = ()
 
     def __init__(self, comparison: Comparison, space: Space, unless: rules.Logic | None) -> None:
         self.comparison, self.unless = comparison, unless
         self.name = _name(comparison)
-        self.columns = [space.columns[name] for name in comparison.names]
+        self._named = {name: space.columns[name] for name in comparison.names}
+        self._needs = {name: space.problem.needs(i) for name, i in self._named.items()}
+        parents = {parent for needs in self._needs.values() for parent, _ in needs}
+        self.columns = sorted({*self._named.values(), *parents})
         self._tables = dict(_tables(comparison.names, space))
 
     def __call__(self, X: Tensor) -> Tensor:
-        values = {}
-        for name, column in zip(self.comparison.names, self.columns, strict=True):
+        terms = {}
+        for name, column in self._named.items():
             x = X[..., column]
             table = self._tables.get(column)
-            values[name] = X.new_tensor(table)[x.round().long()] if table else x
-        greater, lesser = self.comparison.sides(values, X.new_tensor)
+            value = X.new_tensor(table)[x.round().long()] if table else x
+            terms[name] = Term(value, self._needs[name])
+        sides = self.comparison.sides(terms, lambda x: Term(X.new_tensor(x)), partial(_combined, X))
+        greater, lesser = (side.value for side in sides)
         slack = greater - lesser
         relation = self.comparison.relation
         equal = slack.abs() <= _ROUNDING * greater.abs().minimum(lesser.abs())
         slack = -slack.abs() if relation == "==" else slack
         # Where a side is undefined, the comparison does not hold.
-        return torch.where(equal, -1.0 if relation == ">" else 0.0, slack).nan_to_num(-1.0)
+        slack = torch.where(equal, -1.0 if relation == ">" else 0.0, slack).nan_to_num(-1.0)
+        return _where_present(X, _combined(X, "*", *sides).needs, slack, 1.0)
+
+
+def _combined(X: Tensor, sign: str, left: Term, right: Term) -> Term:
+    """A sum needs only what all its parts need. Any other operation needs each operand."""
+    needs = [term.needs for term in (left, right) if term.needs is not None]
+    if sign in "+-" and len(needs) == 2:
+        parts = (_where_present(X, term.needs, term.value, 0.0) for term in (left, right))
+        return Term(OPERATIONS[sign](*parts), needs[0] & needs[1])
+    value = OPERATIONS[sign](left.value, right.value)
+    return Term(value, frozenset().union(*needs) if needs else None)
+
+
+def _where_present(X: Tensor, needs: frozenset[Need] | None, value: Tensor, other: float) -> Tensor:
+    for parent, values in needs or ():
+        met = torch.isclose(X[..., parent, None], X.new_tensor(values), _ROUNDING).any(-1)
+        value = torch.where(met, value, other)
+    return value
 
 
 class Sameness:

@@ -10,7 +10,7 @@ from typing import Any
 
 Program = tuple[tuple[str, Any], ...]  # postfix: ("number", 2.0), ("name", "a"), ("*", None)
 
-_OPERATIONS = {
+OPERATIONS = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -59,10 +59,12 @@ class Comparison:
     def comparisons(self) -> list[Comparison]:
         return [self]
 
-    def sides(self, values: Mapping[str, Any], number: Callable[[float], Any]) -> tuple[Any, Any]:
-        """Both sides at these values, in the arithmetic of whatever `number` returns."""
+    def sides(
+        self, values: Mapping[str, Any], number: Callable[[float], Any], apply: Callable[..., Any]
+    ) -> tuple[Any, Any]:
+        """Both sides at these values. `apply(sign, left, right)` does each operation."""
         leaves = {"name": values.__getitem__, "number": number}
-        greater, lesser = _run(self.greater + self.lesser, leaves, _apply)
+        greater, lesser = _run(self.greater + self.lesser, leaves, apply)
         return greater, lesser
 
     def linear(self) -> Linear | None:
@@ -115,10 +117,6 @@ def _run(program: Program, leaves: Mapping[str, Any], apply: Callable[..., Any])
         else:
             stack[-2:] = [apply(kind, *stack[-2:])]
     return stack
-
-
-def _apply(sign: str, left: Any, right: Any) -> Any:
-    return _OPERATIONS[sign](left, right)
 
 
 def _combine(sign: str, left: Linear | None, right: Linear | None) -> Linear | None:

@@ -22,6 +22,7 @@ from .values import is_series
 
 Params = dict[str, Value]
 SpaceLike = Mapping[str, Parameter | tuple[float, float]]
+_WEIGHING = 0.01  # of a range, or of the amount on a log scale
 _KINDS = {"float": Float, "int": Int, "choice": Choice}
 
 
@@ -118,6 +119,26 @@ class Space:
             if kind is None or not sound:
                 raise ValueError(f"parameter {name!r} is {params.get(name, 'missing')!r}")
         return False
+
+    def clamped(self, params: Params) -> Params:
+        """The point with each `Float` moved into its range."""
+        moved: dict[str, Any] = dict(params)
+        for name, kind in self.parameters.items():
+            if isinstance(kind, Float) and name in params:
+                moved[name] = min(max(moved[name], kind.low), kind.high)
+        return moved
+
+    def is_weighing_of(self, made: Params, plan: Params) -> bool:
+        """Whether the points differ only as weighed amounts stray from their recipe."""
+
+        def is_close(kind: Parameter, value: Any, planned: Any) -> bool:
+            if not isinstance(kind, Float):
+                return bool(value == planned)
+            size = planned if kind.log else kind.high - kind.low
+            return bool(abs(value - planned) <= _WEIGHING * size)
+
+        same = (is_close(self.parameters[name], made[name], plan[name]) for name in made)
+        return made.keys() == plan.keys() and all(same)
 
     def can_encode(self, params: Params) -> bool:
         """Whether a stored point has a row of numbers, which may lie outside the ranges."""

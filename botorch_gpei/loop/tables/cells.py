@@ -2,36 +2,55 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
+from botorch_gpei.loop.outcomes import resembling
 from botorch_gpei.loop.space.parameters import Choice, Float, Int, Parameter, Value
 from botorch_gpei.loop.space.values import plain, stands_for
 
 from .numbers import ABSENT, BLANK, Fault, Notation, is_blank
-from .reading import folded
+from .reading import folded, unguarded
 
 LOST_IN_PANDAS = frozenset(
     {"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "None", "NULL", "null"}
+)
+_CASED = (
+    re.compile(r"(?!(No|NO|On|ON|Ok|OK)$)([A-Z][a-z]?|[-\d()\[\]=#+.])+"),  # but no plain answer
+    re.compile(r"(?=.*1.*1)(\[\w[^]]*]|Cl|Br|[BCNOPSFIbcnops\d()=#@+/\\.%-])+"),
 )
 
 
 def values(kind: Parameter, cells: list[Any], notation: Notation, any_choice: bool) -> list[Any]:
     """A parameter's values, in or out of its range, with a `Fault` for each other cell.
 
-    `any_choice` lets through a word that is not among the choices.
+    `any_choice` lets through a word that is not among the choices, unless it seems a lone typo.
     """
     if isinstance(kind, Choice):
         words = {cell for cell in cells if isinstance(cell, str)}
         lost = [] if "" in words else [c for c in kind.choices if c in LOST_IN_PANDAS - words]
-        return _each(lambda cell: _choice(kind, cell, notation, lost, any_choice), cells)
+        read = _each(lambda cell: _choice(kind, cell, notation, lost, any_choice), cells)
+        return _without_typos(kind, read) if any_choice else read
     numbers = notation.numbers(cells)
     if kind.step:
         return _each(lambda number: _in_kind(kind, number), numbers)
     low, high = kind.low, kind.high
     return [x if type(x) is float and low <= x <= high else _in_kind(kind, x) for x in numbers]
+
+
+def _without_typos(kind: Choice, read: list[Any]) -> list[Any]:
+    """Names that differ in their digits, as those of a series do, are no typos."""
+    faults = {}
+    words = [choice for choice in kind.choices if isinstance(choice, str)]
+    for word, count in Counter(value for value in read if isinstance(value, str)).items():
+        meant = resembling(word, words) if count == 1 and not kind._holds(word) else None
+        if meant and re.findall(r"\d+", word) == re.findall(r"\d+", meant):
+            faults[word] = Fault(f"{word!r} is not one of {kind._shown}; did you mean {meant!r}?")
+    return [faults.get(value, value) for value in read] if faults else read
 
 
 def _each(read: Callable[[Any], Any], cells: list[Any]) -> list[Any]:
@@ -75,8 +94,10 @@ def _choice(
         matches = [c for c, n in listed if isinstance(n, float) and stands_for(number, n, abs(n))]
     if len(matches) > 1:
         return Fault(f"{cell!r} is ambiguous: it may be any of {matches!r}")
-    if matches:
+    if matches and not _differ_by_case(unguarded(str(cell)).strip(), str(matches[0])):
         return matches[0]
+    if matches and not any_choice:
+        return Fault(f"{cell!r} is not a choice, and may be another substance than {matches[0]!r}")
     if all(type(choice) in (int, float) for choice in kind.choices):
         if isinstance(number, Fault):
             return number
@@ -85,3 +106,10 @@ def _choice(
     if any_choice and isinstance(cell, Value):
         return cell
     return Fault(f"{cell!r} is not one of {kind._shown}")
+
+
+def _differ_by_case(one: str, other: str) -> bool:
+    """Whether both are formulas, as Co and CO are, or both the SMILES of a ring."""
+    return one != other.strip() and any(
+        form.fullmatch(one) and form.fullmatch(other) for form in _CASED
+    )

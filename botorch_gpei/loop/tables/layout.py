@@ -35,6 +35,11 @@ def layout(setup: Setup, metrics: Collection[str] = ()) -> Layout:
     return Layout(values | more_values, errors | more_errors, params, run)
 
 
+def text_columns(names: Collection[str], others: Layout) -> dict[str, str]:
+    """The headers of the texts among the results."""
+    return _columns({name: name for name in names}, "texts.", set(others.headers))
+
+
 def run_id(setup: Setup) -> str:
     """What a sheet has in its column `run_id`."""
     return f"run-{setup.id[:12]}"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
@@ -13,7 +12,7 @@ from scipy.spatial import KDTree
 
 from botorch_gpei.loop.advice import advice, mapping
 from botorch_gpei.loop.history.trials import TrialHistory
-from botorch_gpei.loop.outcomes import resembling
+from botorch_gpei.loop.outcomes import may_mean
 from botorch_gpei.loop.space.parameters import Choice, Parameter
 from botorch_gpei.loop.space.space import Params, Space
 from botorch_gpei.loop.trial import Trial
@@ -71,7 +70,7 @@ def about_headers(results: Results, space: Space, trials: Mapping[int, Trial]) -
         what = f"column {header!r}" if header else "a column with no header"
         plans = {row: trial.params for row, trial in trials.items() if not is_blank(column[row])}
         for name in space.parameters:
-            named = _names(header, name)
+            named = may_mean(folded(header), name)
             lacking = results.cells[layout.params[name]] is None
             if not (named or lacking):
                 continue
@@ -79,6 +78,11 @@ def about_headers(results: Results, space: Space, trials: Mapping[int, Trial]) -
             how = mapping("columns", name, header) if header else f"it the header {name!r}"
             if lacking and named and alike:
                 raise table.lacking(name, f"; if {what} is the one, give {how}")
+            if named and alike and name not in table.reading.columns:
+                other = mapping("columns", name, layout.params[name])
+                raise ValueError(
+                    f"if {what} has the {name} that was used, give {how}; if not, {other}"
+                )
             if alike or (has_edits and (named or is_our_sheet)):
                 notes.append(f"{what} was not read: if it has the {name} that was used, give {how}")
         if any(isinstance(table.notation.number(column[row]), float) for row in plans):
@@ -86,7 +90,7 @@ def about_headers(results: Results, space: Space, trials: Mapping[int, Trial]) -
                 f"{what} was not read: results go under {layout.values[name]!r}, and their "
                 f"standard errors under {layout.errors.get(name, 'sem')!r}"
                 for name in layout.values
-                if _names(header, name)
+                if may_mean(folded(header), name)
             ]
     return notes
 
@@ -101,12 +105,6 @@ def _compare(
     gaps = [_gap(kind, v, planned[row]) for row, v in edits.items() if not isinstance(v, Fault)]
     near = len(planned) - len(edits) + sum(gap <= _WEIGHED for gap in gaps)
     return bool(gaps), bool(edits) and 2 * near >= len(planned)
-
-
-def _names(header: str, name: str) -> bool:
-    """Whether a header has the name as a word, or is a misspelling of it."""
-    word = rf"(?<![^\W\d_]){re.escape(folded(name))}(?![^\W\d_])"
-    return bool(re.search(word, folded(header)) or resembling(header, [name]))
 
 
 def _other_trials(

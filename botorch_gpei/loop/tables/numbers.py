@@ -82,7 +82,7 @@ class Notation:
             mark = "," if separator and commas and not points else None
         is_decimal = {each: each == mark for each in ".,"} if mark else {}
         # Text beside real numbers is what a reader with the other notation has left unread.
-        suspect = has_floats or separator == ";"
+        suspect = has_floats or separator not in (",", None) or any(map(_has_hundreds, typed))
         if not (mark or commas or (suspect and not points)):
             is_decimal["."] = True
         meanings = {folded(text): meaning for text, meaning in reading.meanings.items()}
@@ -139,6 +139,14 @@ def may_be_thousands(cells: list[Any]) -> bool:
         return False
     broken = [abs(cell) for cell in cells if cell % 1 > 0]
     return bool(broken) and all(1 < cell < 1000 and round(cell, 3) == cell for cell in broken)
+
+
+def _has_hundreds(column: list[Any]) -> bool:
+    """Whether a 1.250 in this column would stand beside whole numbers such as 870."""
+    texts = {cell.strip() for cell in column if type(cell) is str}
+    return any(len(text) == 3 and text.isdigit() for text in texts) and any(
+        map(_EITHER.fullmatch, texts)
+    )
 
 
 def _plain_signs(text: str) -> str:

@@ -88,7 +88,7 @@ def find_header(rows: Sequence[Sequence[Any]], names: Collection[str]) -> tuple[
 
 def check_rows(count: int, most: int) -> None:
     if count > most:
-        raise ValueError(f"the table has more than {most:,} rows, which is the limit of trials")
+        raise ValueError(f"the table has more than {most:,} rows, which is the limit")
 
 
 def check_cells(count: int) -> None:

@@ -7,17 +7,17 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
-from botorch_gpei.loop.advice import advice, mapping
+from botorch_gpei.loop.advice import advice, mapping, option
 from botorch_gpei.loop.history.trials import TrialHistory
-from botorch_gpei.loop.outcomes import OutcomeDefinitions, resembling
+from botorch_gpei.loop.outcomes import OutcomeDefinitions, may_mean, resembling
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.space.values import ROUNDING
 from botorch_gpei.loop.trial import State, Trial
 
-from .layout import OWN, Layout, layout, run_id
+from .layout import OWN, Layout, layout, run_id, text_columns
 from .numbers import BLANK, FAILURE, Fault, is_blank, may_be_thousands
 from .reading import FAILED, Reading, folded
-from .table import Table
+from .table import MOST_ROWS, Table
 
 _STATES = get_args(State)
 Headers = str | Mapping[str, str] | None  # of the only objective, or of each outcome
@@ -25,7 +25,8 @@ Headers = str | Mapping[str, str] | None  # of the only objective, or of each ou
 
 def to_records(history: TrialHistory) -> list[dict[str, Any]]:
     """One flat dict a trial, with None for an inactive parameter or an unmeasured outcome."""
-    values, errors, params, _ = layout(history.setup, history.metrics)
+    values, errors, params, _ = columns = layout(history.setup, history.metrics)
+    texts = text_columns(history.texts, columns)
     records = []
     for trial in history.trials:
         record: dict[str, Any] = {"number": trial.number, "state": trial.state}
@@ -35,6 +36,8 @@ def to_records(history: TrialHistory) -> list[dict[str, Any]]:
         for name in values:
             record[values[name]] = told.get(name)
             record[errors[name]] = sems.get(name)
+        for name, column in texts.items():
+            record[column] = trial.texts.get(name)
         record["reason"] = trial.reason
         records.append(record | {column: point.get(name) for name, column in params.items()})
     return records
@@ -80,14 +83,20 @@ class Results:
         if self.rows and len(absent) == len(outcomes.places) and self.states is None:
             how = advice("value=", mapping("columns", absent[0], "HEADER"))
             raise table.lacking(absent[0], f"; name the column of results with {how}")
+        for header, _ in table.other_columns([*columns.headers, *known.headers]) if absent else ():
+            for name in absent if self.rows else ():
+                if may_mean(folded(header), name):
+                    how = f"give {mapping('columns', name, header)}, or add an empty column"
+                    raise table.lacking(name, f"; if {header!r} is the one, {how}")
         self.notes = [f"the table has no column {h!r}, so that was not measured" for h in absent]
         self.notes = self.notes if self.rows else []
-        self.notes += [
-            f"column {header!r} was read with decimal points, and others with commas: if its "
-            "points mark thousands, give the file's path in place of a DataFrame"
-            for header in data
-            if table.notation.commas and may_be_thousands(cells[header] or [])
-        ]
+        for header in data if table.notation.commas and not table.reading.decimal else ():
+            if may_be_thousands(cells[header] or []):
+                raise ValueError(
+                    f"column {header!r} was read with decimal points, and others have commas. If "
+                    "its points mark thousands, give the file's path in place of a DataFrame; if "
+                    f"not, give {option('decimal', ',')}"
+                )
 
     def note(self, row: int, remark: str) -> None:
         """Keeps a remark on a row, to be made once for all the rows that have it."""
@@ -153,13 +162,14 @@ def open_results(
     sem: Headers,
     reading: Reading,
     numbered: bool = False,
+    most: int = MOST_ROWS,
 ) -> Results:
     """A `numbered` table names its trials."""
     setup, outcomes = history.setup, history.setup.outcomes
     chosen = _chosen("value", value, outcomes), _chosen("sem", sem, outcomes)
     known = layout(setup, history.metrics)
     named = [header for headers in chosen for header in headers.values()]
-    table = Table(rows, setup, reading=reading, more_headers=[*named, *known.headers])
+    table = Table(rows, setup, reading=reading, more_headers=[*named, *known.headers], most=most)
     if len(table) and (absent := [header for header in named if not table.has(header)]):
         raise table.lacking(absent[0])
     metrics = [*history.metrics, *_named_metrics(reading, known)]
@@ -190,7 +200,7 @@ def new_trials(
     numbers = history.next_numbers(len(results.rows))
     notes = table.doubts() + results.notes
     columns = {name: results.cells[header] for name, header in results.layout.params.items()}
-    our_records = bool(results.states) and table.has("number")
+    our_records = bool(results.states) and all(map(table.has, OWN))
     points = table.points(history.setup.space, columns, results.rows, any_choice=our_records)
     trials, empty = [], []
     for number, row, point in zip(numbers, results.rows, points, strict=True):

@@ -65,7 +65,8 @@ def read_sheet(
             twice = "the sheet has it twice; for repeated readings, give their mean in one row"
             how = twice if number in changed else f"{option('amend')} takes the sheet's instead"
             raise ValueError(f"{results.table.label(row)}: trial {number} {fault}; {how}")
-        if (new := _merged(history, old, new, corrects=bool(fault))) != old:
+        new = replace(_merged(history, old, new, corrects=bool(fault)), texts=old.texts)
+        if new != old:
             changed[number] = new
     news = list(changed.values())
     return news, results.all_notes() + review.about_reversals(history, news)

@@ -18,14 +18,14 @@ from .layout import Layout, layout
 from .numbers import ABSENT, FAILURE, Fault, Notation, is_blank
 from .reading import Grid, Reading, check_cells, check_rows, folded
 
-_MOST_ROWS = 1_000_000
+MOST_ROWS = 1_000_000
 _UNITS_WITHIN = 3  # rows from the header
 
 
-def listed(rows: Iterable[Any]) -> list[Any]:
+def listed(rows: Iterable[Any], most: int = MOST_ROWS) -> list[Any]:
     """Reads an iterator no further than the limit of rows."""
-    taken = list(islice(rows, _MOST_ROWS + 1))
-    check_rows(len(taken), _MOST_ROWS)
+    taken = list(islice(rows, most + 1))
+    check_rows(len(taken), most)
     return taken
 
 
@@ -35,6 +35,7 @@ class Table:
     Args:
         label: The form of a row's name.
         more_headers: Those that a file may have, beside the names of the run.
+        most: The limit of rows.
 
     Attributes:
         separator: That of a text file, and None for any other table.
@@ -48,9 +49,10 @@ class Table:
         label: str = "row {}",
         reading: Reading | None = None,
         more_headers: Collection[str] = (),
+        most: int = MOST_ROWS,
     ) -> None:
         self._label = label
-        self._reading = reading or Reading()
+        self.reading = reading or Reading()
         self._takes_keywords = reading is not None
         self.notation = Notation()
         self._frame = rows if is_frame(rows) else None
@@ -70,17 +72,20 @@ class Table:
         self._labels: Sequence[Any]
         self._columns: list[tuple[Any, Any]]
         if is_path(rows):
-            names = [*layout(setup).headers, *more_headers, *self._reading.columns.values()]
-            self._from_grid(read_file(rows, names, self._reading, _MOST_ROWS))
+            names = [*layout(setup).headers, *more_headers, *self.reading.columns.values()]
+            self._from_grid(read_file(rows, names, self.reading, most))
             if not any(map(self.has, names)):
                 raise self.lacking(next(iter(setup.space.parameters)))
         elif isinstance(rows, Mapping | bytes) or not isinstance(rows, Iterable):
             kind = type(rows).__name__
             raise TypeError(f"give a path, a DataFrame or a list of dicts, got {kind}")
         else:
-            check_rows(len(rows) if isinstance(rows, Sized) else 0, _MOST_ROWS)
-            (self._from_frame if is_frame(rows) else self._from_dicts)(rows)
-        if skip := self._reading.skip:
+            check_rows(len(rows) if isinstance(rows, Sized) else 0, most)
+            if is_frame(rows):
+                self._from_frame(rows)
+            else:
+                self._from_dicts(listed(rows, most))
+        if skip := self.reading.skip:
             self._labels = self._labels[skip:]
             self._columns = [(header, list(column)[skip:]) for header, column in self._columns]
             self._unnamed = [column[skip:] for column in self._unnamed]
@@ -117,7 +122,7 @@ class Table:
         typed = [column for header, column in columns.items() if header not in written]
         ours = [column for header, column in columns.items() if header in written]
         self._data = typed + ours
-        self.notation = Notation.of(typed, ours, self.separator, self._reading)
+        self.notation = Notation.of(typed, ours, self.separator, self.reading)
         return found
 
     def other_columns(self, headers: Collection[str]) -> list[tuple[str, list[Any]]]:
@@ -210,7 +215,7 @@ class Table:
 
     def error(self, row: int, column: str, cause: str) -> ValueError:
         if row < _UNITS_WITHIN and all(map(self._may_be_units, range(row + 1))):
-            skip = f"pass over it with {option('skip', self._reading.skip + row + 1)}"
+            skip = f"pass over it with {option('skip', self.reading.skip + row + 1)}"
             cause += f". If this row holds units, {skip if self._takes_keywords else 'delete it'}"
         return ValueError(f"{self.label(row)}, column {column!r}: {cause}")
 
@@ -273,7 +278,7 @@ class Table:
         self._columns = [*frame.items(), *((n, index.get_level_values(i)) for n, i in named)]
 
     def _from_dicts(self, rows: Iterable[Any]) -> None:
-        dicts = [row.to_dict() if is_series(row) else row for row in listed(rows)]
+        dicts = [row.to_dict() if is_series(row) else row for row in rows]
         self._labels = range(len(dicts))
         for place, row in enumerate(dicts):
             if not isinstance(row, Mapping):
@@ -283,7 +288,7 @@ class Table:
 
     def _rename(self) -> None:
         """Puts the columns that the user has pointed to under the run's own names."""
-        if not (renames := self._reading.columns) or not len(self):
+        if not (renames := self.reading.columns) or not len(self):
             return
         theirs = set(renames.values())
         renamed = [(name, self._column(header, theirs)) for name, header in renames.items()]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .columns import Grid, Steps, read_values
 
-Rule = tuple[tuple[int, tuple[int, ...]], ...]  # parents, each with the places of its values
+Need = tuple[int, tuple[int, ...]]  # a parent, with the places of its values
+Rule = tuple[Need, ...]
 
 
 class Conditions:
@@ -20,6 +21,7 @@ class Conditions:
     Attributes:
         rules: For each conditional column, what it needs. Parents come before their children.
         parents: The columns on which others depend.
+        needs: For each conditional column, what it and its ancestors need.
     """
 
     def __init__(
@@ -49,6 +51,9 @@ class Conditions:
             raise ValueError(f"conditions form a circle, through columns {circle}") from None
         self.rules = {i: rules[i] for i in self.order if i in rules}
         self.parents = sorted({j for parents in graph.values() for j in parents})
+        self.needs: dict[int, frozenset[Need]] = {}
+        for i, rule in self.rules.items():
+            self.needs[i] = frozenset(rule).union(*(self.needs.get(j, ()) for j, _ in rule))
         self._grids = grids
         self._groups: dict[Rule, list[int]] = {}  # columns with one rule are tested once
         for i, rule in self.rules.items():
@@ -71,6 +76,11 @@ class Conditions:
                 columns[i] = met
         return torch.stack(columns, -1)
 
+    def unmet(self, X: Tensor, needs: Sequence[Need]) -> Tensor:
+        """`n x needs`, for `n x d` points."""
+        index = {j: self._grids[j].index(X[:, j : j + 1].double()) for j, _ in needs}
+        return torch.stack([(index[j] != self._places[j, at]).all(-1) for j, at in needs], -1)
+
 
 def _places(name: str, given: Any, grid: Grid, precision: float) -> tuple[int, ...]:
     values = read_values(name, list(given) if isinstance(given, set) else given, grid.ends)
@@ -79,4 +89,4 @@ def _places(name: str, given: Any, grid: Grid, precision: float) -> tuple[int, .
     strange = (grid.nearest(values) - values).abs() > precision * grid.ends.abs().max()
     if strange.any():
         raise ValueError(f"{name} lists {float(values[strange][0])}, which that parent never has")
-    return tuple(grid.index(values).long().tolist())
+    return tuple(sorted(grid.index(values).long().tolist()))

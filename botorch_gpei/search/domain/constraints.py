@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import copy
 from functools import reduce
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .columns import Steps
+from .conditions import Need
 from .encoding import Encoding
 from .rules import Logic, Nonlinear, by_kind, named, read_linear
 
@@ -22,8 +23,8 @@ _AT_ONCE = 2**19  # comparisons, over all the points that are checked together
 class Constraints:
     """Rows of slack: first the linear ones, and then the functions.
 
-    An inactive column counts as 0 in a sum that has an active term of the same sign. Any other
-    constraint that names it is waived.
+    An inactive column counts as 0 in a sum. The terms of one sign are a side of their row, which is
+    waived if a condition that they all share switches that side off.
 
     Attributes:
         names: What the user calls each row.
@@ -55,7 +56,9 @@ class Constraints:
         self._read_terms(cube)
         self._exact = self._cannot_be_nudged(cube)
 
-        optional = (self._signs > 0)[..., list(cube.conditions.rules)].any(0).any(-1)
+        self._read_needs(cube)
+        optional = self.reads[:, list(cube.conditions.rules)].any(-1)
+        optional[self.linear :] = self._row_needs[self.linear :].any(-1)
         self._has_optional = bool(optional.any())
         guards = {row: each.unless for row, each in enumerate(rules) if each.unless}
         self.guards = Guards(cube, dtype, guards, len(rules)) if guards else None
@@ -132,11 +135,10 @@ class Constraints:
     def waived(self, X: Tensor) -> Tensor:
         """`n x rows`: the constraints that do not apply."""
         waived = self.equal.new_zeros(len(X), len(self.names))
-        if self._has_optional:
-            present = self.present(X)
-            lacks, has = ((columns @ self._signs.mT) > 0 for columns in (1 - present, present))
-            has[..., self.linear :] = False  # in a function, no term can stand in for another
-            waived = (lacks & ~has).any(0)
+        if self._needs:
+            waived = (
+                self._conditions.unmet(X, self._needs).to(self._row_needs) @ self._row_needs.T > 0
+            )
         return waived if self.guards is None else waived | self.guards(X)
 
     def met(self, X: Tensor, clearly: bool = False) -> Tensor:
@@ -222,15 +224,10 @@ class Constraints:
         like = cube.bounds
         tables = list(dict.fromkeys(table for each in self._sums for table in each.tables))
         weights = [[0.0] * (cube.d + len(tables)) for _ in self._sums]
-        signs = [[[0.0] * cube.d for _ in self.names] for _ in range(2)]  # plus, and minus
         for row, each in enumerate(self._sums):
             places = {table[0]: cube.d + tables.index(table) for table in each.tables}
             for i, weight in zip(each.columns, each.weights, strict=True):
                 weights[row][places.get(i, i)] += weight
-                signs[weight < 0][row][i] = 1.0
-        for row, function in enumerate(self.functions, self.linear):
-            for i in function.named:
-                signs[0][row][i] = 1.0
         both = like.new_tensor(weights).view(self.linear, cube.d + len(tables))
         self.A = both[:, : cube.d].contiguous()
         self._table_weights = both[:, cube.d :]
@@ -239,10 +236,29 @@ class Constraints:
         width = max((len(values) for _, values in tables), default=1)
         padded = [[*values, *values[:1] * (width - len(values))] for _, values in tables]
         self._tables = like.new_tensor(padded).view(len(tables), width)
-        self._signs = like.new_tensor(signs).view(2, len(self.names), cube.d)
-        self.reads = (self._signs > 0).any(0)
-        for row, function in enumerate(self.functions, self.linear):
-            self.reads[row, function.columns] = True
+        rules: list[Any] = [*self._sums, *self.functions]
+        self.reads = like.new_zeros(len(rules), cube.d, dtype=torch.bool)
+        for row, rule in enumerate(rules):
+            self.reads[row, list(rule.columns)] = True
+
+    def _read_needs(self, cube: Encoding) -> None:
+        """The conditions without which each row does not apply."""
+
+        def shared(columns: Iterable[int]) -> frozenset[Need]:
+            needs = [cube.conditions.needs.get(i, frozenset()) for i in columns]
+            return frozenset.intersection(*needs) if needs else frozenset()
+
+        rows = []
+        for each in self._sums:
+            terms = list(zip(each.columns, each.weights, strict=True))
+            rows.append(
+                shared(i for i, w in terms if w >= 0) | shared(i for i, w in terms if w < 0)
+            )
+        for function in self.functions:
+            rows.append(frozenset().union(*(shared([i]) for i in function.needed)))
+        self._needs = sorted(frozenset().union(*rows))
+        table = [[need in row for need in self._needs] for row in rows]
+        self._row_needs = cube.bounds.new_tensor(table).view(len(rows), len(self._needs))
 
 
 class Guards:

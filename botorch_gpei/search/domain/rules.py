@@ -51,7 +51,11 @@ class Linear:
 
 
 class Nonlinear:
-    """A user's function, as one of `n x d` points. It sees them in the dtype of the bounds."""
+    """A user's function, as one of `n x d` points. It sees them in the dtype of the bounds.
+
+    Attributes:
+        needed: The columns that must all be active for it to apply.
+    """
 
     def __init__(self, name: str, given: Any, cube: Encoding, dtype: torch.dtype) -> None:
         if isinstance(given, tuple | list) and len(given) == 2:
@@ -64,8 +68,10 @@ class Nonlinear:
         self.function, self.dtype = given, dtype
         self.unless: Logic | None = getattr(given, "unless", None)
         named = getattr(given, "columns", None)
-        self.named = [] if named is None else [cube.column(name, i) for i in named]
-        self.columns = list(range(cube.d)) if named is None else self.named
+        self.columns = (
+            list(range(cube.d)) if named is None else [cube.column(name, i) for i in named]
+        )
+        self.needed = getattr(given, "needed", [] if named is None else self.columns)
         self.batched = bool(getattr(given, "batched", False))
         self.mapped = False
         if not self.batched:

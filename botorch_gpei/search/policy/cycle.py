@@ -19,7 +19,7 @@ from . import regions
 from .batch import fill, many_in
 from .design import design_size, maximin_point, sobol_points
 from .opening import GUIDED, GUIDED_SHARE, MOST_GUIDED, guided_points
-from .repeats import best_repeat, noise_probe
+from .repeats import best_repeat, check_of_a_slip, noise_probe
 from .request import Request, Requests
 from .step import Step
 
@@ -78,6 +78,8 @@ class CyclingPolicy:
                 return point
         elif planned and request.allows(point := request.domain.snap(self.design[request.step])):
             return point
+        if (again := check_of_a_slip(outcomes, request)) is not None:
+            return again
         if informed and (again := noise_probe(outcomes, request)) is not None:
             return again
         request = request.with_new_choices()

@@ -17,6 +17,21 @@ _FIRST_PROBE = 18  # results, so that short runs pay for only one
 _PROBE_PERIOD = 5  # steps between chances of a probe
 
 
+def check_of_a_slip(outcomes: Outcomes, request: Request) -> Tensor | None:
+    """The point of a result that looks mistyped, unless its repeat is under way."""
+    for row in outcomes.unchecked:
+        point = outcomes.points.U[row]
+        if replace(request, tried=None).allows(point) and _is_on_offer(point, request):
+            return point
+    return None
+
+
+def _is_on_offer(point: Tensor, request: Request) -> bool:
+    """A weighed recipe may lie off the steps, or off an equality."""
+    listed = request.choices is None or bool((request.choices == point).all(-1).any())
+    return listed and request.holds(point)
+
+
 def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:
     """A leading point, if a repeat is due to tell noise from roughness.
 
@@ -34,9 +49,7 @@ def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:
         if all(each.stated for each in unsure) or len(outcomes.points) >> probes < _FIRST_PROBE:
             return None
         point = outcomes.best_result()
-    if not request.holds(point):  # a weighed recipe may lie off the steps, or off an equality
-        return None
-    return point if request.choices is None or (request.choices == point).all(-1).any() else None
+    return point if _is_on_offer(point, request) else None
 
 
 def best_repeat(step: Step, region: Region) -> Proposal | None:

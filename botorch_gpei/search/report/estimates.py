@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import torch
 from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from botorch_gpei.models.cells.cover import point_keys
-from botorch_gpei.models.tensor_table import add_at
+from botorch_gpei.models.tensor_table import add_at, chunks
 from botorch_gpei.search.surrogate.fitted import WIDENING, FittedSurrogate, linear
 from botorch_gpei.search.surrogate.local_fit import MOST_RELATIVE_NOISE
 from botorch_gpei.search.surrogate.results import Sample
@@ -19,6 +20,9 @@ _PREDICTION_WIDENING = 1.4  # of a deviation away from the results, where hyperp
 _EARLY_WIDENING = 3.0  # added to that, times parameters over results, up to 1
 _ROUGHNESS_ODDS = 6.0  # that noise is partly roughness, times parameters over results, up to 1
 _STATED_REPEATS = 8  # the most repeats that stated errors are worth, in telling the two apart
+_STATED_NEIGHBOURS = 3  # results whose stated errors stand for a point's
+_SHARED_EVIDENCE = 2.5  # standard errors by which the scatter must fall short of the stated errors
+_NOISE_MISFIT = 0.2  # the error of a fitted log noise variance, however many the results
 _NODES, _WEIGHTS = hermegauss(9)
 _NOISE_SHARES = (1.0, 0.5, 0.2, 0.07, 0.02, 1e-3)  # of what a model calls noise
 
@@ -58,50 +62,64 @@ class OutcomeEstimates:
         new = torch.cat([keys.new_ones(1).bool(), keys[1:] != keys[:-1]])
         return sample.U[order[new][:most]]
 
-    def at(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        """As `predict` for a few points, but an observed one keeps a share of its residual."""
-        local, sample = self.local, self._sample
-        seen, rows = (point_keys(U).unsqueeze(-1) == point_keys(sample.U)).max(-1)
-        # A smooth fit shaves a sharp peak, which shows in the residuals of the nearest results.
-        Z = local.transform(sample.U) / local.model.lengthscale(local.model.all_cells())
-        count = math.ceil(math.sqrt(len(Z)) / 3)
-        nearest = (Z - Z[rows, None]).norm(dim=-1).topk(count, largest=False).indices
-        weight = self._precision[nearest]
-        misfit = ((sample.y - self.mean)[nearest] * weight).sum(-1) / weight.sum(-1)
-        mean = self.warp.invert(self.mean[rows])
-        sem = torch.hypot(misfit, WIDENING * self.variance[rows].sqrt()) * self.warp.unit
-        if len(unseen := (~seen).nonzero()[:, 0]):
-            mean[unseen], sem[unseen] = self.predict(U[unseen])
-        return mean, sem
-
-    def refined(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        """Global estimates at observed points, with the local model's wherever that reaches."""
-        mean, sem = self.surrogate.moments(U)
-        near, deviation = self._local_moments(U)
-        inside = self.local.covers(U)
-        near, near_sem = self.warp.restore(near, WIDENING * deviation)
-        return torch.where(inside, near, mean), torch.where(inside, near_sem, sem)
-
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The estimate at `n x dim` points, and its standard error.
 
         The global and the local model are averaged by their precisions, wherever the local one
-        reaches. Where they disagree, the error grows by the disagreement.
+        reaches. Where they disagree, the error grows by the disagreement. At a tried point the
+        local model stands alone if it is the more precise.
         """
-        local = self.local
-        mean, variance = self._global_moments(U)
-        if len(inside := local.covers(U).nonzero()[:, 0]):
-            near, deviation = self._local_moments(U[inside])
+        tried, covered = self.surrogate.repeats.has_result(U), self.local.covers(U)
+        mean, variance = self._global_moments(U, tried & ~covered)
+        if len(inside := covered.nonzero()[:, 0]):
             far = mean[inside]
-            # The local model is not meant for poor results, and may take them for noise.
+            near, near_variance = self._near(U[inside])
+            # The local model is not meant for results far from the best, or far from a limit.
             gap = (self._top - near.minimum(far)).clamp_min(0)
-            misfit = MOST_RELATIVE_NOISE * gap
-            near_variance = self._widened(deviation, local.noise).square() + misfit.square()
+            gap = near.abs().maximum(far.abs()) if self.surrogate.limit else gap
+            near_variance = near_variance + (MOST_RELATIVE_NOISE * gap).square()
             share = variance[inside] / (variance[inside] + near_variance)
+            share = torch.where(tried[inside], (2 * share).clamp_max(1), share)
             mean[inside] = torch.lerp(far, near, share)
             disagreement = share * (1 - share) * (near - far).square()
             variance[inside] = torch.lerp(variance[inside], near_variance, share) + disagreement
-        return self.warp.restore(mean, variance.sqrt())
+        mean, sem = self.warp.restore(mean, variance.sqrt())
+        return mean, sem if self._shared is None else torch.hypot(sem, self._shared_error(U))
+
+    def _near(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The local model's mean and variance. A tried point keeps a share of its residual."""
+        local, sample = self.local, self._sample
+        mean, deviation = self._local_moments(U)
+        variance = self._widened(deviation, local.noise).square()
+        seen, rows = find_points(U, sample.U)
+        if not len(rows):
+            return mean, variance
+        # A smooth fit shaves a sharp peak, which shows in the residuals of the nearest results.
+        Z = local.transform(sample.U) / local.model.lengthscale(local.model.all_cells())
+        nearest = _nearest(Z[rows], Z, math.ceil(math.sqrt(len(Z)) / 3))
+        weight = self._precision[nearest]
+        misfit = ((sample.y - self.mean)[nearest] * weight).sum(-1) / weight.sum(-1)
+        at_results = misfit.square() + WIDENING**2 * self.variance[rows]
+        return mean.index_put((seen,), self.mean[rows]), variance.index_put((seen,), at_results)
+
+    @cached_property
+    def _shared(self) -> Tensor | None:
+        """The share of the stated variance that the results' scatter does not show, if clear.
+
+        Results have that part in common, as under common random numbers, and no average lessens it.
+        """
+        stated = self._sample.sem > 0
+        if (count := int(stated.sum())) < 2:
+            return None
+        ratio = (self._precision * self._sample.sem.square())[stated].median().reciprocal()
+        clear = ratio.log() < -_SHARED_EVIDENCE * math.sqrt(4 / count + _NOISE_MISFIT**2)
+        return 1 - ratio if clear else None
+
+    def _shared_error(self, U: Tensor) -> Tensor:
+        assert self._shared is not None
+        stated = self._sample.take(self._sample.sem > 0)
+        nearest = _nearest(U.detach(), stated.U, _STATED_NEIGHBOURS)
+        return (self._shared * stated.sem[nearest].square().mean(-1)).sqrt() * self.warp.unit
 
     def _add_roughness(self, mean: Tensor, variance: Tensor) -> None:
         """What a model calls noise is partly roughness too fine for it, which a repeat reproduces.
@@ -150,7 +168,7 @@ class OutcomeEstimates:
         mean, deviation = model.moments(self.local.transform(U))
         return model.unstandardize(mean), deviation * model.scale
 
-    def _global_moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
+    def _global_moments(self, U: Tensor, narrow: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance in our units, by quadrature through the compression."""
         model = self.surrogate.model
         warp = self.surrogate.warp
@@ -158,7 +176,8 @@ class OutcomeEstimates:
         assert model is not None
         home = model.locate(V := self.surrogate.transform(U))
         mean, deviation = model.moments(V, home=home)
-        deviation = self._widened(deviation, model.noise(home)) * model.scale
+        widened = self._widened(deviation, model.noise(home))
+        deviation = torch.where(narrow, WIDENING * deviation, widened) * model.scale
         if units is warp:
             return model.unstandardize(mean), deviation.square()
         z = model.unstandardize(mean).unsqueeze(-1) + deviation.unsqueeze(-1) * U.new_tensor(_NODES)
@@ -172,3 +191,18 @@ class OutcomeEstimates:
         surrogate = self.surrogate
         early = min(1.0, _EARLY_WIDENING * surrogate.kinds.free / len(surrogate.results))
         return (_PREDICTION_WIDENING + early) * torch.hypot(deviation, self._roughness * noise)
+
+
+def find_points(U: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:
+    """The places of the points that are `among` the others, and a place there for each."""
+    keys, order = point_keys(among).sort(stable=True)
+    wanted = point_keys(U.detach())
+    places = torch.searchsorted(keys, wanted).clamp_max(len(keys) - 1)
+    found = (keys[places] == wanted).nonzero()[:, 0]
+    return found, order[places[found]]
+
+
+def _nearest(U: Tensor, among: Tensor, count: int) -> Tensor:
+    count = min(count, len(among))
+    distances = (torch.cdist(u - among[0], among - among[0]) for u in chunks(U, len(among)))
+    return torch.cat([each.topk(count, largest=False).indices for each in distances])

@@ -13,7 +13,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_gpei.models.tensor_table import chunks
+from botorch_gpei.models.tensor_table import add_at, chunks
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.fixed import Surrogate
@@ -30,6 +30,10 @@ def importances(outcomes: Outcomes, domain: Domain) -> Tensor:
     if all(surrogate.model is None for surrogate in surrogates):
         raise ValueError("there is no result yet: importances() needs one")
     free = domain.ends[0] < domain.ends[1]
+    # What the model says of a column that was never varied is only its prior.
+    U = outcomes.points.U
+    varied = free & (add_at(U.new_zeros(domain.d), domain.sources, U.amax(0) - U.amin(0)) > 0)
+    free = varied if varied.any() else free
     effects = domain.bounds.new_zeros(len(surrogates), domain.d)
     if free.any() and (varying := [i for i, s in enumerate(surrogates) if _varies(s)]):
 

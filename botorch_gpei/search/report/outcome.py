@@ -7,11 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_gpei.models.cells.cover import point_keys
+from botorch_gpei.models.tensor_table import add_at
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.fixed import Surrogate
+from botorch_gpei.search.surrogate.warps import is_pass_or_fail
 
+from .chances import Chances
 from .doubts import Doubt, doubt_about
-from .estimates import OutcomeEstimates
+from .estimates import OutcomeEstimates, find_points
 
 _LEADERS = 8  # of each model's best points, which compete by the mixed estimates
 
@@ -33,29 +37,58 @@ class OutcomeReport:
             self._fitted = surrogate
 
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The one estimate of each point, which every answer gives."""
         if self._fitted is None:
             return self._surrogate.moments(U)
-        return self._doubted(U, *self._estimates.predict(U))
+        if self._fitted.repeats.by_chance:
+            return self._chances.predict(U)
+        if not (self.is_verdict or self._fitted.repeats.exact):
+            return self._doubted(U, *self._estimates.predict(U))
+        points, results = self._measured
+        seen, rows = find_points(U, points)
+        unseen = torch.ones_like(U[:, 0]).index_fill_(0, seen, 0).nonzero()[:, 0]
+        mean = U.new_zeros(len(U)).index_put_((seen,), results[rows])
+        rounding = torch.finfo(mean.dtype)
+        sem = (rounding.eps * mean.abs()).clamp_min(rounding.tiny) * (not self._fitted.limit)
+        if len(unseen):
+            mean[unseen], sem[unseen] = self._doubted(
+                U[unseen], *self._estimates.predict(U[unseen])
+            )
+        return mean, sem
 
-    def at_results(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        """At many observed points. Without an incumbent, no local model refines the estimates."""
-        if self._fitted is None or self._incumbent is None:
-            return self._doubted(U, *self._surrogate.moments(U))
-        return self._doubted(U, *self._estimates.refined(U))
-
-    def best(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The observed point with the best estimate, that estimate and its error; each a row."""
+    def best(self) -> Tensor:
+        """The observed point that the local model thinks best."""
         if self.doubt is None or not self.doubt.weight:
-            U = self._estimates.leaders(1)
-        else:
-            U = torch.cat([e.leaders(_LEADERS) for e in (self._estimates, self.doubt.estimates)])
-        mean, sem = self._doubted(U, *self._estimates.at(U))
-        best = mean.argmax(0, keepdim=True)
-        return U[best], mean[best], sem[best]
+            return self._estimates.leaders(1)[0]
+        U = torch.cat([e.leaders(_LEADERS) for e in (self._estimates, self.doubt.estimates)])
+        return U[self.predict(U)[0].argmax(0, keepdim=True)][0]
+
+    @cached_property
+    def is_verdict(self) -> bool:
+        """Whether it is a limit that a point either passes or fails."""
+        if (fitted := self._fitted) is None or not fitted.limit or fitted.repeats.by_chance:
+            return False
+        return is_pass_or_fail(fitted.results.y, fitted.results.sem)
 
     @cached_property
     def doubt(self) -> Doubt | None:
-        return None if self._fitted is None else doubt_about(self._fitted, self._incumbent)
+        if self._fitted is None or self._fitted.repeats.by_chance:
+            return None
+        return doubt_about(self._fitted, self._incumbent)
+
+    @cached_property
+    def _chances(self) -> Chances:
+        assert self._fitted is not None
+        return Chances(self._fitted)
+
+    @cached_property
+    def _measured(self) -> tuple[Tensor, Tensor]:
+        """The points with a result, and each one's; or their mean, where its repeats differ."""
+        results = self._surrogate.results
+        U, y = results.U[~results.y.isnan()], results.y[~results.y.isnan()]
+        _, point, count = point_keys(U).unique(return_inverse=True, return_counts=True)
+        mean = (add_at(y.new_zeros(len(count)), point, y / count[point]))[point]
+        return U, torch.where(torch.isclose(mean, y, 1e-12, 0), y, mean)
 
     @cached_property
     def _estimates(self) -> OutcomeEstimates:

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from botorch_gpei.acquisition.incumbent import undominated
 from botorch_gpei.models.cells.cover import point_keys
-from botorch_gpei.models.tensor_table import add_at, chunks
+from botorch_gpei.models.tensor_table import chunks
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.outcomes import MOST_CONTENDERS, Outcomes
-from botorch_gpei.search.surrogate.warps import is_pass_or_fail
 
 from .anywhere import finalists
 from .outcome import OutcomeReport
@@ -53,15 +52,11 @@ class Report:
         """For one objective."""
         outcomes, points = self.outcomes, self.points
         surrogate = outcomes.surrogates[0]
-        rows = self._rows()
         if outcomes.plain and isinstance(surrogate, FittedSurrogate):
             if surrogate.repeats.exact:
-                rows = points.Y.nan_to_num(-math.inf).argmax(0)
-                y = points.Y[rows]
-                limits = torch.finfo(points.Y.dtype)
-                return Estimates(rows, y, (limits.eps * y.abs()).clamp_min(limits.tiny))
-            U, mean, sem = self._each[0].best()
-            return Estimates(self._row_at(U[0]), mean[:, None], sem[:, None])
+                return self._at_results(points.Y.nan_to_num(-math.inf).argmax(0))
+            return self._at_results(self._row_at(self._each[0].best()))
+        rows = self._rows()
         if outcomes.plain and surrogate.model and len(rows) == len(points):
             distance = (points.U - surrogate.model.incumbent()[0]).abs().amax(-1)
             rows = distance.argmin(0, keepdim=True)
@@ -137,9 +132,7 @@ class Report:
         stays = stays[rows, None]
         U = torch.where(stays, points.U[rows], domain.snap(points.U[rows]))
         moved = torch.where(stays, moved[rows], _decoded(domain, U, moved[rows]))
-        mean, sem = self.predict(U)
-        known = stays & self._taken_as_measured & ~points.Y[rows].isnan()
-        found = Estimates(rows, torch.where(known, self._results(rows), mean), sem * ~known)
+        found = Estimates(rows, *self.predict(U))
         # A point that was evaluated stands for those that move onto it, and comes first in a tie.
         keys, stays = point_keys(U), stays[:, 0]
         others = ~torch.isin(keys, keys[stays])
@@ -212,39 +205,10 @@ class Report:
     @cached_property
     def _verdicts(self) -> Tensor:
         """Which outcomes are limits that only pass or fail."""
-        flags = [
-            isinstance(s, FittedSurrogate)
-            and s.limit
-            and is_pass_or_fail(s.results.y, s.results.sem)
-            for s in self.outcomes.surrogates
-        ]
-        return self.points.eligible.new_tensor(flags)
-
-    @cached_property
-    def _taken_as_measured(self) -> Tensor:
-        """Which outcomes need no model where they were measured: exact ones, and verdicts."""
-        exact = [
-            isinstance(s, FittedSurrogate) and s.repeats.exact for s in self.outcomes.surrogates
-        ]
-        return self._verdicts | self._verdicts.new_tensor(exact)
-
-    def _results(self, rows: Tensor) -> Tensor:
-        """The results of these rows. Where a point's repeats differ, it has their mean."""
-        Y = self.points.Y[rows]
-        _, point = point_keys(self.points.U[rows]).unique(return_inverse=True)
-        sums, counts = (
-            add_at(torch.zeros_like(Y), point, each)[point]
-            for each in (Y.nan_to_num(), (~Y.isnan()).to(Y))
-        )
-        return torch.where(torch.isclose(sums / counts, Y, 1e-12, 0), Y, sums / counts)
+        return self.points.eligible.new_tensor([each.is_verdict for each in self._each])
 
     def _at_results(self, rows: Tensor) -> Estimates:
-        mean, sem = _columns([each.at_results(self.points.U[rows]) for each in self._each])
-        if not self._taken_as_measured.any():
-            return Estimates(rows, mean, sem)
-        Y = self._results(rows)
-        known = self._taken_as_measured & ~Y.isnan()
-        return Estimates(rows, torch.where(known, Y, mean), sem.masked_fill(known, 0.0))
+        return Estimates(rows, *self.predict(self.points.U[rows]))
 
     def _log_feasibility(self, found: Estimates) -> Tensor:
         mean, sem = found.mean[:, self.objectives :], found.sem[:, self.objectives :]

@@ -24,7 +24,7 @@ from .global_fit import SAMPLE_ROWS, GlobalFit, fit_global
 from .inputs import InputKinds
 from .local import CLEAR_OF_NOISE, Incumbent, LocalModel
 from .results import Repeats, Sample
-from .warps import OutputWarp, around_limit, clipping
+from .warps import LimitWarp, OutputWarp, around_limit, clipping
 
 RECENT = 256  # results among which a narrow peak is sought
 WIDENING = 1.25  # of a reported deviation, which takes the fitted hyperparameters as known
@@ -55,7 +55,7 @@ class FittedSurrogate(Surrogate):
         super().__init__(algorithm, like)
         self.limit, self.nadir = limit, math.inf
         self.kinds = kinds
-        self.repeats = Repeats()
+        self.repeats = Repeats(limit)
         self._global_fit: GlobalFit | None = None
         self._local: LocalModel | None = None
         self._twin: FittedSurrogate | None = None
@@ -99,6 +99,8 @@ class FittedSurrogate(Surrogate):
 
     def scaling(self, y: Tensor) -> OutputWarp:
         """The warp, without compression, that suits `y`, a version of all the results."""
+        if self.repeats.by_chance:
+            return LimitWarp(0.0, max(map(abs, self.repeats.levels)), flat=False, averaged=True)
         return (around_limit if self.limit else clipping)(y, self.results.sem)
 
     def sees_locally(self, point: Tensor) -> bool:

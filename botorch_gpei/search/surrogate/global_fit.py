@@ -68,7 +68,8 @@ def fit_global(
         torch.stack(p) for p in zip(*(w(sample.y, sample.filled_sem) for w in warps), strict=True)
     )
     data, shift, scale = standardized(U, Y, var)
-    features = NoiseFeatures.of(sample.sem, None if kinds.even_noise else U.mean(0))
+    even = kinds.even_noise or linear.averaged  # or a place that always fails would pass for noisy
+    features = NoiseFeatures.of(sample.sem, None if even else U.mean(0))
     input_warps = InputWarps(kinds.ordered) if len(kinds.ordered) else None
     slopes = features.prior()
     stated = None if features.typical_sem is None else features.typical_sem / linear.unit / scale

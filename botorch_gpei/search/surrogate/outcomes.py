@@ -41,6 +41,8 @@ class Outcomes:
         all_allowed: Whether every result lies at a point that may be recommended.
         shortlist: Unless the run is `plain`, the rows that may be best. It is short, so a step's
             cost stays flat.
+        withheld: The row and column of each result that looks mistyped, and counts as missing.
+        unchecked: Those of their rows whose points have not been repeated.
     """
 
     def __init__(
@@ -67,6 +69,8 @@ class Outcomes:
         self.faces = Faces(domain, kinds)
         self.objectives = objectives
         self.all_allowed = True
+        self.withheld: list[tuple[int, int]] = []
+        self.unchecked: list[int] = []
         self.shortlist = like.new_zeros(0, dtype=torch.long)
         self.points = Points(U=like, Y=like.new_zeros(0, count), eligible=self.shortlist.bool())
         self._local_incumbent: Tensor | None = None
@@ -110,6 +114,10 @@ class Outcomes:
 
     def observe(self, U: Tensor, Y: Tensor, sem: Tensor, allowed: Tensor) -> None:
         start = len(self.points)
+        Y = Y.clone()
+        for row, column in self.withheld:
+            if row >= start:
+                Y[row - start, column] = torch.nan
         missing = Y.isnan()
         failed = missing.all(-1)
         self.points.extend(len(U), U=U, Y=Y, eligible=allowed & ~failed)
@@ -186,20 +194,22 @@ class Outcomes:
     def local_contenders(self, margin: float, domain: Domain) -> tuple[LocalModel, Contenders]:
         """For one objective: its local model, and the points that may be best by the local ones."""
         centre = None if self.plain else self.local_centre(margin)
-        local = [surrogate.local(centre) for surrogate in self.modelled]
-        models = [OutcomeModel(each.model, each.transform, each.warp) for each in local]
+        local = self.modelled[0].local(centre)
+        # A local model would follow each single failure of a chance.
+        limits = (s if s.repeats.by_chance else s.local(centre) for s in self.modelled[1:])
+        models = [OutcomeModel(m.model, m.transform, m.warp) for m in (local, *limits) if m.model]
         if centre is None:
-            V, means, best = local[0].ranked()
-            U = local[0].transform.invert(V[best])
-            return local[0], Contenders(models, 1, U, means[best][None])
+            V, means, best = local.ranked()
+            U = local.transform.invert(V[best])
+            return local, Contenders(models, 1, U, means[best][None])
         points = self.points
         U = torch.cat([points.U[self.shortlist], points.U[-RECENT:][points.eligible[-RECENT:]]])
         U = U[(U - centre).norm(dim=-1).topk(min(len(U), 2 * _SHORTLIST), largest=False).indices]
         if domain.box is not None:
-            return local[0], Contenders.at(models, 1, domain.snap(U), margin)
+            return local, Contenders.at(models, 1, domain.snap(U), margin)
         contenders = Contenders.at(models, 1, U, margin)
         self._local_incumbent = contenders.incumbent
-        return local[0], contenders
+        return local, contenders
 
     def local_centre(self, margin: float = 0.0) -> Tensor:
         """The global models' incumbent; or the local ones', if they can see both."""

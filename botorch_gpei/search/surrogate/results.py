@@ -40,9 +40,14 @@ class Results(Table):
 
 
 class Repeats:
-    """Which points have been tried, and whether trying one again gave the same result."""
+    """Which points have been tried, and whether trying one again gave the same result.
 
-    def __init__(self) -> None:
+    Args:
+        limit: Whether the results are a constraint's, which holds above zero.
+    """
+
+    def __init__(self, limit: bool) -> None:
+        self._limit = limit
         self._first: dict[int, float] = {}  # a point's key -> its first result
         self._repeated: set[int] = set()
         self._barred: set[int] = set()  # points with a result that may not be recommended
@@ -54,9 +59,12 @@ class Repeats:
         self.count = 0
         self.widest = 0.0  # the largest difference between a repeat and the first result
         self.stated = False  # whether any result came with a sem
+        self.levels: set[float] = set()  # the first three distinct results
 
     def add(self, U: Tensor, y: Tensor, sem: Tensor) -> None:
         for key, value, error in zip(point_keys(U).tolist(), y.tolist(), sem.tolist(), strict=True):
+            if len(self.levels) < 3 and not math.isnan(value):
+                self.levels.add(value)
             self.stated |= error >= 0
             self._stated_exact &= error == 0 or math.isnan(value)
             self._differed |= error > 0
@@ -94,13 +102,30 @@ class Repeats:
         ]
         return torch.tensor(found, dtype=torch.bool, device=U.device).view(U.shape[:-1])
 
+    def has_result(self, U: Tensor) -> Tensor:
+        """Whether each of `n x dim` points has been evaluated, with any outcome."""
+        found = [key in self._first for key in point_keys(U.detach()).tolist()]
+        return torch.tensor(found, dtype=torch.bool, device=U.device)
+
     def repeated(self, point: Tensor) -> bool:
         return int(point_keys(point)) in self._repeated
 
     @property
     def exact(self) -> bool:
         """Whether the function is known to be free of noise."""
-        return not self._differed and (self._stated_exact or (self._agreed > 0 and self.telling))
+        agree = self._agreed > 0 and self.telling and not self.by_chance
+        return not self._differed and (self._stated_exact or agree)
+
+    @property
+    def by_chance(self) -> bool:
+        """Whether the limit is one on the chance of failing.
+
+        It is if it lies between two results, which are 0 and 1, or have both come from one point.
+        """
+        if not self._limit or self.stated or len(self.levels) != 2:
+            return False
+        failed, passed = sorted(self.levels)
+        return failed < 0 < passed and (self._differed or math.isclose(passed - failed, 1))
 
     @property
     def noisy(self) -> bool:

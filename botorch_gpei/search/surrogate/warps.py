@@ -32,6 +32,7 @@ class OutputWarp:
     flat: bool  # whether all results were equal, so that `unit` is a guess
     width: float = math.inf
     strength: int = 0
+    averaged: bool = False  # whether only the results' plain average counts, as for a chance
 
     def gap(self, y: Tensor) -> Tensor:
         return ((self.top / 2 - y / 2) / self.unit * 2).clamp(-1e100, _DEEPEST)
@@ -115,7 +116,7 @@ class LimitWarp(OutputWarp):
         return not self.strength and bool((self.gap(y).abs() > _JUMP).any())
 
     def widths(self, y: Tensor, shares: Tensor) -> list[float]:
-        return self.gap(y).abs().quantile(shares).tolist()
+        return [] if self.averaged else self.gap(y).abs().quantile(shares).tolist()
 
 
 def is_pass_or_fail(y: Tensor, sem: Tensor) -> bool:

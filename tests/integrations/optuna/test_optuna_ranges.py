@@ -83,11 +83,9 @@ def test_the_answer_may_come_from_another_branch_than_the_latest_trials():
     assert study.sampler.best(study).params == {"kind": "narrow", "y": 0.3}
 
 
-def test_vast_grids_are_modelled_and_vast_lists_are_drawn():
+def test_vast_grids_are_modelled():
     def objective(trial):
-        trial.suggest_categorical("many", range(300))
         return (trial.suggest_int("n", 0, 2**62) / 2**62 - 0.3) ** 2
 
-    with pytest.warns(UserWarning, match="'many' has too many choices"):
-        (study := optuna.create_study(sampler=GPEISampler(0))).optimize(objective, 15)
+    (study := optuna.create_study(sampler=GPEISampler(0))).optimize(objective, 15)
     assert study.sampler.best(study).params["n"] / 2**62 == pytest.approx(0.3, abs=0.005)
