@@ -47,10 +47,12 @@ def full_tables() -> None:
         swap,
     )
     from .answers.planned import planned
+    from .answers.simulated import simulated
     from .loops.pool import plates
     from .loops.runs import loops
     from .outside import known
     from .outside import ours as real_ours
+    from .outside.plates import real_plates
     from .outside.wide import wide
     from .regression.functions import regression
     from .regression.uci import uci
@@ -60,12 +62,14 @@ def full_tables() -> None:
         "peers": regret.peers,
         "rescored": regret.rescore,
         "real": None,
+        "real-plates": None,
         "related": None,
         "descriptors": None,
         "known-cost": known.known_cost,
         "outcomes": outcomes.ours,
         "outcomes-peers": outcomes.peers,
         "planned": planned,
+        "simulated": simulated,
         "batches": batches.batches,
         "rounds": rounds.rounds,
         "steps": cost.steps,
@@ -100,7 +104,7 @@ def full_tables() -> None:
         "--tasks",
         type=Path,
         metavar="PATH",
-        help="for real, related, descriptors and loops; see outside/tasks.py",
+        help="for real, real-plates, related, descriptors and loops; see outside/tasks.py",
     )
     parser.add_argument("--checkout", type=Path, metavar="DIR", help="for released")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the tables for regression")
@@ -114,6 +118,7 @@ def full_tables() -> None:
         parser.error(f"{', '.join(refused)} cannot run on {options.device}; leave --device out")
     for name, flag, job in (
         ("real", "tasks", real_ours.real),
+        ("real-plates", "tasks", real_plates),
         ("related", "tasks", known.related),
         ("descriptors", "tasks", known.descriptors),
         ("released", "checkout", released.released),

@@ -22,7 +22,7 @@ from .paired import comparison
 from .store import Row, Store
 
 # A family of few or short tasks gets more seeds. In all, about ten minutes on two cores.
-SEEDS = {"synthetic": 6, "grid": 24, "pool": 16, "tuning": 12, "coco": 4}
+SEEDS = {"synthetic": 6, "grid": 8, "pool": 16, "tuning": 12, "coco": 4, "simulation": 8}
 
 
 def parameter(kind: str, *spec: Any) -> Float | Int | Choice:

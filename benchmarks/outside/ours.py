@@ -13,7 +13,7 @@ from ..quick import optimizer_for, run_ours
 from ..store import Row, Store
 from .tasks import CHECKPOINTS, Task, load_tasks
 
-SEEDS = {"grid": 12, "pool": 12, "tuning": 6, "coco": 6}
+SEEDS = {"grid": 12, "pool": 12, "tuning": 6, "coco": 6, "simulation": 12}
 UNTRIED = 100
 
 

@@ -18,9 +18,9 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
+from .. import peers
 from ..store import Row, Store
 from ..suite import Array, Objective, Problem
-from . import peers
 from .tasks import CHECKPOINTS, Params, Task, load_tasks
 
 Reports = Iterator[tuple[int, Params]]
@@ -118,24 +118,59 @@ def on_unit_cube(search: Callable[..., peers.Reports], **settings: Any) -> Peer:
     return run
 
 
+def pybads(task: Task, seed: int, budget: int) -> Reports:
+    """A simulation keeps its own ranges, so that PyBADS can take a log scale by itself."""
+    if task.family != "simulation":
+        yield from on_unit_cube(peers.pybads)(task, seed, budget)
+        return
+    from pybads import BADS
+
+    space, f = task.function.space, task.objective(seed)
+    low, high = np.array([spec[1:3] for spec in space.values()], dtype=float).T
+    start = low + (high - low) * np.random.default_rng(seed).uniform(0.05, 0.95, len(space))
+    options = {"uncertainty_handling": True, "max_fun_evals": budget, "display": "off"}
+
+    def point(x: Array) -> Params:
+        return dict(zip(space, np.ravel(x).tolist(), strict=True))
+
+    search = BADS(lambda x: -f(point(x)), start, low, high, options=options | {"random_seed": seed})
+    yield budget, point(search.optimize()["x"])
+
+
 # Cheapest first: name -> (search, family -> (seeds, the budgets of its runs)).
 # Optuna cannot be held to a list of designs, so it has no runs on the pools.
 TOOLS: dict[str, tuple[Peer, dict[str, tuple[int, tuple[int, ...]]]]] = {
     "Random": (
         random_search,
-        {"grid": (4, (100,)), "pool": (4, (100,)), "tuning": (4, (100,)), "coco": (4, (1000,))},
+        {
+            "grid": (4, (100,)),
+            "pool": (4, (100,)),
+            "tuning": (4, (100,)),
+            "coco": (4, (1000,)),
+            "simulation": (4, (100,)),
+        },
     ),
     "CMA-ES": (on_unit_cube(peers.cma_es, lr_adapt=False), {"coco": (4, (1000,))}),
     "Optuna TPE": (
         partial(optuna_search, sampler="TPESampler"),
-        {"grid": (4, (100,)), "tuning": (4, (100,)), "coco": (3, (300,))},
+        {
+            "grid": (4, (100,)),
+            "tuning": (4, (100,)),
+            "coco": (3, (300,)),
+            "simulation": (4, (100,)),
+        },
     ),
     "BoTorch LogEI": (stock_gp, {"pool": (3, (100,))}),
     "Optuna GP": (
         partial(optuna_search, sampler="GPSampler"),
-        {"grid": (4, (100,)), "tuning": (3, (100,)), "coco": (3, (100,))},
+        {
+            "grid": (4, (100,)),
+            "tuning": (3, (100,)),
+            "coco": (3, (100,)),
+            "simulation": (4, (100,)),
+        },
     ),
-    "PyBADS": (on_unit_cube(peers.pybads), {"coco": (3, (100, 300))}),
+    "PyBADS": (pybads, {"coco": (3, (100, 300)), "simulation": (4, (100,))}),
 }
 
 

@@ -12,16 +12,21 @@ The outside tasks come from a Python file, imported by its path, that offers `TA
 - The tuning surrogates: Pfisterer et al., YAHPO Gym, AutoML 2022, with LCBench by Zimmer et al.,
   2021; from slds-lmu/yahpo_data (Apache 2.0).
 - COCO's functions, through the `ioh` package.
+- The simulations: SimOpt, by Eckman, Henderson and Shashaani (MIT). They come from the
+  `SIMULATIONS` of a file `simulation_tasks.py` beside the first.
 """
 
 from __future__ import annotations
 
 import runpy
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Protocol
+from unittest.mock import patch
 
 import numpy as np
 
@@ -35,12 +40,20 @@ CHECKPOINTS = {
     "pool": (25, 50, 100),
     "tuning": (25, 50, 100),
     "coco": (100, 300),
+    "simulation": (25, 50, 100),
 }
 YAHPO_INSTANCES = {
     "lcbench": (3945, 7593, 126026, 167149, 168330, 168908),
     "rbv2_xgboost": (16, 31, 470, 1067, 40981, 41143),
 }
 HELD_OUT_TABLES = ("perovskites", "oer_3496")
+# Further grids: a table, its number of inputs, and one input with the place of its only value.
+SLICES = (
+    *(("arylation", 5, *only) for only in (("temperature", 0), ("temperature", 2))),
+    *(("arylation", 5, *only) for only in (("solvent", 0), ("base", 1))),
+    *(("buchwald_a", 4, *only) for only in (("base", 0), ("base", 2))),
+    *(("buchwald_a", 4, *only) for only in (("ligand", 1), ("aryl_halide", 1))),
+)
 
 
 class Function(Protocol):
@@ -108,7 +121,7 @@ def load_tasks(path: Path | None) -> dict[str, Task]:
         Task(p.name, "synthetic", partial(Synthetic, p), p.held_out) for p in PROBLEMS.values()
     ]
     if path is not None:
-        tasks += _outside_tasks(runpy.run_path(str(path)))
+        tasks += _outside_tasks(runpy.run_path(str(path))) + _simulations(path.parent)
     return {task.name: task for task in tasks}
 
 
@@ -122,6 +135,9 @@ def _outside_tasks(source: dict[str, Any]) -> list[Task]:
         for family, tables in (("grid", listed["grid"]), ("pool", listed["pool"] | pools))
         for name, load in tables.items()
     ]
+    for table, inputs, column, place in SLICES:
+        load = partial(_slice, source, table, inputs, column, place)
+        tasks.append(Task(f"{table}_{column}_{place}", "grid", load, False))
     tuning = listed["hpo"] | {
         f"{scenario.removeprefix('rbv2_')}_{i}": partial(source["yahpo"], scenario, str(i))
         for scenario, instances in YAHPO_INSTANCES.items()
@@ -133,3 +149,18 @@ def _outside_tasks(source: dict[str, Any]) -> list[Task]:
         held_out = (f + (f - 1) // 3) % 3 == 0  # one of each three, taking the dimensions in turn
         tasks.append(Task(f"f{f}_{dim}d", "coco", partial(source["bbob"], f, dim, 1), held_out))
     return tasks
+
+
+def _slice(source: dict[str, Any], table: str, inputs: int, column: str, place: int) -> Function:
+    value = source["TASKS"]["grid"][table]().space[column][1][place]
+    path = source["DATA"] / f"{table}.csv"
+    return source["table"](path, inputs, "yield", 1, True, (column, value))
+
+
+def _simulations(folder: Path) -> list[Task]:
+    """None unless SimOpt is installed. Their file imports the one beside it."""
+    if not (find_spec("simopt") and (path := folder / "simulation_tasks.py").exists()):
+        return []
+    with patch.object(sys, "path", [str(folder), *sys.path]):
+        listed = runpy.run_path(str(path))["SIMULATIONS"]
+    return [Task(name, "simulation", load, False) for name, load in listed.items()]

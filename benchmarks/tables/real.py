@@ -5,15 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from .. import outcomes
+from ..answers import simulated
 from ..outside import wide
 from ..store import Row, Store
-from .format import Estimate, estimate, markdown, regret, show, well_seeded
+from .format import Estimate, by_name, estimate, markdown, regret, show, well_seeded
 
 FAMILIES = {
-    "grid": ("3 grids of categories", (25, 50, 100)),
+    "grid": ("11 grids of categories", (25, 50, 100)),
     "pool": ("3 pools of designs", (25, 50, 100)),
     "tuning": ("15 tuning tasks", (25, 50, 100)),
     "coco": ("24 COCO functions", (100, 300)),
+    "simulation": ("4 simulations", (25, 50, 100)),
 }
 
 
@@ -66,9 +68,51 @@ def real_means() -> str:
             for tool, own in runs.items()
         ]
         rows.append(["Ours less the best peer's", *(_lead(runs, n) for n in marks)])
-        rows.append(["The same, held-out tasks", *(_lead(held_out, n) for n in marks)])
+        if held_out:
+            rows.append(["The same, held-out tasks", *(_lead(held_out, n) for n in marks)])
         tables.append(markdown([label, *(f"{n} evaluations" for n in marks)], rows))
     return "\n\n".join(tables)
+
+
+def each_simulation() -> str:
+    runs = _runs("simulation")
+    return markdown(["", "Seeds", *(names := _names(runs["auto"])), "Mean"], by_name(runs, names))
+
+
+def _names(rows: list[Row]) -> list[str]:
+    return sorted({row["problem"] for row in rows})
+
+
+def real_plates() -> str:
+    store, lines = Store("real-plates"), []
+    theirs = store.rows(tool="BayBE")
+    same = [store.rows(tool="auto", task=row["task"], seed=row["seed"])[0] for row in theirs]
+    for label, tool, rows in (
+        ("grids", "auto", store.rows(tool="auto", family="grid")),
+        ("pools", "auto", store.rows(tool="auto", family="pool")),
+        ("small tables", "auto", same),
+        ("small tables", "BayBE", theirs),
+    ):
+        share, found, seconds = (
+            estimate([row[key] for row in rows]) for key in ("share", "regret", "seconds")
+        )
+        cells = f"{share[0]:.0%} ± {share[1]:.0%}", show(found), f"{seconds[0]:.1f}"
+        lines.append((f"{len({row['task'] for row in rows})} {label}", tool, len(rows), *cells))
+    seconds = np.mean([row["seconds"] for row in store.rows(task="100,000")])
+    lines.append(("100,000 combinations", "auto", 3, "", "", f"{seconds:.1f}"))
+    head = ["", "", "Runs", "Top 20 tried, after three", "Regret after two", "Seconds a plate"]
+    return markdown(head, lines)
+
+
+def on_a_chance() -> str:
+    lines = []
+    for name in (*simulated.CHANCES, None):
+        rows = Store("chances").rows(**({"problem": name} if name else {}))
+        ratios = np.array([row["times the limit"] for row in rows if row["feasible"]])
+        shares = len(ratios) / len(rows), np.mean(ratios <= 1), np.mean(ratios <= 2)
+        lines.append((name or "**All**", *(f"{x:.0%}" for x in shares), f"{np.median(ratios):.1f}"))
+    head = "", "Called feasible", "Of those, within the limit", "Within twice", "Median / limit"
+    return markdown(head, lines)
 
 
 def many_dimensions() -> str:
@@ -99,6 +143,8 @@ def coverage() -> str:
         marks = [at for row in Store("real").rows(family=family) for at in row["at"].values()]
         predicted = [at["predicted"] for at in marks if "predicted" in at]
         rows.append((label, share([at["covered"] for at in marks]), share(predicted)))
+    shared = [abs(row["sems"]) <= 2 for row in Store("common-numbers").rows()]
+    rows.append(("4 bowls under common random numbers, with a `sem`", share(shared), ""))
     return markdown(["Tasks", "`best().mean`", "`predict`"], rows)
 
 

@@ -14,21 +14,27 @@ _CUBIC = 3.0
 
 @dataclass(frozen=True)
 class InputWarps:
-    """A stretch for each of `columns`. It is cubic in its parameter, to give it a heavy tail."""
+    """A stretch for each of `columns`. It is cubic in its parameter, to give it a heavy tail.
+
+    Attributes:
+        base: `k x p`, the stretches at which the parameters are 0. None is the plain scale.
+    """
 
     columns: Tensor
+    base: Tensor | None = None
 
     def stretch(self, parameters: Tensor) -> Tensor:
-        return nonzero((parameters + _CUBIC * parameters**3).clamp(-_STEEPEST, _STEEPEST))
+        stretch = parameters + _CUBIC * parameters**3
+        stretch = stretch if self.base is None else stretch + self.base
+        return nonzero(stretch.clamp(-_STEEPEST, _STEEPEST))
 
     def of_all(self, parameters: Tensor, d: int) -> Tensor:
         """One GP's stretch of each of its `d` columns, as `CubeTransform` takes it."""
-        return nonzero(
-            parameters.new_zeros(d).index_copy(0, self.columns, self.stretch(parameters))
-        )
+        stretch = self.stretch(parameters).flatten()
+        return nonzero(parameters.new_zeros(d).index_copy(0, self.columns, stretch))
 
     def of(self, versions: Tensor | list[int]) -> InputWarps:
-        return self
+        return self if self.base is None else InputWarps(self.columns, self.base[versions])
 
     def __call__(self, U: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
         stretch = self.stretch(parameters).unsqueeze(-2)

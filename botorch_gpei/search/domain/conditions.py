@@ -76,6 +76,12 @@ class Conditions:
                 columns[i] = met
         return torch.stack(columns, -1)
 
+    def is_active(self, column: int, X: Tensor, active: Tensor) -> Tensor:
+        """For one column of `n x d` points, given `active` for its parents."""
+        if not (rule := self.rules.get(column)):
+            return torch.ones_like(active[:, 0])
+        return ~self.unmet(X, rule).any(-1) & active[:, [j for j, _ in rule]].all(-1)
+
     def unmet(self, X: Tensor, needs: Sequence[Need]) -> Tensor:
         """`n x needs`, for `n x d` points."""
         index = {j: self._grids[j].index(X[:, j : j + 1].double()) for j, _ in needs}

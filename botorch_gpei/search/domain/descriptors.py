@@ -17,6 +17,7 @@ from .columns import Categories, Steps
 MAX_DESCRIBED = 10_000  # values of one category
 MAX_DESCRIPTORS = 10_000  # for each value
 MAX_ENTRIES = 50_000_000  # of one table
+_ROUNDING = 1e-12  # relative
 _COORDINATES = 16  # more descriptors are reduced to so many principal components
 _ONE_HOT = 32  # values; more are told apart by the bits of a number
 _SKETCH = 64  # directions among which those components are sought
@@ -41,7 +42,9 @@ class Descriptors:
             )
         self.table = np.array(table, order="C")
         self.table.flags.writeable = False
-        self._varying = np.fmin.reduce(table) < np.fmax.reduce(table)
+        low, high = np.fmin.reduce(table), np.fmax.reduce(table)
+        self._varying = (low < high) & ~np.isclose(low, high, _ROUNDING, 0)
+        self._varying = self._varying if self._varying.any() else low < high
         if len(table) > 1 and not self._varying.any():
             raise ValueError(f"{name} has no column that differs between its rows")
 
@@ -95,11 +98,18 @@ class Descriptors:
         columns = np.ascontiguousarray(self.table.T[self._varying])
         for column in columns:
             known = ~np.isnan(column)
-            column[known] = (rankdata(column[known]) - 0.5) / known.sum() - 0.5
+            column[known] = (_ranks(column[known]) - 0.5) / known.sum() - 0.5
         ranks = np.nan_to_num(columns, copy=False).T
         if ranks.shape[1] > self._width:
             ranks = _principal_components(ranks, self._width)
         return 0.5 + ranks / (2.1 * np.abs(ranks).max())
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Values that differ only by rounding tie, unless all do."""
+    distinct, place = np.unique(values, return_inverse=True)
+    rises = ~np.isclose(distinct[1:], distinct[:-1], _ROUNDING, 0)
+    return rankdata(np.append(0, rises.cumsum())[place] if rises.any() else values)
 
 
 class Described(Categories):

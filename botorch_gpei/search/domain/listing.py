@@ -35,13 +35,15 @@ def listed(
     """
     X = cube.decode(cube.round(cube.bounds.new_full((1, cube.dim), 0.5)))
     parents = [i for i in cube.conditions.order if i in columns]
-    todo = [i for i in (*parents, *sorted({*columns} - {*parents})) if levels(cube, i) > 1]
+    todo = [*parents, *sorted({*columns} - {*parents})]
     if any(levels(cube, i) == math.inf for i in todo):  # then only conditions can make it finite
         limit = min(limit, _MAX_ENTRIES // 128)
     rows = len(constraints.names)
+    active = torch.ones_like(X, dtype=torch.bool)  # known for the columns that have been grown
     for place, i in enumerate(todo):
-        on = cube.active(X)[:, i]
-        count = levels(cube, i)
+        active[:, i] = on = cube.conditions.is_active(i, X, active)
+        if (count := levels(cube, i)) == 1:
+            continue
         if on.any():
             if int(on.sum()) * count * cube.d > limit or count == math.inf:
                 return None
@@ -49,8 +51,10 @@ def listed(
             grown = X[on].repeat(len(values), 1)
             grown[:, i] = values.repeat_interleave(int(on.sum()))
             X = torch.cat([grown, X[~on]])
+            active = torch.cat([active[on].repeat(len(values), 1), active[~on]])
         if constraints.unguarded.any() and place >= len(parents) - 1:
-            X = X[piecewise(partial(_hopeful, cube, constraints, todo[place + 1 :]), X, rows)]
+            hopeful = piecewise(partial(_hopeful, cube, constraints, todo[place + 1 :]), X, rows)
+            X, active = X[hopeful], active[hopeful]
     return X[piecewise(partial(_allowed, cube, constraints), X, rows)] if constraints else X
 
 

@@ -20,7 +20,7 @@ from .step import Region, Step
 _REACH_IN_A_BOX = 0.2, 3.0  # the least and the most, in half sides
 _LEAST_REACH = 0.05  # without a box, in lengthscales
 _ANYWHERE = 0.2  # the share of those tournaments that has no anchor
-_TEMPERATURE = 0.5  # of log EI, when points are sampled from a list
+_TEMPERATURE = 0.5  # of log EI, when a region's candidates are sampled
 
 
 def many_in(step: Step, region: Region, count: int, seeds: Tensor) -> Tensor:
@@ -75,12 +75,18 @@ def fill(request: Request, U: Tensor, count: int) -> Tensor:
     return torch.cat([new, again[torch.arange(count - len(new), device=U.device) % len(again)]])
 
 
-def _fresh(request: Request, U: Tensor) -> Tensor:
+def distinct(U: Tensor) -> Tensor:
+    """The first of each point, in their order."""
     keys, order = point_keys(U).sort(stable=True)
     first = torch.ones_like(keys, dtype=torch.bool)
     first[order[1:]] = keys[1:] != keys[:-1]
-    if request.tried is not None:
-        first &= ~request.tried(U)
-    if request.pending is not None:
-        first &= ~torch.isin(point_keys(U), point_keys(request.pending))
     return U[first]
+
+
+def _fresh(request: Request, U: Tensor) -> Tensor:
+    U = distinct(U)
+    if request.tried is not None:
+        U = U[~request.tried(U)]
+    if request.pending is not None:
+        U = U[~torch.isin(point_keys(U), point_keys(request.pending))]
+    return U

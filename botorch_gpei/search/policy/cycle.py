@@ -19,7 +19,8 @@ from . import regions
 from .batch import fill, many_in
 from .design import design_size, maximin_point, sobol_points
 from .opening import GUIDED, GUIDED_SHARE, MOST_GUIDED, guided_points
-from .repeats import best_repeat, check_of_a_slip, noise_probe
+from .plates import greedy_plate, is_listable
+from .repeats import best_repeat, due_repeats
 from .request import Request, Requests
 from .step import Step
 
@@ -48,7 +49,7 @@ class CyclingPolicy:
         self._memory: dict[str, Any] = {}
 
     def batch(self, outcomes: Outcomes, requests: Requests, count: int) -> Tensor:
-        """A large batch has a few ordinary steps, and all its other points come in one pass."""
+        """A large batch is picked from a list, or by a few ordinary steps and then one pass."""
         propose = partial(self._propose, outcomes)
         if count <= _LONGEST_TURN:
             return in_turn(propose, requests, range(count))
@@ -62,6 +63,10 @@ class CyclingPolicy:
                 guided = guided_points(outcomes, request, math.ceil(count * GUIDED_SHARE))
                 U = torch.cat([guided, U])
             return fill(request, U, count)
+        step = self._step(outcomes, request, count=count)
+        if is_listable(step):
+            again = [point[None] for point in due_repeats(outcomes, request, count)]
+            return torch.cat([fill(request, greedy_plate(step), count - len(again)), *again])
         places = [(turn - request.turn) % len(regions.CYCLE) for turn in regions.BATCH_TURNS]
         first = in_turn(propose, requests, places)
         request = _prepared(outcomes, requests(count - 1, list(first)))
@@ -78,10 +83,8 @@ class CyclingPolicy:
                 return point
         elif planned and request.allows(point := request.domain.snap(self.design[request.step])):
             return point
-        if (again := check_of_a_slip(outcomes, request)) is not None:
-            return again
-        if informed and (again := noise_probe(outcomes, request)) is not None:
-            return again
+        if informed and (again := due_repeats(outcomes, request)):
+            return again[0]
         request = request.with_new_choices()
         if informed:
             if request.choices is not None and request.tried and len(request.choices) > _LISTED:
@@ -130,8 +133,6 @@ def _in_first_region(step: Step, stage: regions.Stage) -> Tensor | None:
 
 def _in_one_pass(step: Step, seeds: Tensor) -> Tensor:
     """Points from the regions of a batch, with spare ones to stand in for repeats."""
-    if (choices := step.request.choices) is not None:
-        return many_in(step, regions.everywhere(step), len(choices), seeds)
     parts = []
     wanted = step.count
     for find, share in regions.BATCH:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -15,15 +16,20 @@ from .step import Region, Step
 
 _FIRST_PROBE = 18  # results, so that short runs pay for only one
 _PROBE_PERIOD = 5  # steps between chances of a probe
+_WELLS_FOR_A_PROBE = 16  # of a large batch
 
 
-def check_of_a_slip(outcomes: Outcomes, request: Request) -> Tensor | None:
-    """The point of a result that looks mistyped, unless its repeat is under way."""
-    for row in outcomes.unchecked:
-        point = outcomes.points.U[row]
-        if replace(request, tried=None).allows(point) and _is_on_offer(point, request):
-            return point
-    return None
+def due_repeats(outcomes: Outcomes, request: Request, count: int = 1) -> list[Tensor]:
+    """The points that some of the next `count` steps have to evaluate again.
+
+    A result that looks mistyped is checked at once. A probe, which tells noise from roughness,
+    waits for its turn.
+    """
+    slips = (outcomes.points.U[row] for row in outcomes.unchecked)
+    points = [point for point in slips if replace(request, tried=None).allows(point)]
+    if not points and -(request.turn + 1) % _PROBE_PERIOD < count:
+        points = _probes(outcomes, request, math.ceil(count / _WELLS_FOR_A_PROBE))
+    return [point for point in points if _is_on_offer(point, request)]
 
 
 def _is_on_offer(point: Tensor, request: Request) -> bool:
@@ -32,24 +38,19 @@ def _is_on_offer(point: Tensor, request: Request) -> bool:
     return listed and request.holds(point)
 
 
-def noise_probe(outcomes: Outcomes, request: Request) -> Tensor | None:
-    """A leading point, if a repeat is due to tell noise from roughness.
-
-    One is due for each doubling of the results, and for a result that the models do not believe.
-    """
-    if (request.turn + 1) % _PROBE_PERIOD or request.domain.box is not None:
-        return None
-    if not (unsure := [s.repeats for s in outcomes.measured if not s.repeats.exact]):
-        return None
+def _probes(outcomes: Outcomes, request: Request, most: int) -> list[Tensor]:
+    """One is due for a result that the models do not believe, and for each doubling."""
+    unsure = [s.repeats for s in outcomes.measured if not s.repeats.exact]
+    if not unsure or request.domain.box is not None:
+        return []
     if request.pending is not None and unsure[0].tried(request.pending).any():
-        return None
-    point = outcomes.challenger()
-    if point is None or unsure[0].repeated(point):
-        probes = outcomes.repeats
-        if all(each.stated for each in unsure) or len(outcomes.points) >> probes < _FIRST_PROBE:
-            return None
-        point = outcomes.best_result()
-    return point if _is_on_offer(point, request) else None
+        return []
+    if (point := outcomes.challenger()) is not None and not unsure[0].repeated(point):
+        return [point]
+    due = (len(outcomes.points) // _FIRST_PROBE).bit_length() - outcomes.repeats
+    if due <= 0 or all(each.stated for each in unsure):
+        return []
+    return list(outcomes.best_results(min(due, most)))
 
 
 def best_repeat(step: Step, region: Region) -> Proposal | None:

@@ -19,7 +19,7 @@ from botorch_gpei.optim.starts import Effort
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.surrogate.faces import Faces
 
-_MOST_BELIEVED = 128  # each adds a row to the factors
+MOST_BELIEVED = 128  # each adds a row to the factors
 _MOST_VALUES = 1024  # of a described category, which are scored in one region
 
 
@@ -38,7 +38,7 @@ class Request:
     @property
     def believed(self) -> Tensor | None:
         """The pending points on which models are conditioned. Older ones are only not repeated."""
-        return None if self.pending is None else self.pending[-_MOST_BELIEVED:]
+        return None if self.pending is None else self.pending[-MOST_BELIEVED:]
 
     def allows(self, U: Tensor) -> bool:
         """Whether `U` is new, and differs from every pending point."""

@@ -70,13 +70,13 @@ class OutcomeEstimates:
         local model stands alone if it is the more precise.
         """
         tried, covered = self.surrogate.repeats.has_result(U), self.local.covers(U)
-        mean, variance = self._global_moments(U, tried & ~covered)
+        mean, variance = self._global_moments(U, tried & (~covered | self.surrogate.limit))
         if len(inside := covered.nonzero()[:, 0]):
             far = mean[inside]
             near, near_variance = self._near(U[inside])
             # The local model is not meant for results far from the best, or far from a limit.
             gap = (self._top - near.minimum(far)).clamp_min(0)
-            gap = near.abs().maximum(far.abs()) if self.surrogate.limit else gap
+            gap = near.abs() if self.surrogate.limit else gap
             near_variance = near_variance + (MOST_RELATIVE_NOISE * gap).square()
             share = variance[inside] / (variance[inside] + near_variance)
             share = torch.where(tried[inside], (2 * share).clamp_max(1), share)
@@ -99,7 +99,8 @@ class OutcomeEstimates:
         nearest = _nearest(Z[rows], Z, math.ceil(math.sqrt(len(Z)) / 3))
         weight = self._precision[nearest]
         misfit = ((sample.y - self.mean)[nearest] * weight).sum(-1) / weight.sum(-1)
-        at_results = misfit.square() + WIDENING**2 * self.variance[rows]
+        at_results = WIDENING**2 * self.variance[rows]
+        at_results = at_results if self.surrogate.limit else at_results + misfit.square()
         return mean.index_put((seen,), self.mean[rows]), variance.index_put((seen,), at_results)
 
     @cached_property

@@ -38,6 +38,37 @@ class OutcomeReport:
 
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The one estimate of each point, which every answer gives."""
+        mean, sem = self.within_a_block(U)
+        if len(new := (self._in_an_average_block(U) != U).any(-1).nonzero()[:, 0]):
+            unknown = self._estimate(U[new])[1].maximum(torch.hypot(sem[new], self._shift(U[new])))
+            sem = sem.index_put((new,), unknown)
+        return mean, sem
+
+    def within_a_block(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """As `predict`, but without the error of a new plate, which all its recipes share."""
+        return self._estimate(self._in_an_average_block(U))
+
+    def _in_an_average_block(self, U: Tensor) -> Tensor:
+        """The points, with a block that was never run put in the middle of those that were."""
+        for block in self._fitted.blocks if self._fitted else ():
+            U = U.clone()
+            new = ~block.has_run(U).any(-1, keepdim=True)
+            U[:, block.columns] = torch.where(new, block.codes.mean(0), U[:, block.columns])
+        return U
+
+    def _shift(self, U: Tensor) -> Tensor:
+        """How far the estimates at these recipes differ between the blocks that were run."""
+        assert self._fitted is not None
+        variance = torch.zeros_like(U[:, 0])
+        for columns, codes in self._fitted.blocks:
+            if (count := len(codes)) > 1:
+                points = U.repeat(count, 1, 1)
+                points[..., columns] = codes[:, None]
+                means = self._fitted.moments(points.flatten(0, 1))[0].view(count, -1)
+                variance += means.var(0) * (1 + 1 / count)
+        return variance.sqrt()
+
+    def _estimate(self, U: Tensor) -> tuple[Tensor, Tensor]:
         if self._fitted is None:
             return self._surrogate.moments(U)
         if self._fitted.repeats.by_chance:

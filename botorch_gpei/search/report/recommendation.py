@@ -83,7 +83,7 @@ class Report:
         if not len(moved):
             raise ValueError("there is no result yet that could be moved to the fixed values")
         places = self._best_of(found) if single else self._front_of(found)
-        return found.take(places), moved[places]
+        return self._with_whole_errors(found.take(places), domain, moved[places])
 
     def anywhere(self, domain: Domain, X: Tensor) -> tuple[Estimates, Tensor]:
         """The best allowed point for one objective, tried or not. `X` has the observed points."""
@@ -96,10 +96,9 @@ class Report:
             raise ValueError("there is no allowed point yet that lies among successful results")
         new = Estimates(known.rows.new_full((len(U),), UNTRIED), *self._as_passed(U))
         found = Estimates(*map(torch.cat, zip(known, new, strict=True)))
-        if (place := self._best_of(found)) < len(moved):
-            return found.take(place), moved[place]
-        U = U[place - len(moved)]
-        return found.take(place)._replace(sem=self.predict(U)[1]), domain.decode(U)
+        place = self._best_of(found)
+        X = torch.cat([moved, domain.decode(U)])
+        return self._with_whole_errors(found.take(place), domain, X[place])
 
     @cached_property
     def wild_rows(self) -> list[int]:
@@ -112,9 +111,18 @@ class Report:
         there = (point == self.points.U).all(-1)
         return (there * (1 + self.points.eligible)).argmax(0, keepdim=True)
 
+    def _within_a_block(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        return _columns([each.within_a_block(U) for each in self._each])
+
+    def _with_whole_errors(
+        self, found: Estimates, domain: Domain, X: Tensor
+    ) -> tuple[Estimates, Tensor]:
+        sem = self.predict(domain.encode_given(X))[1] if len(X) else found.sem
+        return found._replace(sem=sem), X
+
     def _as_passed(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """As `predict`, for points among passes, which count as passing every verdict."""
-        mean, sem = self.predict(U)
+        mean, sem = self._within_a_block(U)
         mean = torch.where(self._verdicts, mean.clamp_min(0), mean)
         return mean, sem.masked_fill(self._verdicts, 0.0)
 
@@ -132,7 +140,7 @@ class Report:
         stays = stays[rows, None]
         U = torch.where(stays, points.U[rows], domain.snap(points.U[rows]))
         moved = torch.where(stays, moved[rows], _decoded(domain, U, moved[rows]))
-        found = Estimates(rows, *self.predict(U))
+        found = Estimates(rows, *self._within_a_block(U))
         # A point that was evaluated stands for those that move onto it, and comes first in a tie.
         keys, stays = point_keys(U), stays[:, 0]
         others = ~torch.isin(keys, keys[stays])

@@ -18,6 +18,7 @@ from botorch_gpei.models.view import as_botorch_model
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.related.weights import Agreement
 
+from .blocks import Block, blocks_in
 from .drift import drift
 from .fixed import Surrogate
 from .global_fit import SAMPLE_ROWS, GlobalFit, fit_global
@@ -49,6 +50,7 @@ class FittedSurrogate(Surrogate):
     Attributes:
         limit: Whether the outcome is a constraint, which holds above zero.
         nadir: With several objectives, the worst result on the front. No better one is compressed.
+        blocks: The categories whose values have come in turn, as plates do.
     """
 
     def __init__(self, algorithm: Algorithm, like: Tensor, kinds: InputKinds, limit: bool) -> None:
@@ -56,6 +58,7 @@ class FittedSurrogate(Surrogate):
         self.limit, self.nadir = limit, math.inf
         self.kinds = kinds
         self.repeats = Repeats(limit)
+        self.blocks: list[Block] = []
         self._global_fit: GlobalFit | None = None
         self._local: LocalModel | None = None
         self._twin: FittedSurrogate | None = None
@@ -170,12 +173,13 @@ class FittedSurrogate(Surrogate):
         return local
 
     def on_the_cube(self) -> PartitionedGP | None:
-        """If the model warps its inputs or has related runs, this is its twin that does not."""
-        if self.transform.stretch is None and self.kinds.related is None:
+        """If the model warps its inputs or has a mean term, this is its twin without those."""
+        if self.transform.stretch is None and (self.model is None or self.model.term is None):
             return None if self.model is None else as_botorch_model(self.model)
         if self._twin is None:
             results = self.results
-            kinds = replace(self.kinds, ordered=self.kinds.ordered[:0], related=None)
+            kinds = replace(self.kinds, ordered=self.kinds.ordered[:0], log_stretch=None)
+            kinds = replace(kinds, related=None, categories=())
             self._twin = self.twin(results.U, results.y, results.sem, kinds)
         return self._twin.on_the_cube()
 
@@ -211,6 +215,7 @@ class FittedSurrogate(Surrogate):
         growth = _GROWTH if sampled_whole else _LATE_GROWTH
         due = self._built < _SETTLED and len(results) >= self._built * growth
         due |= len(results) >= 2 * start > 0 and not sampled_whole  # as cheap as an update
+        due |= not all(block.has_run(results.U[start:]).any(-1).all() for block in self.blocks)
         if not self.model or not global_fit or due or self.warp.outgrown_by(results.filled[start:]):
             self.model = self._rebuild()
         else:
@@ -225,7 +230,9 @@ class FittedSurrogate(Surrogate):
         few = results.sample(spaced(len(results), SAMPLE_ROWS, results.U.device))
         warp = self.scaling(results.filled)
         warp = warp if warp.flat else replace(warp, top=min(warp.top, self.nadir))
-        self._global_fit = fit = fit_global(few, warp, self.kinds, self.repeats.exact, earlier)
+        self.blocks = blocks_in(results.U, self.kinds.categories)
+        exact = self.repeats.exact
+        self._global_fit = fit = fit_global(few, warp, self.kinds, exact, earlier, self.blocks)
         self.transform = fit.transform
         self.builds += 1
         self._built = len(results)

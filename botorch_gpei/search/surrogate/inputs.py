@@ -13,6 +13,7 @@ from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.related.means import RelatedMeans
 
 _DESCRIBED_SHARE = 0.5  # of the squared distance between two values, before any result
+_WIDE = 30.0  # times its lower end, from which a range may be better seen on a log scale
 _FEW_VALUES = 50  # among more, most are never tried, and only a likeness that reaches far can help
 
 
@@ -26,6 +27,8 @@ class InputKinds:
     unordered: Tensor  # dim, the distance between two values of a category's column, else 0
     ordered: Tensor  # the columns that may be warped
     real: Tensor  # the columns that may be rotated
+    log_stretch: Tensor | None  # of the ordered columns: a log scale for the wide ones, if any is
+    categories: tuple[slice, ...]  # the columns of each that has no descriptors
     even_noise: bool = False  # whether the noise is known to be the same everywhere
     related: RelatedMeans | None = None  # of this outcome
 
@@ -58,4 +61,16 @@ class InputKinds:
                 part[:] = (2 * codes.var(0).sum() / share).sqrt()
             distances[columns] *= max(1.0, math.log(described.count, _FEW_VALUES))
             groups[columns][described.identity :] += domain.free
-        return cls(max(1, domain.free), owners, groups, distances, warpable, rotatable)
+        stretch = _log_stretch(domain, warpable)
+        plain = (i for i, grid in domain.grids.items() if type(grid) is Categories and grid.columns)
+        categories = tuple(domain.slices[i] for i in plain if i not in domain.conditions.parents)
+        free = max(1, domain.free)
+        return cls(free, owners, groups, distances, warpable, rotatable, stretch, categories)
+
+
+def _log_stretch(domain: Domain, ordered: Tensor) -> Tensor | None:
+    sources = domain.sources[ordered]
+    low, high = domain.ends[:, sources]
+    plain = ~torch.isin(sources, sources.new_tensor(sorted(domain.logs)))
+    wide = plain & (low > 0) & (high > _WIDE * low)
+    return torch.where(wide, (high / low).log(), 0.0) if wide.any() else None

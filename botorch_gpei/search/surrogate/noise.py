@@ -31,25 +31,28 @@ class NoiseFeatures:
     Attributes:
         typical_sem: The median of the positive ones, or None if there are none.
         origin: None if the noise is the same everywhere.
+        columns: Those along which it may change. A category's effects would pass for its noise.
         direction: If it is known, the slope of the log noise variance along each column.
     """
 
     typical_sem: Tensor | None
     origin: Tensor | None
+    columns: Tensor
     direction: Tensor | None
 
     @classmethod
     def of(
-        cls, sem: Tensor, origin: Tensor | None, direction: Tensor | None = None
+        cls, sem: Tensor, origin: Tensor | None, columns: Tensor, direction: Tensor | None = None
     ) -> NoiseFeatures:
         stated = sem[sem > 0]
-        return cls(
-            stated.sort().values[len(stated) // 2] if len(stated) else None, origin, direction
-        )
+        typical = stated.sort().values[len(stated) // 2] if len(stated) else None
+        return cls(typical, origin if len(columns) else None, columns, direction)
 
     def __call__(self, sample: Sample) -> Tensor:
         """`n x f`. The logs are doubled, so that a slope of 1 takes a `sem` at its word."""
-        place = sample.U[:, :0] if self.origin is None else sample.U - self.origin
+        place = (
+            sample.U[:, :0] if self.origin is None else (sample.U - self.origin)[:, self.columns]
+        )
         if self.direction is not None:
             place = place @ self.direction.unsqueeze(-1)
         if self.typical_sem is None:
@@ -61,7 +64,7 @@ class NoiseFeatures:
 
     def prior(self) -> list[tuple[float, float]]:
         """The mean and deviation of each slope."""
-        d = 0 if self.origin is None else len(self.origin)
+        d = 0 if self.origin is None else len(self.columns)
         slopes = [(0.0, _BY_PLACE / d**0.5) for _ in range(d)]
         if self.direction is not None:
             slopes = [_BY_KNOWN_PLACE]

@@ -221,13 +221,15 @@ class Outcomes:
     def incumbent(self) -> Tensor:
         """The best observed point by the models, or one from the middle of the front."""
         surrogate = self.modelled[0]
-        return surrogate.incumbent(surrogate.warp).point if self.plain else self.best_result()
+        return surrogate.incumbent(surrogate.warp).point if self.plain else self.best_results(1)[0]
 
-    def best_result(self) -> Tensor:
-        """A leading point, exactly as it was observed."""
+    def best_results(self, most: int) -> Tensor:
+        """Leading points, exactly as they were observed."""
         if self.plain:
-            return self.points.U[self.points.Y.nan_to_num(-torch.inf).argmax(0)][0]
-        return self.contenders(0.0, 1).incumbent
+            y = self.points.Y[:, 0].nan_to_num(-torch.inf, neginf=-torch.inf)
+            return self.points.U[y.argsort(descending=True, stable=True)[:most]]
+        found = self.contenders(0.0, 1)
+        return found.U[found.ranking(most)]
 
     def challenger(self) -> Tensor | None:
         """A lone result so far above the incumbent that the models do not believe it."""
