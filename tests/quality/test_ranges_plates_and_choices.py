@@ -143,7 +143,7 @@ def test_the_design_grows_with_many_parameters():
     def size(d, budget=None):
         return design.design_size(Search(torch.tensor([[0.0] * d, [1.0] * d]))._domain, budget)
 
-    assert [size(2), size(16), size(40), size(200), size(200, 40)] == [6, 8, 20, 30, 10]
+    assert [size(2), size(20), size(40), size(200), size(200, 40)] == [6, 8, 20, 30, 10]
 
 
 def test_rounding_in_a_descriptor_is_no_difference():

@@ -15,12 +15,13 @@ from botorch_gpei.search.surrogate.results import Results
 from .request import Request
 
 _USUAL_DESIGN = 8  # points; more tell less than the model's own choices would
-_LONGEST_DESIGN = 30  # with many parameters, fewer leave the search in the first basin that it sees
+_MANY = 20  # parameters; with more, a short design leaves the search in the first basin it sees
+_LONGEST_DESIGN = 30
 _LONGEST_SOBOL = 1 << 16  # points; a longer run starts the sequence again
 
 
 def design_size(domain: Domain, budget: int | None) -> int:
-    size = min(2 * domain.free + 2, max(_USUAL_DESIGN, domain.free // 2), _LONGEST_DESIGN)
+    size = min(2 * domain.free + 2, max(_USUAL_DESIGN, domain.free - _MANY), _LONGEST_DESIGN)
     return size if budget is None else min(size, max(2, budget // 4))
 
 
