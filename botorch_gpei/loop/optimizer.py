@@ -29,7 +29,7 @@ from botorch_gpei.loop.tables.reading import Reading
 from botorch_gpei.loop.tables.records import Headers, new_trials, to_records
 from botorch_gpei.loop.tables.sheets import read_sheet, write_sheet
 from botorch_gpei.models.partitioned import PartitionedGP
-from botorch_gpei.search.search import MAX_PENDING
+from botorch_gpei.search.engine import MAX_PENDING
 
 from .outcomes import Direction
 from .related_sources import default_name, read_related
@@ -144,7 +144,7 @@ class Optimizer(Cached):
         It maximises on the unit cube. Under "auto" its outputs are also scaled and warped.
         With several outcomes it is the first objective's.
         """
-        return self._translator.synced().search.model
+        return self._translator.synced().engine.model()
 
     def ask(
         self, candidates: Candidates | None = None, *, fixed: Mapping[str, Any] | None = None

@@ -29,7 +29,7 @@ class Translator:
         self._read = 0  # how many of the history's changes
         self._related: dict[str, Related] = {}  # those that have been read
         self._offered: tuple[list[Params], Tensor] | None = None
-        _ = self._synced.search  # built now, to refuse an empty region
+        _ = self._synced.engine  # built now, to refuse an empty region
 
     def synced(self) -> SyncedSearch[int]:
         changes, trials = self.history.changes, self.history.trials
@@ -90,7 +90,7 @@ class Translator:
 
     def importances(self, name: str | None) -> dict[str, float]:
         place = self.outcomes.place(name)
-        shares = self._informed("importances").search.importances()[place]
+        shares = self._informed("importances").engine.importances()[place]
         self._check_measured(shares.isnan().any(), place)
         pairs = zip(self.space.parameters, shares.tolist(), strict=True)
         return dict(sorted(pairs, key=lambda pair: -pair[1]))

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_gpei._utils import checks
 from botorch_gpei.models.tensor_table import Table
 
 MAX_OBJECTIVES = 4
@@ -31,8 +29,8 @@ class Record:
         most: The most outcomes, if there is a limit.
     """
 
-    def __init__(self, bounds: Tensor, maximize: Any, objectives: int, most: int | None) -> None:
-        self.objectives = checks.whole("num_objectives", objectives)
+    def __init__(self, bounds: Tensor, maximize: Sequence[bool], most: int | None) -> None:
+        self.objectives = objectives = len(maximize)
         self._most = most
         if objectives > MAX_OBJECTIVES:
             raise ValueError(
@@ -40,12 +38,7 @@ class Record:
             )
         if objectives > (most or objectives):
             raise ValueError(_ONE_OUTCOME)
-        flags = list(maximize) if isinstance(maximize, list | tuple) else [maximize] * objectives
-        if len(flags) != objectives or not all(isinstance(f, bool | np.bool_) for f in flags):
-            raise TypeError(
-                f"maximize must be True or False, or one for each objective; got {maximize!r}"
-            )
-        self.signs = bounds.new_tensor([1.0 if flag else -1.0 for flag in flags])
+        self.signs = bounds.new_tensor([1.0 if flag else -1.0 for flag in maximize])
         self._observed = self._empty(bounds, objectives)
 
     def __len__(self) -> int:
@@ -57,11 +50,9 @@ class Record:
     def barred_since(self, start: int) -> Tensor:
         return self._observed.barred[start:]
 
-    def bar_latest(self, allowed: Tensor) -> None:
-        """Mark some of the last results, before anything has learned from them."""
-        self._observed.barred[-len(allowed) :] = ~allowed
-
-    def add(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, fewest: int = 0) -> None:
+    def add(
+        self, X: Tensor, Y: Tensor, Yvar: Tensor | None, barred: Tensor | None, fewest: int = 0
+    ) -> None:
         """`X` is checked already. The first results fix the number of outcomes.
 
         Related runs may have shown the `fewest` that there are.
@@ -79,7 +70,8 @@ class Record:
             self._observed = self._empty(X, m)
         if len(X):
             Y = (self.signs * Y).nan_to_num_(math.nan, math.nan, math.nan)
-            self._observed.extend(len(X), X=X, Y=Y, sem=Yvar.sqrt())
+            barred = torch.zeros_like(X[:, 0], dtype=torch.bool) if barred is None else barred
+            self._observed.extend(len(X), X=X, Y=Y, sem=Yvar.sqrt(), barred=barred)
 
     def signed_related(self, X: Tensor, Y: Tensor) -> Tensor:
         """A related run's results, checked and signed like ours. They may lack constraints."""
@@ -92,13 +84,11 @@ class Record:
         limits = Y.new_full((Y.shape[-1] - self.objectives,), -1.0)
         return torch.cat([self.signs[: self.objectives], limits])
 
-    def signed_reference(self, point: Any) -> Tensor | None:
+    def signed_reference(self, point: Sequence[float | None] | None) -> Tensor | None:
         if point is None:
             return None
-        point = torch.as_tensor(point, dtype=torch.float64, device=self.signs.device)
-        if point.shape != (self.objectives,) or point.isinf().any():
-            raise ValueError(f"ref_point must hold {self.objectives} numbers, finite or NaN")
-        return point * self.signs[: self.objectives]
+        known = self.signs.new_tensor([math.nan if x is None else x for x in point])
+        return known * self.signs[: self.objectives]
 
     def _check(self, name: str, Y: Tensor, X: Tensor, m: int | None) -> Tensor:
         if not isinstance(Y, Tensor):

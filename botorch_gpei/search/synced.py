@@ -1,4 +1,4 @@
-"""`SyncedSearch`: the one way from a door to a `Search`."""
+"""`SyncedSearch`: the way from a host's trials to an `Engine`."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .engine import MAX_PENDING, Answer, Engine
 from .problem import Point, Problem
 from .related.runs import RelatedRun
 from .report.recommendation import UNTRIED
-from .search import MAX_PENDING, Search
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -44,17 +44,17 @@ class Estimate(NamedTuple, Generic[Key]):
 
 
 class SyncedSearch(Generic[Key]):
-    """Keeps a `Search` in step with a history of rows.
+    """Keeps an `Engine` in step with a history of rows.
 
     New rows are appended. The search is built again when the problem or an old row changes.
     Rows near the ranges inform the model, within wider bounds. Only a row inside the ranges that
     obeys the constraints is ever recommended.
 
     Args:
-        options: The further keywords of `Search`.
+        options: The further keywords of `Engine`.
     """
 
-    _search: Search | None
+    _engine: Engine | None
     _wide: Problem  # with the ranges of the search
     _held: dict[int, float]  # columns that are wide only for the sake of old rows
     _keys: list[Key]  # in the search's order
@@ -85,14 +85,14 @@ class SyncedSearch(Generic[Key]):
                 raise ValueError(f"the related run {name!r} has no result")
             checked[name] = self.tensor(x), self.tensor(y)
             others = len((self._related | checked).keys() - {name})
-            self.search._checked_related(*checked[name], name, others)
+            self.engine.read_related(*checked[name], name, others)
         return checked
 
     def relate(self, runs: Mapping[str, RelatedRows]) -> None:
         """Take in related runs, all or none. Each replaces any that has its name."""
         if runs:
             self._related |= self.check_related(runs)
-            self._search = self._fitted = None
+            self._engine = self._fitted = None
 
     def update(self, rows: Mapping[Key, Row | None]) -> None:
         """Take in new and changed rows. None removes one."""
@@ -102,7 +102,7 @@ class SyncedSearch(Generic[Key]):
             if old is None:
                 self._unseen.append(key)
             else:
-                self._search = None
+                self._engine = None
             if row is None:
                 del self._rows[key]
             else:
@@ -111,35 +111,35 @@ class SyncedSearch(Generic[Key]):
     def replace(self, rows: Mapping[Key, Row]) -> None:
         """Take in the whole history."""
         self.update(dict.fromkeys(self._rows.keys() - rows.keys()) | dict(rows))
-        if self._search is None:
+        if self._engine is None:
             self._rows = dict(rows)
 
     @property
-    def search(self) -> Search:
+    def engine(self) -> Engine:
         """The search, once it has seen every row."""
         # Detached while it changes: after an interruption it is rebuilt, not fed twice.
-        search, self._search = self._search, None
-        if search is None:
+        engine, self._engine = self._engine, None
+        if engine is None:
             self._forget()
         problem = self.problem
         new = {key: self._rows[key] for key in self._unseen}
         outside = {key for key, row in new.items() if not problem.holds(row.x)}
         far = {key for key in outside if not problem.is_near(new[key].x)}
         wide = self._wide.widened(new[key].x for key in outside - far)
-        if search is not None and wide is not self._wide:
-            return self.search
-        if search is None:
+        if engine is not None and wide is not self._wide:
+            return self.engine
+        if engine is None:
             self._wide = wide
             confined, self._held = problem.confined(wide)
-            search = confined.search(self.device, **self._options)
-            self._give_related(search)
+            engine = Engine(confined, self.device, **self._options)
+            self._give_related(engine)
         if kept := [key for key in new if key not in far]:
             allowed = [new[key].recommendable and key not in outside for key in kept]
-            self._observe(search, [new[key] for key in kept], allowed)
+            self._observe(engine, [new[key] for key in kept], allowed)
             self._keys += kept
         self._unseen = []
-        self._search = search
-        return search
+        self._engine = engine
+        return engine
 
     def suggest(
         self,
@@ -150,48 +150,44 @@ class SyncedSearch(Generic[Key]):
         choices: Tensor | None = None,
     ) -> list[list[float]]:
         """The points of the trials numbered from `step` on."""
-        search = self.search
+        engine = self.engine
         pending = [x for x in pending if self.problem.holds(x)]
         pending = pending[max(0, len(pending) + count - MAX_PENDING) :]
-        X = search.suggest(
-            count,
-            X_pending=self.tensor(pending) if pending else None,
-            fixed_features=self._holding(fixed or {}),
-            choices=choices,
-            step=step,
-        )
+        X_pending = self.tensor(pending) if pending else None
+        held = self._holding(fixed or {})
+        X = engine.suggest(count, X_pending=X_pending, fixed=held, choices=choices, step=step)
         return X.tolist()
 
     @property
     def can_predict(self) -> bool:
-        return self.search._has_results()
+        return self.engine.has_results()
 
     @property
     def can_recommend(self) -> bool:
-        return self.can_predict and self.search._has_a_candidate()
+        return self.can_predict and self.engine.has_a_candidate()
 
     def best(self, fixed: Mapping[int, float] | None = None) -> Estimate[Key]:
-        return self._estimates(self.search._best(fixed and self._holding(fixed)))[0]
+        return self._estimates(self.engine.best(fixed and self._holding(fixed)))[0]
 
     def best_anywhere(self, fixed: Mapping[int, float]) -> Estimate[Key | None]:
         """The key is None for a point that does not come from a trial."""
-        return self._estimates(self.search._best(self._holding(fixed), anywhere=True))[0]
+        return self._estimates(self.engine.best(self._holding(fixed), anywhere=True))[0]
 
     def front(self, fixed: Mapping[int, float] | None = None) -> list[Estimate[Key]]:
-        return self._estimates(self.search._front(fixed and self._holding(fixed)))
+        return self._estimates(self.engine.front(fixed and self._holding(fixed)))
 
     def predict(self, points: Sequence[Point]) -> tuple[Tensor, Tensor]:
         """`n x outcomes` estimates and errors. They are NaN beyond the search's bounds."""
-        search = self.search
+        engine = self.engine
         X = self.tensor(points)
-        inside = X.clamp(*search._domain.bounds)
+        inside = X.clamp(*engine.domain.bounds)
         beyond = (inside != X).any(-1, keepdim=True)
-        mean, sem = search.predict(inside)
+        mean, sem = engine.predict(inside)
         return mean.masked_fill(beyond, torch.nan), sem.masked_fill(beyond, torch.nan)
 
     def weights(self, outcome: int, columns: Sequence[str]) -> dict[str, dict[str, float]]:
         """Those of the related runs, and of the described ones of the `columns`, by name."""
-        found = {kind: each[outcome].tolist() for kind, each in self.search.weights().items()}
+        found = {kind: each[outcome].tolist() for kind, each in self.engine.weights().items()}
         shares = zip(columns, self.problem.columns, found["descriptors"], strict=True)
         return {
             "related": dict(zip(self._related, found["related"], strict=True)),
@@ -199,12 +195,12 @@ class SyncedSearch(Generic[Key]):
         }
 
     def on_the_cube(self, points: Sequence[Point]) -> Tensor:
-        """The points as `search.model` takes them."""
-        return self.search._domain.encode_given(self.tensor(points))
+        """The points as `engine.model()` takes them."""
+        return self.engine.domain.encode_given(self.tensor(points))
 
     def making_room(self, points: Sequence[Point], held: list[int]) -> list[list[float]]:
         """The points, in which the columns that are not `held` give way to the constraints."""
-        return self.search._domain.making_room(self.tensor(points), held).tolist()
+        return self.engine.domain.making_room(self.tensor(points), held).tolist()
 
     def tensor(self, rows: Sequence[Sequence[Any]]) -> Tensor:
         return torch.from_numpy(np.array(rows, dtype=float)).to(self.device)  # None becomes NaN
@@ -213,32 +209,30 @@ class SyncedSearch(Generic[Key]):
         """These fixed features, and those that keep a new point within the problem's ranges."""
         return self._held | dict(fixed)
 
-    def _give_related(self, search: Search) -> None:
+    def _give_related(self, engine: Engine) -> None:
         """A search on the same ranges as the last takes over its runs, which are fitted already."""
-        if self._fitted is not None and self._fitted[0] == self._wide:
-            search._related = list(self._fitted[1])
-            return
-        for name, (X, Y) in self._related.items():
-            search.observe_related(X, Y, name=name)
-        self._fitted = self._wide, search._related
+        if self._fitted is None or self._fitted[0] != self._wide:
+            named = enumerate(self._related.items())
+            runs = [engine.read_related(X, Y, name, others) for others, (name, (X, Y)) in named]
+            self._fitted = self._wide, runs
+        engine.relate(*self._fitted[1])
 
     def _forget(self) -> None:
-        self._search = None
+        self._engine = None
         self._wide = self.problem
         self._held = {}
         self._keys = []
         self._unseen = list(self._rows)
 
-    def _observe(self, search: Search, rows: list[Row], allowed: list[bool]) -> None:
+    def _observe(self, engine: Engine, rows: list[Row], allowed: list[bool]) -> None:
         unknown = (None,) * len(rows[0].y)
         X = self.tensor([row.x for row in rows])
         Y = self.tensor([row.y for row in rows])
-        search.observe(X, Y, self.tensor([row.variance or unknown for row in rows]))
-        if not all(allowed):
-            search._record.bar_latest(torch.tensor(allowed, device=self.device))
+        Yvar = self.tensor([row.variance or unknown for row in rows])
+        engine.observe(X, Y, Yvar, barred=~torch.tensor(allowed, device=self.device))
 
-    def _estimates(self, found: tuple[Tensor, ...]) -> list[Estimate[Any]]:
-        self.search._warn_of_wild_results(lambda row: f"trial {self._keys[row]}")
+    def _estimates(self, found: Answer) -> list[Estimate[Any]]:
+        self.engine.warn_of_wild_results(lambda row: f"trial {self._keys[row]}")
         objectives = len(self.problem.maximize)
         estimates = []
         for row, x, mean, sem in zip(*(tensor.tolist() for tensor in found), strict=True):

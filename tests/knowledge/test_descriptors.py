@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import drive, make
+from helpers import domain_of, drive, make
 from scipy.spatial.distance import pdist
 from scipy.stats import rankdata
 
 from botorch_gpei import Choice, Float, Search, plots
 from botorch_gpei.search.domain.descriptors import Descriptors
-from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.policy.request import Request
 
 SEEDS = range(4)
@@ -70,7 +69,7 @@ def test_every_value_has_a_code_of_its_own_and_every_point_a_value(count):
     bounds = torch.tensor([[0.0], [2.0 * count]], dtype=torch.float64)
     values = 2 * torch.randperm(count, generator=torch.Generator().manual_seed(0)).double()
     rows = np.arange(count)[:, None] // 2
-    domain = Domain(bounds, cat_dims={0: values.tolist()}, descriptors={0: rows})
+    domain = domain_of(bounds, cat_dims={0: values.tolist()}, descriptors={0: rows})
     U = domain.encode(values[:, None])
     assert torch.equal(domain.decode(U)[:, 0], values) and torch.equal(domain.snap(U), U)
     assert (U[:, -1].diff() >= 0).all() and U[0, -1] < U[-1, -1]  # the rows are in the given order

@@ -45,7 +45,7 @@ def regret(searches):
 
 
 def surrogate(search, outcome=0):
-    return search._current().surrogates[outcome]
+    return search._engine._current().surrogates[outcome]
 
 
 def test_scores_are_the_normal_quantiles_of_the_ranks_and_a_failure_is_last():
@@ -54,7 +54,7 @@ def test_scores_are_the_normal_quantiles_of_the_ranks_and_a_failure_is_last():
     search.observe_related(uniform(6, 1), Y[:, None])
     expected = torch.tensor(norm.ppf((rankdata(Y.nan_to_num(-9)) - 0.5) / 6))
     expected = (expected - expected.mean()) / expected.std(correction=0)
-    assert_close(search._related[0].scores[:, 0], expected)
+    assert_close(search._engine.related[0].scores[:, 0], expected)
 
 
 def test_the_mean_of_a_short_run_is_that_of_a_dense_gp():
@@ -72,7 +72,7 @@ def test_the_mean_of_a_long_run_uses_all_its_rows():
         X, Y = wavy(n, 2, noise=2.0)
         search = Search(unit_box(2))
         search.observe_related(X, Y)
-        mean = search._related[0].means[0](T)[0]
+        mean = search._engine.related[0].means[0](T)[0]
         truth = wavy(500, 2, seed=9, noise=0)[1][:, 0]
         errors.append(1 - torch.corrcoef(torch.stack([mean, truth]))[0, 1])
     assert errors[1] < errors[0] / 4
@@ -190,13 +190,13 @@ def test_the_term_in_the_mean_lowers_the_regret_after_the_first_points(monkeypat
 def test_other_units_give_the_same_suggestions():
     first = run(related(0), hill, 14)
     second = run(related(0, f=lambda X: (cousin(X) / 9).exp()), hill, 14)
-    assert torch.equal(first._record.since(0)[0], second._record.since(0)[0])
+    assert torch.equal(first._engine.record.since(0)[0], second._engine.record.since(0)[0])
 
 
 def test_minimising_mirrors_maximising():
     up = run(related(0), hill, 7)
     down = run(related(0, f=lambda X: -cousin(X), maximize=False), lambda X: -hill(X), 7)
-    assert torch.equal(up._record.since(0)[0], down._record.since(0)[0])
+    assert torch.equal(up._engine.record.since(0)[0], down._engine.record.since(0)[0])
 
 
 def test_weights_tell_a_good_run_from_a_shuffled_one():
@@ -304,7 +304,7 @@ def test_it_keeps_to_choices_constraints_conditions_and_fixed_features():
     run(
         run(search, hill, 5, q=2, fixed_features={4: 0.25}), hill, 1, q=20, fixed_features={4: 0.25}
     )
-    X = search._record.since(0)[0]
+    X = search._engine.record.since(0)[0]
     assert (X[:, 2] + X[:, 3] <= 1 + 1e-9).all() and (X[:, 4] == 0.25).all()
     assert X[0, 0] == 1 and len(X.unique(dim=0)) == 30
 
@@ -315,7 +315,7 @@ def test_the_search_leaves_a_runs_best_region_if_everything_fails_there():
         return hill(X).masked_fill(X.mean(-1, keepdim=True) > 0.4, torch.nan)
 
     for seed in SEEDS:
-        assert run(related(seed), f, 16)._record.since(0)[1].isfinite().any()
+        assert run(related(seed), f, 16)._engine.record.since(0)[1].isfinite().any()
 
 
 def test_a_small_grid_is_covered_without_repeats():

@@ -9,7 +9,6 @@ from scipy.stats import norm
 
 from botorch_gpei import CapacitySplit, Choice, Float, Int
 from botorch_gpei.loop.space.space import Space
-from botorch_gpei.search.domain.domain import Domain
 
 
 @pytest.mark.parametrize("algorithm", ["auto", *PAPER])
@@ -115,7 +114,7 @@ def test_a_choice_has_no_order_in_the_model():
 )
 def test_the_acquisition_sees_the_point_that_is_suggested(parameter):
     space = Space({"n": parameter, "c": Choice([1, 2, 3]), "b": Choice([0, 1])})
-    domain = Domain(**space.problem._space("cpu"))
+    domain = space.problem.domain("cpu")
     U = torch.rand(200, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     told = [space.encode(space.accept(space.decode(x))) for x in domain.decode(U).tolist()]
     torch.testing.assert_close(domain.snap(U), domain.encode(torch.tensor(told, dtype=U.dtype)))

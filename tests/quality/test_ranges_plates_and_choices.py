@@ -83,7 +83,7 @@ def test_noise_is_not_tied_to_a_category():
     """The good values of a choice vary most, through their interactions, and not by noise."""
     opt = make({"ligand": Choice(list("abcd")), "base": Choice(list(range(8)))}, 0)
     opt.add_table([t.params | {"value": t.number % 5} for t in make(opt.space, 0).ask_batch(20)])
-    surrogate = opt._translator.synced().search._current().surrogates[0]
+    surrogate = opt._translator.synced().engine._current().surrogates[0]
     factors = surrogate.model.data[3]
     assert torch.equal(factors, torch.ones_like(factors))
 
@@ -141,7 +141,9 @@ def test_a_shift_between_plates_is_learned_as_an_added_effect(monkeypatch):
 
 def test_the_design_grows_with_many_parameters():
     def size(d, budget=None):
-        return design.design_size(Search(torch.tensor([[0.0] * d, [1.0] * d]))._domain, budget)
+        return design.design_size(
+            Search(torch.tensor([[0.0] * d, [1.0] * d]))._engine.domain, budget
+        )
 
     assert [size(2), size(20), size(40), size(200), size(200, 40)] == [6, 8, 20, 30, 10]
 

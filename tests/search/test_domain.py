@@ -8,10 +8,10 @@ from collections import namedtuple
 
 import pytest
 import torch
+from helpers import domain_of
 
 from botorch_gpei import Search
 from botorch_gpei.search.domain.columns import Steps
-from botorch_gpei.search.domain.domain import Domain
 
 Case = namedtuple("Case", "bounds arguments obeys best")
 
@@ -126,7 +126,7 @@ def generator(seed=0):
 def test_every_point_is_allowed_and_stays_where_it_is(name, dtype):
     bounds, arguments, obeys, best = CASES[name]
     state = torch.get_rng_state()
-    whole = pickle.loads(pickle.dumps(Domain(bounds.to(dtype), **arguments)))
+    whole = pickle.loads(pickle.dumps(domain_of(bounds.to(dtype), **arguments)))
     for domain in (whole, copy.deepcopy(whole.fixing({1: best[1]}))):
         U = torch.rand(500, domain.dim, generator=generator(), dtype=torch.float64)
         snapped = domain.snap(U.view(5, 100, -1)).view_as(U)
@@ -196,7 +196,7 @@ def test_the_papers_algorithms_keep_to_the_region(algorithm):
     ],
 )
 def test_points_fill_a_tiny_region_evenly(d, arguments, mean, deviation):
-    domain = Domain(box(d), **arguments)
+    domain = domain_of(box(d), **arguments)
     X = domain.decode(domain.sample(2000, generator()))
     assert (X.mean(0) - mean).abs().max() < 0.25 * deviation
     assert (X.std(0) / deviation - 1).abs().max() < 0.25
@@ -208,13 +208,13 @@ def test_points_fill_a_tiny_region_evenly(d, arguments, mean, deviation):
 def test_snap_is_the_projection_onto_a_simplex():
     U = torch.rand(300, 6, generator=generator(), dtype=torch.float64)
     shift = ((U.sort(descending=True).values.cumsum(-1) - 1) / torch.arange(1, 7)).amax(-1)
-    snapped = Domain(box(6), equality_constraints=total(6, 1)).snap(U)
+    snapped = domain_of(box(6), equality_constraints=total(6, 1)).snap(U)
     assert torch.allclose(snapped, (U - shift[:, None]).clamp_min(0), atol=1e-9)
 
 
 def test_a_branch_with_an_equality_gets_its_share():
     conditions = {i: {3: [1]} for i in range(3)}
-    domain = Domain(box(4), {3: [0, 1]}, conditions=conditions, equality_constraints=total(3, 1))
+    domain = domain_of(box(4), {3: [0, 1]}, conditions=conditions, equality_constraints=total(3, 1))
     X = domain.decode(domain.sample(1000, generator()))
     assert 0.45 < X[:, 3].mean() < 0.55
     assert sums_to_one(X[X[:, 3] == 1, :3]).all()
@@ -222,7 +222,7 @@ def test_a_branch_with_an_equality_gets_its_share():
 
 def test_each_configuration_counts_once():
     grids = dict.fromkeys([2, 3], range(3))
-    domain = Domain(
+    domain = domain_of(
         box(4, 0, 2),
         grids,
         **CASES["nested"].arguments | {"inequality_constraints": [([2, 3], [-1, -1], -2)]},
@@ -245,9 +245,9 @@ def test_each_configuration_counts_once():
 
 
 def test_grids_keep_the_points_on_an_edge():
-    assert Domain(CASES["grid"].bounds, **CASES["grid"].arguments).size == math.comb(24, 4)
+    assert domain_of(CASES["grid"].bounds, **CASES["grid"].arguments).size == math.comb(24, 4)
     tenths = dict.fromkeys(range(2), Steps(0.0, 0.1, 11))
-    domain = Domain(box(2), tenths, inequality_constraints=total(2, 1, -1.0))
+    domain = domain_of(box(2), tenths, inequality_constraints=total(2, 1, -1.0))
     assert domain.size == math.comb(12, 2)
     assert (domain.decode(domain.everything()).sum(-1) <= 1).all()
 
@@ -256,7 +256,7 @@ def test_grids_keep_the_points_on_an_edge():
 def test_allows_forgives_rounding_and_no_more(name):
     bounds, arguments, _, best = CASES[name]
     X = bounds.new_tensor(best) + bounds.new_tensor([[-0.01], [1e-7], [1e-4]])
-    assert Domain(bounds, **arguments).allows(X).tolist() == [True, True, False]
+    assert domain_of(bounds, **arguments).allows(X).tolist() == [True, True, False]
 
 
 def test_a_function_may_branch_leave_torch_or_give_nan():
@@ -321,7 +321,7 @@ def test_fixed_features_must_leave_a_point():
 @pytest.mark.parametrize("name", ["mixed", "integers", "nested"])
 def test_a_domain_with_a_fixed_column_samples_allowed_points(name):
     bounds, arguments, obeys, _ = CASES[name]
-    domain, stream = Domain(bounds, **arguments), generator()
+    domain, stream = domain_of(bounds, **arguments), generator()
     part = domain.fixing({1: CASES[name].best[1]})
     X = part.decode(part.sample(50, stream))
     assert (part.allows(X) & obeys(X)).all()

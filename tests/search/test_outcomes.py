@@ -149,7 +149,7 @@ def test_a_constraint_that_never_changes_costs_no_rebuilds():
 
     search.observe(X := uniform(100, 2), f(X))
     run(search, f, 10)
-    assert search.recommend()[1][0] > -1e-4 and search._current().surrogates[1].builds == 1
+    assert search.recommend()[1][0] > -1e-4 and search._engine._current().surrogates[1].builds == 1
 
 
 def test_bad_outcomes_are_named():

@@ -8,9 +8,10 @@ import torch
 from helpers import ROOT, uniform, unit_box
 
 from botorch_gpei import Search
+from botorch_gpei.search.domain.parameter import Column
 from botorch_gpei.search.policy import cycle, regions
 from botorch_gpei.search.policy.step import Step
-from botorch_gpei.search.problem import Column, Problem
+from botorch_gpei.search.problem import Problem
 from botorch_gpei.search.surrogate import missing
 from botorch_gpei.search.synced import Row, SyncedSearch
 

@@ -15,6 +15,7 @@ from gpytorch.means import ConstantMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_gpei import CapacitySplit, Optimizer, PartitionedGP
+from botorch_gpei.search.arguments import read_problem
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
@@ -117,3 +118,8 @@ def states(optimizer):
 def sql(path, statement):
     with closing(sqlite3.connect(path, timeout=0)) as db, db:
         db.execute(statement)
+
+
+def domain_of(bounds, discrete_dims=None, **arguments):
+    """The domain of a `Search` with these arguments."""
+    return read_problem(bounds, discrete_dims=discrete_dims, **arguments).domain(bounds.device)

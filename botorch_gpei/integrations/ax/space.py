@@ -21,8 +21,9 @@ from ax.exceptions.core import UserInputError
 
 from botorch_gpei.search.domain.columns import Steps
 from botorch_gpei.search.domain.descriptors import Descriptors
+from botorch_gpei.search.domain.parameter import Column
 from botorch_gpei.search.domain.rules import Linear
-from botorch_gpei.search.problem import Column, Problem
+from botorch_gpei.search.problem import Problem
 
 _MOST_STEPS = 1e12  # of a grid of digits; a finer one is as good as continuous
 

@@ -89,7 +89,7 @@ class Translator:
         """A value of each objective just behind the front; None while there is no front."""
         if not self.synced.can_recommend:
             return None
-        front = self.synced.search.pareto()[1][:, : len(self.goal.objectives)]
+        front = self.synced.engine.front(None).mean[:, : len(self.goal.objectives)]
         return infer_reference_point(front).tolist() if len(front) else None
 
     def predict(self, points: Iterable[Mapping[str, Any]]) -> list[Metrics]:
@@ -107,7 +107,7 @@ class Translator:
     def importances(self, metric: str) -> dict[str, float] | None:
         """Each parameter's share; None unless the metric makes up a measured outcome alone."""
         names = [coding.name for coding in self.goal.space.codings]
-        shares = self.synced.search.importances().tolist()
+        shares = self.synced.engine.importances().tolist()
         for outcome, row in zip(self.goal.outcomes, shares, strict=True):
             if [name for name, _ in outcome.weights] == [metric] and not math.isnan(row[0]):
                 return dict(zip(names, row, strict=True))

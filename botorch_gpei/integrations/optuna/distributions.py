@@ -20,7 +20,7 @@ from optuna.distributions import (
 
 from botorch_gpei.search.domain.columns import Steps
 from botorch_gpei.search.domain.descriptors import Descriptors
-from botorch_gpei.search.problem import Column
+from botorch_gpei.search.domain.parameter import Column
 
 Numeric = FloatDistribution | IntDistribution
 

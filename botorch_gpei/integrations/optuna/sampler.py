@@ -21,7 +21,9 @@ from botorch_gpei._utils.pickling import PlainPickle
 from botorch_gpei.loop.setup import named_device, resolve_device
 from botorch_gpei.loop.trial import Best
 from botorch_gpei.search.algorithms import configure
-from botorch_gpei.search.problem import Column, Problem
+from botorch_gpei.search.domain.parameter import Column
+from botorch_gpei.search.engine import Engine
+from botorch_gpei.search.problem import Problem
 from botorch_gpei.search.record import MAX_OBJECTIVES
 
 from .distributions import Coding, value_at
@@ -61,7 +63,7 @@ class GPEISampler(PlainPickle, BaseSampler):
         descriptors: Mapping[str, Any] | None = None,
     ) -> None:
         line = Problem((Column(0.0, 1.0),))
-        line.search(torch.device("cpu"), algorithm=algorithm, seed=seed)  # refuse bad options
+        Engine(line, torch.device("cpu"), algorithm=algorithm, seed=seed)  # refuse bad options
         known = Knowledge.plain(related, descriptors)
         if any(known.values()):
             configure(algorithm, None, {}).check_fitted("related runs or descriptors")

@@ -25,7 +25,7 @@ from typing import Any
 from botorch_gpei._utils import checks
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import Trial
-from botorch_gpei.search.search import MAX_PENDING
+from botorch_gpei.search.engine import MAX_PENDING
 
 from .calls import Objective, evaluate, evaluate_in_a_process
 

@@ -7,13 +7,13 @@ import os
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from contextlib import nullcontext
+from functools import partial
+from inspect import signature
 from pathlib import Path
-from typing import Any
-
-import torch
+from typing import Any, Concatenate, ParamSpec
 
 from botorch_gpei._utils import checks
 from botorch_gpei.loop.history.related import Related
@@ -34,9 +34,11 @@ from .evaluations import Callback, Evaluations
 from .progress import Progress
 
 Points = Iterable[Mapping[str, Any]] | PathLike
+P = ParamSpec("P")
 
 
-def maximize(
+def _optimize(
+    direction: str,
     f: Objective,
     space: SpaceLike,
     budget: int | None = None,
@@ -52,13 +54,12 @@ def maximize(
     executor: Executor | None = None,
     workers: int | None = None,
     progress: bool = True,
-    algorithm: str = "auto",
-    seed: int | None = None,
-    device: torch.device | str | None = None,
     storage: str | os.PathLike[str] | None = None,
-    **settings: Any,
+    **options: Any,
 ) -> Optimizer:
     """Evaluate `f` until the run has `budget` finished trials, and return its `Optimizer`.
+
+    `maximize` seeks the highest value, and `minimize` the lowest.
 
     An exception, None, NaN or infinity marks a trial failed, and counts toward the budget; one
     warning sums those up. If the first five evaluations all raise or return None, the cause is
@@ -88,71 +89,10 @@ def maximize(
         workers: How many evaluations to keep running: by default the executor's size, or one. With
             more, the order in which they end affects the run, so `seed` no longer fixes it.
         progress: Whether to show a progress bar.
-        algorithm, seed, device, storage, settings: As for `Optimizer`. A stored run's pending
-            trials are evaluated first, unless they break its present ranges or constraints.
+        storage: As for `Optimizer`. A stored run's pending trials are evaluated first, unless they
+            break its present ranges or constraints.
+        options: The other keywords of `Optimizer`, such as `seed`, `device` and `algorithm`.
     """
-    return _optimize(
-        "maximize",
-        f,
-        space,
-        budget,
-        timeout=timeout,
-        callback=callback,
-        first=first,
-        related=related,
-        fixed=fixed,
-        objectives=objectives,
-        parameter_constraints=parameter_constraints,
-        outcome_constraints=outcome_constraints,
-        executor=executor,
-        workers=workers,
-        progress=progress,
-        algorithm=algorithm,
-        seed=seed,
-        device=device,
-        storage=storage,
-        **settings,
-    )
-
-
-def minimize(
-    f: Objective,
-    space: SpaceLike,
-    budget: int | None = None,
-    *,
-    timeout: float | None = None,
-    callback: Callback | None = None,
-    first: Points = (),
-    related: Any = (),
-    fixed: Mapping[str, Any] | None = None,
-    executor: Executor | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-    **options: Any,
-) -> Optimizer:
-    """`maximize`, for a function whose lowest value is sought. It takes the same arguments."""
-    options |= {"timeout": timeout, "callback": callback, "first": first, "fixed": fixed}
-    options |= {"executor": executor, "workers": workers, "progress": progress, "related": related}
-    return _optimize("minimize", f, space, budget, **options)
-
-
-def _optimize(
-    direction: str,
-    f: Objective,
-    space: SpaceLike,
-    budget: int | None = None,
-    *,
-    timeout: float | None = None,
-    callback: Callback | None = None,
-    first: Points = (),
-    related: Any = (),
-    fixed: Mapping[str, Any] | None = None,
-    objectives: Any = None,
-    executor: Executor | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-    **options: Any,
-) -> Optimizer:
     if not callable(f):
         raise TypeError(f"f must be a function of a dict of parameters, got {f!r}")
     if callback is not None and not callable(callback):
@@ -164,11 +104,11 @@ def _optimize(
     budget = None if budget is None else checks.whole("budget", budget)
     slots = executors.count_slots(executor, workers)
     directions = _directions(direction, objectives)
-    constraints = options.get("parameter_constraints"), options.get("outcome_constraints")
+    constraints = parameter_constraints, outcome_constraints
     setup = Setup(Space(space), directions, "auto", None, 0, {}, *constraints)
-    storage = options.get("storage")
     if storage is not None and (stored := read_run(RunFile(storage), with_trials=False)):
         setup = keeping_constraints(setup, stored[0], *constraints)
+    options |= {"parameter_constraints": parameter_constraints, "storage": storage}
     options["outcome_constraints"] = setup.outcome_constraints  # related runs are read for these
     held = {} if fixed is None else setup.space.accept_fixed(fixed)
     points = _accepted(first, setup, held)
@@ -192,6 +132,29 @@ def _optimize(
     if failures := counter.failures():
         warnings.warn(failures, stacklevel=3)
     return optimizer
+
+
+def _like(
+    model: Callable[Concatenate[str, P], Optimizer],
+) -> Callable[[Callable[..., Optimizer]], Callable[P, Optimizer]]:
+    """Gives a function the help and the arguments of `model`, but the first."""
+
+    def described(function: Callable[..., Optimizer]) -> Callable[P, Optimizer]:
+        function.__doc__ = model.__doc__
+        vars(function)["__signature__"] = signature(partial(model, ""))
+        return function
+
+    return described
+
+
+@_like(_optimize)
+def maximize(*arguments: Any, **options: Any) -> Optimizer:
+    return _optimize("maximize", *arguments, **options)
+
+
+@_like(_optimize)
+def minimize(*arguments: Any, **options: Any) -> Optimizer:
+    return _optimize("minimize", *arguments, **options)
 
 
 def _run(evaluations: Evaluations, budget: int | None, slots: int, deadline: float) -> None:

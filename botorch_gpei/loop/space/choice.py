@@ -11,7 +11,7 @@ from typing import Any
 from botorch_gpei._utils.pickling import PlainPickle, State
 from botorch_gpei.search.domain.columns import MAX_CATEGORIES
 from botorch_gpei.search.domain.descriptors import MAX_DESCRIBED, Descriptors
-from botorch_gpei.search.problem import Column
+from botorch_gpei.search.domain.parameter import Column
 
 from .descriptors import for_choices
 from .values import plain, stands_for

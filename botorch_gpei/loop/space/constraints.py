@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpei.search.domain import rules
-from botorch_gpei.search.problem import Need
+from botorch_gpei.search.domain.parameter import Need
 
 from .expression import OPERATIONS, Comparison, Formula, Junction, Linear, joined, quoted, refusal
 from .parameters import Choice

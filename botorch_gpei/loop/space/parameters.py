@@ -13,7 +13,7 @@ import numpy as np
 from botorch_gpei._utils import checks
 from botorch_gpei._utils.pickling import PlainPickle
 from botorch_gpei.search.domain.columns import MAX_CATEGORIES, ON_A_STEP, Steps
-from botorch_gpei.search.problem import Column
+from botorch_gpei.search.domain.parameter import Column
 
 from .choice import Choice, Value, When
 from .values import plain, stands_for

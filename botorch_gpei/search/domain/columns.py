@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -179,6 +180,13 @@ class Categories(Grid):
     def index_of(self, U: Tensor) -> Tensor:
         """The places of the values that any points of the cube stand for."""
         return U.argmax(-1, keepdim=True) if self.columns > 1 else U > 0.5
+
+
+def column_of(name: str, column: Any, d: int) -> int:
+    """A user's number for one of `d` columns, which may count from the end."""
+    if not isinstance(column, Integral) or not -d <= int(column) < d:
+        raise ValueError(f"{name} names column {column!r}, but X has {d} columns")
+    return int(column) % d
 
 
 def read_values(name: str, given: Any, like: Tensor) -> Steps | Tensor:

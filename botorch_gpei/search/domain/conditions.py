@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .columns import Grid, Steps, read_values
+from .columns import Grid
+from .parameter import Column
 
 Need = tuple[int, tuple[int, ...]]  # a parent, with the places of its values
 Rule = tuple[Need, ...]
 
 
 class Conditions:
-    """A user's `{column: {parent: values}}`, checked.
+    """The conditions of all columns, checked.
 
     Attributes:
         rules: For each conditional column, what it needs. Parents come before their children.
@@ -25,22 +25,13 @@ class Conditions:
     """
 
     def __init__(
-        self,
-        given: Any,
-        grids: Mapping[int, Grid],
-        column: Callable[[str, Any], int],
-        precision: float,
+        self, columns: Sequence[Column], grids: Mapping[int, Grid], precision: float
     ) -> None:
-        if not isinstance(given, Mapping | None):
-            raise TypeError(f"conditions must map columns to {{parent: values}}, got {given!r}")
         rules: dict[int, Rule] = {}
-        for child, needs in (given or {}).items():
-            if not isinstance(needs, Mapping):
-                raise TypeError(f"conditions[{child}] must map parents to values, got {needs!r}")
-            i = column("conditions", child)
-            for parent, values in needs.items():
-                name = f"conditions[{child}][{parent}]"
-                if (j := column(f"conditions[{child}]", parent)) not in grids:
+        for i, column in enumerate(columns):
+            for j, values in column.when:
+                name = f"conditions[{i}][{j}]"
+                if j not in grids:
                     raise ValueError(f"{name}: a parent must be in discrete_dims or cat_dims")
                 rules[i] = (*rules.get(i, ()), (j, _places(name, values, grids[j], precision)))
         graph = {i: [j for j, _ in rule] for i, rule in rules.items()}
@@ -88,10 +79,8 @@ class Conditions:
         return torch.stack([(index[j] != self._places[j, at]).all(-1) for j, at in needs], -1)
 
 
-def _places(name: str, given: Any, grid: Grid, precision: float) -> tuple[int, ...]:
-    values = read_values(name, list(given) if isinstance(given, set) else given, grid.ends)
-    if isinstance(values, Steps):
-        values = torch.arange(values.count).to(grid.ends) * values.step + values.start
+def _places(name: str, given: Sequence[float], grid: Grid, precision: float) -> tuple[int, ...]:
+    values = grid.ends.new_tensor(given).unique()
     strange = (grid.nearest(values) - values).abs() > precision * grid.ends.abs().max()
     if strange.any():
         raise ValueError(f"{name} lists {float(values[strange][0])}, which that parent never has")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from copy import copy
 from functools import reduce
 from typing import Any
@@ -13,7 +13,7 @@ from torch import Tensor
 from .columns import Steps
 from .conditions import Need
 from .encoding import Encoding
-from .rules import Logic, Nonlinear, by_kind, named, read_linear
+from .rules import Linear, Logic, Nonlinear, by_kind, named
 
 _TOLERANCE = 1e-6  # for points that a user made, as a share of the size of a constraint's terms
 _MOST_MISSED = 0.02  # of its amounts: what a rounded or weighed recipe may miss an equality by
@@ -37,20 +37,17 @@ class Constraints:
         guards: The `unless` of all rows, or None if no row has one.
     """
 
-    def __init__(
-        self, cube: Encoding, dtype: torch.dtype, inequalities: Any, equalities: Any, nonlinear: Any
-    ) -> None:
+    def __init__(self, cube: Encoding, dtype: torch.dtype, given: Collection[Any]) -> None:
         like = self._bounds = cube.bounds
         self.dtype, self._conditions = dtype, cube.conditions
-        linear = named("inequality_constraints", inequalities)
-        first_equality = len(linear)
-        linear |= named("equality_constraints", equalities)
-        self._sums = [read_linear(name, given, cube) for name, given in linear.items()]
-        others = named("nonlinear_inequality_constraints", nonlinear)
-        self.functions = [Nonlinear(name, given, cube, dtype) for name, given in others.items()]
+        inequalities, equalities, functions = by_kind(given)
+        first_equality = len(inequalities)
+        self._sums: list[Linear] = inequalities + equalities
+        others = named("nonlinear_inequality_constraints", functions)
+        self.functions = [Nonlinear(name, each, cube, dtype) for name, each in others.items()]
         rules: list[Any] = [*self._sums, *self.functions]
         self.names = [each.name for each in rules]
-        self.linear = len(linear)
+        self.linear = len(self._sums)
         rows = torch.arange(len(rules), device=like.device)
         self.equal = (rows >= first_equality) & (rows < self.linear)
         self._read_terms(cube)
@@ -268,9 +265,10 @@ class Guards:
         self, cube: Encoding, dtype: torch.dtype, guards: dict[int, Logic], rows: int
     ) -> None:
         self._guards, self._rows = guards, rows
-        kinds = by_kind(dict.fromkeys(leaf for logic in guards.values() for leaf in logic.leaves()))
-        self.leaves = Constraints(cube, dtype, *kinds)
-        self._places = {leaf: i for i, leaf in enumerate(leaf for kind in kinds for leaf in kind)}
+        leaves = dict.fromkeys(leaf for logic in guards.values() for leaf in logic.leaves())
+        self.leaves = Constraints(cube, dtype, leaves)
+        in_order = (leaf for kind in by_kind(leaves) for leaf in kind)
+        self._places = {leaf: i for i, leaf in enumerate(in_order)}
         self.reads: Tensor = self.leaves.reads.new_zeros(rows, cube.d)
         for row, logic in guards.items():
             places = [self._places[leaf] for leaf in logic.leaves()]

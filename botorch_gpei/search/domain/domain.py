@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from . import listing
 from .constraints import Constraints
 from .encoding import Encoding
+from .parameter import Column
 from .projection import Projection
 from .sampling import FeasibleSample
 
@@ -21,7 +22,7 @@ _LONGEST_DESIGN = 128  # later points are merely random
 
 
 class Domain(Encoding):
-    """The points of a cube that obey the constraints. `Search` describes the arguments.
+    """The points of a cube that obey the constraints.
 
     Attributes:
         size: The number of points, which may be infinite. Where the constrained columns have
@@ -30,20 +31,14 @@ class Domain(Encoding):
 
     def __init__(
         self,
-        bounds: Tensor,
-        discrete_dims: Mapping[int, Any] | None = None,
-        cat_dims: Mapping[int, Any] | None = None,
-        log_dims: Collection[int] = (),
-        *,
-        inequality_constraints: Collection[tuple[Any, Any, float]] | None = None,
-        equality_constraints: Collection[tuple[Any, Any, float]] | None = None,
-        nonlinear_inequality_constraints: Collection[Any] | None = None,
-        conditions: Mapping[int, Mapping[int, Any]] | None = None,
-        descriptors: Mapping[int, Any] | None = None,
+        columns: Sequence[Column],
+        rules: Collection[Any],
+        device: torch.device,
+        dtype: torch.dtype,
+        takes_any_step: bool,
     ) -> None:
-        super().__init__(bounds, discrete_dims, cat_dims, log_dims, conditions, descriptors)
-        given = inequality_constraints, equality_constraints, nonlinear_inequality_constraints
-        self.constraints = Constraints(self, bounds.dtype, *given)
+        super().__init__(columns, device, dtype, takes_any_step)
+        self.constraints = Constraints(self, dtype, rules)
         self._feasible: FeasibleSample | None = None
         self._last_part: Domain | None = None
         self._everything: Tensor | None = None

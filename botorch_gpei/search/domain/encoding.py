@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from numbers import Integral
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_gpei._utils import checks
-from botorch_gpei.models.interface.box import check_bounds
 
-from .columns import MAX_CATEGORIES, Categories, EvenGrids, Grid, Scale, Steps, read_values
+from .columns import (
+    MAX_CATEGORIES,
+    Categories,
+    EvenGrids,
+    Grid,
+    Scale,
+    Steps,
+    column_of,
+    read_values,
+)
 from .conditions import Conditions
-from .descriptors import MAX_DESCRIBED, Described, Descriptors
+from .descriptors import MAX_DESCRIBED, Described
+from .parameter import Column
 
 MAX_COLUMNS = 512
 _FLOAT32 = 2e-7  # the share by which its rounding moves a number
+
+
+def precision_of(dtype: torch.dtype) -> float:
+    """The share of its bounds by which rounding may have moved a user's number."""
+    return 4 * torch.finfo(dtype).eps
 
 
 class Encoding:
@@ -38,26 +51,21 @@ class Encoding:
 
     def __init__(
         self,
-        bounds: Tensor,
-        discrete_dims: Mapping[int, Any] | None = None,
-        cat_dims: Mapping[int, Any] | None = None,
-        log_dims: Collection[int] = (),
-        conditions: Mapping[int, Mapping[int, Any]] | None = None,
-        descriptors: Mapping[int, Any] | None = None,
+        parameters: Sequence[Column],
+        device: torch.device,
+        dtype: torch.dtype,
+        takes_any_step: bool,
     ) -> None:
-        if not isinstance(bounds, Tensor) or bounds.dtype not in (torch.float32, torch.float64):
-            raise TypeError("bounds must be a float32 or float64 tensor of shape 2 x d")
-        if bounds.ndim != 2 or not bounds.shape[-1]:
-            raise ValueError(f"bounds must have shape 2 x d, got {tuple(bounds.shape)}")
-        self.d = bounds.shape[-1]
-        self.bounds = bounds.detach().double().clone()
-        check_bounds(self.bounds / 2, self.d)
-        self.precision = 4 * torch.finfo(bounds.dtype).eps
-        low, high = self.bounds.tolist()
-        self.logs = logs = {self.column("log_dims", column) for column in log_dims}
-        if bad := [column for column in sorted(logs) if low[column] <= 0]:
-            raise ValueError(f"log_dims names column {bad[0]}, whose lower bound is not positive")
-        self.grids = self._grids(discrete_dims, cat_dims, logs, descriptors)
+        self.d = len(parameters)
+        low, high = [c.low for c in parameters], [c.high for c in parameters]
+        self.bounds = torch.tensor([low, high], dtype=torch.float64, device=device)
+        self.precision = precision_of(dtype)
+        self.logs = logs = {i for i, column in enumerate(parameters) if column.log}
+        self.grids = {
+            i: self._grid(i, column)
+            for i, column in enumerate(parameters)
+            if column.levels is not None
+        }
         self.described = {i: g for i, g in self.grids.items() if isinstance(g, Described)}
         self.slices: list[slice] = []
         self.owners: list[int] = []
@@ -95,7 +103,7 @@ class Encoding:
         self.ends = self.bounds.clone()  # the least and the greatest value of each column
         for i, grid in self.grids.items():
             self.ends[:, i] = grid.ends
-        self.conditions = Conditions(conditions, self.grids, self.column, self.precision)
+        self.conditions = Conditions(parameters, self.grids, self.precision)
         sources = [i for i, part in enumerate(self.slices) for _ in range(part.start, part.stop)]
         self.sources = self._index(sources or [0])  # for each column of U, its column of X
         widths = self.sources.bincount()[self.sources]
@@ -104,12 +112,7 @@ class Encoding:
             self._centre[self.slices[i]] = grid.codes.mean(0)
         self.box: Tensor | None = None
         self.fixed: dict[int, float] = {}
-        self.takes_any_step = False
-
-    def column(self, name: str, column: Any) -> int:
-        if not isinstance(column, Integral) or not -self.d <= int(column) < self.d:
-            raise ValueError(f"{name} names column {column!r}, but X has {self.d} columns")
-        return int(column) % self.d
+        self.takes_any_step = takes_any_step
 
     def check_shape(self, X: Tensor, name: str) -> None:
         if not isinstance(X, Tensor):
@@ -222,7 +225,7 @@ class Encoding:
         X = self.ends[0].clone()
         fixed = dict(self.fixed)
         for column, value in features.items():
-            i = self.column("fixed_features", column)
+            i = column_of("fixed_features", column, self.d)
             value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
             fixed[i] = checks.finite(f"fixed_features[{column}]", value)
         columns = self._index(list(fixed))
@@ -246,50 +249,26 @@ class Encoding:
     def _blanked(self, U: Tensor, X: Tensor) -> Tensor:
         return torch.where(self.active(X)[..., self.sources], U, self._centre)
 
-    def _grids(
-        self, discrete: Any, categorical: Any, logs: set[int], descriptors: Any
-    ) -> dict[int, Grid]:
-        if not isinstance(descriptors, Mapping | None):
-            raise TypeError("descriptors must map each column to its rows of numbers")
-        tables = {self.column("descriptors", i): rows for i, rows in (descriptors or {}).items()}
-        grids: dict[int, Grid] = {}
-        for name, dims in (("discrete_dims", discrete), ("cat_dims", categorical)):
-            if not isinstance(dims, Mapping | None):
-                raise TypeError(f"{name} must map each column to its allowed values, got {dims!r}")
-            for column, given in (dims or {}).items():
-                if (i := self.column(name, column)) in grids:
-                    raise ValueError(f"column {i} is named twice in discrete_dims and cat_dims")
-                values = read_values(f"{name}[{column}]", given, self.bounds)
-                if name == "discrete_dims":
-                    grids[i] = Grid(values, i in logs, self.bounds)
-                else:
-                    grids[i] = self._categories(column, given, values, tables.pop(i, None))
-                ends = grids[i].ends
-                bounds = self.bounds[:, i]
-                if (ends - ends.clamp(*bounds)).abs().max() > self.precision * bounds.abs().max():
-                    raise ValueError(f"{name}[{column}] has values outside {bounds.tolist()}")
-        if tables:
-            raise ValueError(f"descriptors names column {min(tables)}, which is not in cat_dims")
-        return dict(sorted(grids.items()))
-
-    def _categories(self, column: int, given: Any, values: Steps | Tensor, rows: Any) -> Categories:
-        """The `rows` of descriptors are in the order of the values as they were `given`."""
-        plain = Categories(values, self.bounds)
-        if plain.count > (most := MAX_CATEGORIES if rows is None else MAX_DESCRIBED):
-            raise ValueError(f"cat_dims[{column}] has over {most:,} values")
-        if rows is None:
+    def _grid(self, i: int, column: Column) -> Grid:
+        """The rows of its descriptors are in the order of its levels."""
+        given: Any = column.allowed(self.precision)
+        name = f"{'discrete_dims' if column.ordered else 'cat_dims'}[{i}]"
+        values = read_values(name, given, self.bounds)
+        if column.ordered:
+            return Grid(values, column.log, self.bounds)
+        plain, table = Categories(values, self.bounds), column.descriptors
+        if plain.count > (most := MAX_CATEGORIES if table is None else MAX_DESCRIBED):
+            raise ValueError(f"{name} has over {most:,} values")
+        if table is None:
             return plain
-        name = f"descriptors[{column}]"
-        table = rows if isinstance(rows, Descriptors) else Descriptors(rows, name)
         if not len(table) == len(given) == plain.count:
             raise ValueError(
-                f"{name} has {len(table)} rows, and needs one for each of the {plain.count} "
-                f"values of cat_dims[{column}], which must not repeat"
+                f"descriptors[{i}] has {len(table)} rows, and needs one for each of the "
+                f"{plain.count} values of {name}, which must not repeat"
             )
         if plain.count <= 2:  # there is only one distance, which the fit learns anyway
             return plain
-        order = torch.as_tensor(given, dtype=torch.float64, device=self.bounds.device).argsort()
-        return Described(values, table, order, self.bounds)
+        return Described(values, table, self.bounds.new_tensor(given).argsort(), self.bounds)
 
     def _index(self, columns: list[int]) -> Tensor:
         return torch.tensor(columns, dtype=torch.long, device=self.bounds.device)

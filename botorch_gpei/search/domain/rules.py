@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_gpei._utils import checks
-
+from .columns import column_of
 from .encoding import Encoding
 
 
@@ -44,7 +43,7 @@ class Linear:
     weights: tuple[float, ...]
     rhs: float
     equal: bool = False
-    name: str = ""
+    name: str = "a constraint"
     tables: tuple[tuple[int, tuple[float, ...]], ...] = ()
     unless: Logic | None = None
     weighed: bool = False
@@ -69,7 +68,7 @@ class Nonlinear:
         self.unless: Logic | None = getattr(given, "unless", None)
         named = getattr(given, "columns", None)
         self.columns = (
-            list(range(cube.d)) if named is None else [cube.column(name, i) for i in named]
+            list(range(cube.d)) if named is None else [column_of(name, i, cube.d) for i in named]
         )
         self.needed = getattr(given, "needed", [] if named is None else self.columns)
         self.batched = bool(getattr(given, "batched", False))
@@ -107,25 +106,6 @@ def named(name: str, given: Any) -> dict[str, Any]:
     if given is not None and (not isinstance(given, Collection) or isinstance(given, str)):
         raise TypeError(f"{name} must be a list of constraints, got {given!r}")
     return {f"{name}[{i}]": each for i, each in enumerate(() if given is None else given)}
-
-
-def read_linear(name: str, given: Any, cube: Encoding) -> Linear:
-    if isinstance(given, Linear):
-        return given if given.name else replace(given, name=name)
-    try:
-        indices, coefficients, rhs = (x.tolist() if hasattr(x, "tolist") else x for x in given)
-        pairs = list(zip(indices, coefficients, strict=True))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be (indices, coefficients, rhs), with one coefficient for each index"
-        ) from None
-    if not pairs:
-        raise ValueError(f"{name} names no column")
-    if any(isinstance(i, list) for i, _ in pairs):
-        raise ValueError(f"{name} is between points; only those within one are supported")
-    columns = tuple(cube.column(name, i) for i, _ in pairs)
-    weights = tuple(checks.finite(f"a coefficient of {name}", weight) for _, weight in pairs)
-    return Linear(columns, weights, checks.finite(f"the rhs of {name}", rhs), name=name)
 
 
 def _tensor(value: Any, like: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from ax.exceptions.core import DataRequiredError, UnsupportedError
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax_helpers import GRID, PLANE, bowl, loss, make, run, spy, told
 
-from botorch_gpei import Search
+from botorch_gpei.search.engine import Engine
 
 MIXED = [*PLANE, GRID[1]]
 seeds = pytest.mark.parametrize("seed", range(2))
@@ -24,7 +24,7 @@ def mixed(p):
 
 def searched(client, report, rounds, **options):
     """Runs the client, and checks that Ax's generator had no part in it."""
-    with spy(BoTorchGenerator, "fit") as fit, spy(Search, "__init__") as built:
+    with spy(BoTorchGenerator, "fit") as fit, spy(Engine, "__init__") as built:
         asked = run(client, report, rounds, **options)
     assert (fit.call_count, built.call_count) == (0, 1)
     return asked, built.call_args.args[0]
@@ -55,7 +55,7 @@ def test_the_answer_meets_an_outcome_constraint(limit, seed):
     client.complete_trial(client.attach_baseline(baseline), report(baseline))
     _, search = searched(client, report, 26)
     best, estimates, _, _ = client.get_best_parameterization()
-    assert [best["a"], best["b"]] == search.recommend()[0][:2].tolist()
+    assert [best["a"], best["b"]] == search.best(None).X[0, :2].tolist()
     assert best["a"] <= 0.01 and mixed(best) < 1.3  # 1 at best
     assert estimates["cost"][0] == pytest.approx(10 + best["a"], abs=0.1)
     assert estimates["room"][0] == pytest.approx(-10 - best["a"], abs=0.1)
@@ -82,10 +82,10 @@ def test_thresholds_and_missing_outcomes_reach_the_search():
     results = [{"gain": 1, "loss": (2, 0.5), "cost": 5}, {"loss": 4}, {"other": 1}]
     for a, result in enumerate(results):
         client.complete_trial(client.attach_trial({"a": float(a), "b": 0.0}), result)
-    with spy(Search, "__init__") as built, spy(Search, "observe") as observe:
+    with spy(Engine, "__init__") as built, spy(Engine, "observe") as observe:
         client.get_next_trials(1)
     nan = math.nan
-    np.testing.assert_array_equal(built.call_args.kwargs["ref_point"], [nan, -6])
+    assert built.call_args.args[1].ref_point == (None, -6)
     expected = [[0, 0, 1, -4, -4, nan, 1, nan], [1, 0, nan, -8, nan, nan, nan, nan]]
     np.testing.assert_array_equal(told(observe), expected)
 
@@ -103,7 +103,8 @@ def test_the_frontier_is_the_searchs_and_lies_along_the_true_one(seed, limits, e
         client, lambda p: {m: y + 0.02 * rng.normal() for m, y in trade_off(p).items()}, 36
     )
     front = sorted(client.get_pareto_frontier(), key=lambda found: found[2])
-    means = dict(zip(search.pareto_indices(), search.pareto()[1].tolist(), strict=True))
+    found = search.front(None)
+    means = dict(zip(found.rows.tolist(), found.mean.tolist(), strict=True))
     assert [p for p, *_ in front] == [asked[i] for i in sorted(means)]
     for _, estimates, index, _ in front:
         assert [-estimates["loss"][0], estimates["gain"][0]] == pytest.approx(means[index][:2])
@@ -155,7 +156,7 @@ def test_dependent_parameters(seed):
         return loss(p) if "a" in p else {"loss": 3 + p.get("c", 0) + p.get("b", 0) ** 2}
 
     client = make(tree, seed=seed, initial_trials=8)
-    with spy(Search, "observe") as observe:
+    with spy(Engine, "observe") as observe:
         asked, _ = searched(client, report, 30)
     assert len(told(observe)) == 29
     assert all(map(client._experiment.search_space.check_membership, asked))

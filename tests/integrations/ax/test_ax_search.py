@@ -12,6 +12,7 @@ from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax_helpers import GRID, PLANE, bowl, loss, make, on_grid, run, spy, told
 
 from botorch_gpei import CapacitySplit, Search
+from botorch_gpei.search.engine import Engine
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -45,7 +46,7 @@ def test_ax_gets_the_points_and_the_answer_of_a_search_on_tensors(seed):
 
 def test_a_step_tells_only_new_results_and_the_surrogate_waits_until_it_is_needed():
     client = make()
-    with spy(Search, "observe") as observe, spy(BoTorchGenerator, "fit") as fit:
+    with spy(Engine, "observe") as observe, spy(BoTorchGenerator, "fit") as fit:
         asked = run(client, loss, 12)
         assert told(observe)[:, :3].tolist() == [[p["a"], p["b"], -bowl(p)] for p in asked[:11]]
         assert fit.call_count == 0
@@ -68,7 +69,7 @@ def test_each_state_of_a_trial_reaches_the_search_as_what_it_is():
     client.mark_trial_early_stopped(2)
     client.attach_data(3, {"gain": 1.0, "loss": 7.0}, progression=1)
     client.mark_trial_abandoned(4)
-    with spy(Search, "observe") as observe, spy(Search, "suggest") as suggest:
+    with spy(Engine, "observe") as observe, spy(Engine, "suggest") as suggest:
         first, _ = client.get_next_trials(2).values()
     expected = [[0, 0, 2 - 1e6, 5], [0.5, 0, math.nan, math.nan], [1, 0, -3, math.nan]]
     np.testing.assert_array_equal(told(observe), expected)
@@ -87,7 +88,7 @@ def test_a_corrected_result_replaces_the_old_one():
     client = make()
     asked = run(client, lambda p: {"loss": (bowl(p), 0.0)}, 10)
     client.attach_data(2, {"loss": (-1.0, 0.0)})
-    with spy(Search, "observe") as observe:
+    with spy(Engine, "observe") as observe:
         client.get_next_trials(1)
     assert told(observe)[:, 2].tolist() == [1 if i == 2 else -bowl(p) for i, p in enumerate(asked)]
 
@@ -125,7 +126,7 @@ def test_a_loaded_client_keeps_its_settings_its_answer_and_its_results(tmp_path)
     asked = run(client, loss, 16)
     client.save_to_json_file(path := str(tmp_path / "client.json"))
     loaded = Client.load_from_json_file(path)
-    with spy(Search, "__init__") as built, spy(Search, "observe") as observe:
+    with spy(Engine, "__init__") as built, spy(Engine, "observe") as observe:
         best, estimates, _, _ = loaded.get_best_parameterization()
         assert list(loaded.get_next_trials(1)) == [16]
     assert bowl(best) < 0.1 and estimates["loss"][1] > 0  # a raw result would have no variance

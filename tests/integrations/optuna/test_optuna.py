@@ -5,8 +5,8 @@ import optuna
 import pytest
 from optuna.testing import pytest_samplers
 
-from botorch_gpei import Search
 from botorch_gpei.integrations.optuna import GPEISampler
+from botorch_gpei.search.engine import Engine
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -101,9 +101,11 @@ def test_the_recommendation_is_not_the_luckiest_trial():
 
 
 def test_each_trial_is_fed_once(monkeypatch):
-    fed, observe = [], Search.observe
+    fed, observe = [], Engine.observe
     monkeypatch.setattr(
-        Search, "observe", lambda self, X, Y, _: fed.extend(Y[:, 0].tolist()) or observe(self, X, Y)
+        Engine,
+        "observe",
+        lambda self, X, Y, _, **marks: fed.extend(Y[:, 0].tolist()) or observe(self, X, Y),
     )
     (study := make()).optimize(toy, 12)
     assert fed == [trial.value for trial in study.trials[:-1]]

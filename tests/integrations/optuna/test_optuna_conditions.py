@@ -3,14 +3,18 @@ from unittest.mock import patch
 import optuna
 import pytest
 
-from botorch_gpei import Search
 from botorch_gpei.integrations.optuna import GPEISampler
+from botorch_gpei.search.engine import Engine
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
+def conditions(call):
+    return {i: dict(column.when) for i, column in enumerate(call.args[1].columns) if column.when}
+
+
 def spy(name):
-    return patch.object(Search, name, autospec=True, side_effect=getattr(Search, name))
+    return patch.object(Engine, name, autospec=True, side_effect=getattr(Engine, name))
 
 
 def network(trial):
@@ -48,14 +52,14 @@ def test_conditions_are_inferred_from_categories_thresholds_and_both(seed):
     with spy("__init__") as built:
         sampler.best(study)
         GPEISampler(seed).best(study)
-    assert built.call_args.kwargs["conditions"] == {
+    assert conditions(built.call_args) == {
         2: {3: (1,)},
         3: {1: (1, 2)},
         4: {1: (2,), 0: tuple(range(8))},
         5: {0: tuple(range(4, 12))},
         6: {0: tuple(range(8, 12))},
     }
-    assert built.call_args_list[0].kwargs["conditions"] == built.call_args.kwargs["conditions"]
+    assert conditions(built.call_args_list[0]) == conditions(built.call_args)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -77,7 +81,7 @@ def test_an_absence_that_nothing_explains_is_one_constant():
     with spy("__init__") as built, spy("observe") as observe:
         study.optimize(objective, 6)
     rows = [row for call in observe.call_args_list for row in call.args[1].tolist()]
-    assert built.call_args.kwargs["conditions"] == {}
+    assert conditions(built.call_args) == {}
     assert {y for _, x, y in rows if x <= 0.5} == {3.0}
 
 
@@ -85,5 +89,5 @@ def test_a_stepped_float_is_a_grid_of_values_as_typed():
     study = optuna.create_study(sampler=GPEISampler(0))
     with spy("__init__") as built:
         study.optimize(lambda t: abs(t.suggest_float("x", 0, 1, step=0.05) - 0.15), 14)
-    assert built.call_args.kwargs["discrete_dims"] == {0: range(21)}
+    assert [column.levels for column in built.call_args.args[1].columns] == [range(21)]
     assert study.sampler.best(study).params == {"x": 0.15}

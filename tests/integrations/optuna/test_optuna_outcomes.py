@@ -4,8 +4,8 @@ import numpy as np
 import optuna
 import pytest
 
-from botorch_gpei import Search
 from botorch_gpei.integrations.optuna import GPEISampler
+from botorch_gpei.search.engine import Engine
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -108,11 +108,11 @@ def test_a_constraint_without_a_model_makes_failures(algorithm, cost):
 
 @constrained
 def test_a_trial_that_stops_at_a_constraint_still_measures_it(monkeypatch):
-    told, observe = {}, Search.observe
+    told, observe = {}, Engine.observe
 
-    def spy(self, X, Y, Yvar):
+    def spy(self, X, Y, Yvar, **marks):
         told.update(zip(X[:, 0].tolist(), Y.tolist(), strict=True))
-        observe(self, X, Y, Yvar)
+        observe(self, X, Y, Yvar, **marks)
 
     def objective(trial):
         trial.set_constraint("low", 0.5 - (x := trial.suggest_float("x", 0, 1)))
@@ -120,7 +120,7 @@ def test_a_trial_that_stops_at_a_constraint_still_measures_it(monkeypatch):
             raise optuna.TrialPruned
         return x
 
-    monkeypatch.setattr(Search, "observe", spy)
+    monkeypatch.setattr(Engine, "observe", spy)
     study = optimised(objective, 0)
     for x in (0.25, 0.75, 1.0):
         study.enqueue_trial({"x": x})

@@ -6,8 +6,8 @@ import pytest
 from optuna import pruners
 from optuna.trial import TrialState
 
-from botorch_gpei import Search
 from botorch_gpei.integrations.optuna import GPEISampler
+from botorch_gpei.search.engine import Engine
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -29,13 +29,13 @@ def add(study, x, reports, value=None):
 @pytest.fixture
 def told(monkeypatch):
     """The last value that any search was told at each x."""
-    values, observe = {}, Search.observe
+    values, observe = {}, Engine.observe
 
-    def spy(self, X, Y, Yvar):
+    def spy(self, X, Y, Yvar, **marks):
         values.update(zip(X[:, 0].tolist(), Y[:, 0].tolist(), strict=True))
-        observe(self, X, Y, Yvar)
+        observe(self, X, Y, Yvar, **marks)
 
-    monkeypatch.setattr(Search, "observe", spy)
+    monkeypatch.setattr(Engine, "observe", spy)
     return values
 
 

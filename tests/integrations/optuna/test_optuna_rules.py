@@ -134,7 +134,7 @@ def test_every_trial_on_a_fine_step_reaches_the_model(low, high, step):
 
     (study := study_of()).optimize(objective, 15)
     assert abs(study.sampler.best(study).params["x"] - low - 0.3) < 0.005
-    assert len(study.sampler._reader._synced.search._record) == 15
+    assert len(study.sampler._reader._synced.engine.record) == 15
 
 
 def test_a_value_between_fine_steps_is_set_aside():

@@ -5,8 +5,8 @@ import pickle
 import optuna
 import pytest
 
-from botorch_gpei import Search
 from botorch_gpei.integrations.optuna import GPEISampler
+from botorch_gpei.search.engine import Engine
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -68,12 +68,12 @@ def test_workers_with_one_seed_draw_a_new_parameter_apart():
 def test_a_point_taken_by_another_worker_meanwhile_is_given_up(monkeypatch):
     first, second = workers(2)
     first.optimize(lambda trial: sum(point(trial)), 8)
-    suggest, rival = Search.suggest, []
+    suggest, rival = Engine.suggest, []
 
     def slow(self, q, *, step, **options):
         if step == 8 and not rival:
             rival.append(point(second.ask()))
         return suggest(self, q, step=8, **options)  # both would choose alike
 
-    monkeypatch.setattr(Search, "suggest", slow)
+    monkeypatch.setattr(Engine, "suggest", slow)
     assert point(first.ask()) != pytest.approx(rival[0], abs=1e-3)
