@@ -48,10 +48,12 @@ def full_tables() -> None:
     )
     from .answers.planned import planned
     from .answers.simulated import simulated
+    from .answers.stops import stops
     from .loops.pool import plates
     from .loops.runs import loops
     from .outside import known
     from .outside import ours as real_ours
+    from .outside.cheap import cheap
     from .outside.plates import real_plates
     from .outside.wide import wide
     from .regression.functions import regression
@@ -63,6 +65,8 @@ def full_tables() -> None:
         "rescored": regret.rescore,
         "real": None,
         "real-plates": None,
+        "cheap": None,
+        "stops": None,
         "related": None,
         "descriptors": None,
         "known-cost": known.known_cost,
@@ -104,7 +108,7 @@ def full_tables() -> None:
         "--tasks",
         type=Path,
         metavar="PATH",
-        help="for real, real-plates, related, descriptors and loops; see outside/tasks.py",
+        help="for real, real-plates, cheap, stops, related, descriptors and loops; see outside/tasks.py",
     )
     parser.add_argument("--checkout", type=Path, metavar="DIR", help="for released")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the tables for regression")
@@ -119,6 +123,8 @@ def full_tables() -> None:
     for name, flag, job in (
         ("real", "tasks", real_ours.real),
         ("real-plates", "tasks", real_plates),
+        ("cheap", "tasks", cheap),
+        ("stops", "tasks", stops),
         ("related", "tasks", known.related),
         ("descriptors", "tasks", known.descriptors),
         ("released", "checkout", released.released),

@@ -31,8 +31,10 @@ def coverage(task: Task, opt: Optimizer, seed: int) -> float:
 
 
 def _run(task: Task, seed: int) -> Row:
+    known = task.family != "simulation"  # whose truth is slow, and overflows far from the optimum
+
     def check(opt: Optimizer, n: int) -> Row:
-        return {"predicted": round(coverage(task, opt, seed), 3)} if n <= 100 else {}
+        return {"predicted": round(coverage(task, opt, seed), 3)} if n <= 100 and known else {}
 
     budget = CHECKPOINTS[task.family][-1]
     return run_ours(task, seed, budget, check) | {"held_out": task.held_out}

@@ -142,7 +142,9 @@ def coverage() -> str:
     for family, (label, _) in FAMILIES.items():
         marks = [at for row in Store("real").rows(family=family) for at in row["at"].values()]
         predicted = [at["predicted"] for at in marks if "predicted" in at]
-        rows.append((label, share([at["covered"] for at in marks]), share(predicted)))
+        rows.append(
+            (label, share([at["covered"] for at in marks]), share(predicted) if predicted else "")
+        )
     shared = [abs(row["sems"]) <= 2 for row in Store("common-numbers").rows()]
     rows.append(("4 bowls under common random numbers, with a `sem`", share(shared), ""))
     return markdown(["Tasks", "`best().mean`", "`predict`"], rows)

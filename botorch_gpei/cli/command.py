@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from tqdm.auto import tqdm
 
@@ -18,10 +18,12 @@ from botorch_gpei._utils.extras import require
 from botorch_gpei._utils.text import printable
 from botorch_gpei.loop.advice import for_a_shell
 from botorch_gpei.loop.commands import read_fixed
-from botorch_gpei.loop.history.run_file import StorageError
+from botorch_gpei.loop.history.resuming import read_run
+from botorch_gpei.loop.history.run_file import RunFile, StorageError
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.runner.maximize import maximize, minimize
 from botorch_gpei.loop.setup import resolve_device
+from botorch_gpei.loop.space.parameters import Int
 from botorch_gpei.problems import catalog
 from botorch_gpei.problems.comparison import CONTESTANTS, Run, curves_of, write_csv
 from botorch_gpei.problems.problem import Problem
@@ -32,6 +34,7 @@ from .check_device import check_device
 from .show import summary
 
 _INTERRUPTED = 130
+_RUN_EPOCHS, _FIXED_EPOCHS = 8, 2  # of mnist-mlp: with cheap trainings, and without
 
 
 class _Parser(argparse.ArgumentParser):
@@ -89,7 +92,10 @@ def _parser() -> _Parser:
             "--data", type=Path, metavar="DIR", help="the full MNIST, as IDX files"
         )
         command.add_argument(
-            "--epochs", type=int, default=2, metavar="N", help="for mnist-mlp (default: 2)"
+            "--epochs",
+            type=int,
+            metavar="N",
+            help="of a full training of mnist-mlp (default: 8 for run, 2 for compare)",
         )
     return parser
 
@@ -115,13 +121,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
 
 
-def _load(names: Sequence[str], options: argparse.Namespace) -> dict[str, Problem]:
+def _load(names: Sequence[str], options: argparse.Namespace, epochs: int) -> dict[str, Problem]:
     for name in names:
         checks.one_of("problem", name, catalog.NAMES)
     if options.data is not None and "mnist-mlp" not in names:
         raise ValueError("--data is only for mnist-mlp")
     device = resolve_device(options.device)
-    return {name: catalog.load(name, device, options.data, options.epochs) for name in names}
+    return {name: catalog.load(name, device, options.data, epochs) for name in names}
+
+
+def _epochs(options: argparse.Namespace, default: int) -> int:
+    return default if options.epochs is None else options.epochs
+
+
+def _has_cheap_epochs(options: argparse.Namespace) -> bool:
+    """A stored run goes on as it began, and the paper's algorithms take no fidelity."""
+    if options.problem != "mnist-mlp" or options.algorithm != "auto":
+        return False
+    stored = options.storage and read_run(RunFile(options.storage), with_trials=False)
+    return not stored or "epochs" in stored[0].space.parameters
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -129,12 +147,17 @@ def _run(options: argparse.Namespace) -> int:
     seed = secrets.randbits(32) if options.seed is None else checks.whole("--seed", options.seed, 0)
     if options.plot is not None:
         _check_picture(options.plot)
-    problem = _load([options.problem], options)[options.problem]
+    cheap = _has_cheap_epochs(options)
+    epochs = _epochs(options, _RUN_EPOCHS if cheap else _FIXED_EPOCHS)
+    problem = _load([options.problem], options, epochs)[options.problem]
+    space: dict[str, Any] = dict(problem.space)
     shared = {"algorithm": options.algorithm, "device": options.device, "storage": options.storage}
-    earlier = Optimizer(problem.space, direction=problem.direction, **shared).trials
+    if cheap:
+        space["epochs"], shared["fidelity"] = Int(1, epochs, log=True), {"epochs": epochs}
+    earlier = Optimizer(space, direction=problem.direction, **shared).trials
     f = problem.objective(options.noise, seed, len(earlier))
     optimise = maximize if problem.direction == "maximize" else minimize
-    optimizer = optimise(f, problem.space, options.budget, seed=options.seed, **shared)
+    optimizer = optimise(f, space, options.budget, seed=options.seed, **shared)
 
     best = optimizer.best()
     finished = [t for t in optimizer.trials if t.state != "pending"]
@@ -142,6 +165,8 @@ def _run(options: argparse.Namespace) -> int:
     for name, value in best.params.items():
         print(f"  {name} = {value:.6g}")
     print(f"Estimated {problem.quantity}: {best.mean:.6g} +/- {best.sem:.2g} (standard error)")
+    if cheap:
+        print(f"Cost: {optimizer.spent:.3g} full trainings")
     if (regret := problem.regret(best.params)) is not None:
         print(f"Regret: {regret:.4g}")
     if options.plot is not None:
@@ -196,10 +221,11 @@ def _compare(options: argparse.Namespace) -> int:
     from botorch_gpei import plots
     from botorch_gpei.plots import figures
 
-    problems = _load(options.problems, options)
+    epochs = _epochs(options, _FIXED_EPOCHS)
+    problems = _load(options.problems, options, epochs)
     device = resolve_device(options.device)
     data = options.data and str(options.data.resolve())
-    variants = {"mnist-mlp": {"data": data, "epochs": options.epochs}}
+    variants = {"mnist-mlp": {"data": data, "epochs": epochs}}
     options.out.mkdir(parents=True, exist_ok=True)
     rows = []
     jobs = list(itertools.product(seeds, problems, dict.fromkeys(algorithms)))

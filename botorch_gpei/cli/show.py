@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
+import statistics
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from botorch_gpei._utils.text import printable, shortened
-from botorch_gpei.loop.inspection import outcomes_of, related_sizes
+from botorch_gpei.loop.inspection import costs_of, outcomes_of, related_sizes
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.loop.trial import VALUE, Best
+from botorch_gpei.search.slips import EARLY
 
 _REASONS, _FRONT, _SHARES = 5, 10, 15  # the most of each that are listed
 _ALL_SHARES = 30  # the same for the importances of all outcomes together
 _FEWEST_SHARES = 5
+_TOLERANCES = 0.01, 0.03  # of the best point's lead over the early results
 _NOTHING_FEASIBLE = "Nothing is feasible yet"
 _WIDTH = 120  # a wider front is listed point by point
 _POINT_LINES, _FRONT_LINES = 20, 40  # the most for the parameters of the best point, and of a front
@@ -31,6 +34,12 @@ def summary(optimizer: Optimizer, fixed: Params) -> Iterator[str]:
     goals = ", ".join(f"{word} {_name(name)}" for name, word in outcomes.objectives.items())
     limits = f", with {' and '.join(outcomes.texts)}" if outcomes.texts else ""
     yield printable(f"Goal: {goals}{limits}")
+    if costs := costs_of(optimizer):
+        yield printable(f"Cost so far: {optimizer.spent:.6g} {costs.metric or ''}".rstrip())
+    if costs.full:
+        level = ", ".join(f"{name}={_value(value)}" for name, value in costs.full.items())
+        full = sum(t.state == "complete" and costs.is_full(t.params) for t in trials)
+        yield printable(f"Full level: {level} ({full} of the complete trials)")
     if sizes := related_sizes(optimizer):
         listed = ", ".join(f"{name} ({rows} rows)" for name, rows in sizes.items())
         yield printable(f"Related runs: {listed}")
@@ -62,6 +71,7 @@ def summary(optimizer: Optimizer, fixed: Params) -> Iterator[str]:
             yield from _best(
                 front[0], doubt + (". Best so far" if unmeasured else ". Nearest to it")
             )
+        yield from _outlook(optimizer, front)
     yield from _importances(optimizer)
     yield from _weights(optimizer)
 
@@ -112,6 +122,25 @@ def _front(front: list[Best], infeasible: str) -> Iterator[str]:
         return
     yield from _table([row[: 1 + len(names)] for row in (header, *rows)])
     yield f"The {len(params)} parameters are too many to list: look the trials up by their numbers."
+
+
+def _outlook(optimizer: Optimizer, front: list[Best]) -> Iterator[str]:
+    """Whether to go on, by the smallest of a few tolerances within which the run has converged."""
+    complete = [t for t in optimizer.trials if t.state == "complete"]
+    spans = {}
+    for name in outcomes_of(optimizer).objectives if front and front[0].feasible else ():
+        early = [t.outcomes[name] for t in complete if name in t.outcomes][:EARLY]
+        middle = statistics.median(early)
+        lead = max(abs(best.outcomes[name] - middle) for best in front)
+        spans[name] = max(lead, statistics.median(abs(y - middle) for y in early)) or 1.0
+    yield ""
+    for share in _TOLERANCES if spans else ():
+        if optimizer.converged(gains := {n: float(f"{share * x:.2g}") for n, x in spans.items()}):
+            listed = " and ".join(f"{gain:g} in {_name(name)}" for name, gain in gains.items())
+            yield "More evaluations are unlikely to pay."
+            yield printable(f"Doubling the run would most likely gain less than {listed}.")
+            return
+    yield "More evaluations are likely to pay: the run is short, or was improving lately."
 
 
 def _importances(optimizer: Optimizer) -> Iterator[str]:

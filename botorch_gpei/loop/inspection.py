@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
+from itertools import accumulate
+
 from torch import Tensor
 
 from botorch_gpei.loop.space.space import Params
 from botorch_gpei.models.view import unit_view
 
+from .costs import Costs
 from .optimizer import Optimizer
 from .outcomes import OutcomeDefinitions
+from .trial import was_run
 
 
 def outcomes_of(optimizer: Optimizer) -> OutcomeDefinitions:
     return optimizer._setup.outcomes
+
+
+def costs_of(optimizer: Optimizer) -> Costs:
+    return optimizer._setup.costs
+
+
+def running_costs(optimizer: Optimizer) -> list[float]:
+    """What the run had cost by the end of each trial, in order of number."""
+    trials = optimizer.trials
+    pairs = zip(trials, optimizer._translator.costs(trials), strict=True)
+    return [*accumulate(cost * was_run(trial) for trial, cost in pairs)]
 
 
 def related_sizes(optimizer: Optimizer) -> dict[str, int]:

@@ -17,7 +17,7 @@ from botorch_gpei._utils import checks
 from botorch_gpei._utils.pickling import Cached, State
 from botorch_gpei.loop.history import review
 from botorch_gpei.loop.history.related import Related
-from botorch_gpei.loop.history.resuming import keeping_constraints, read_run, restarting, resuming
+from botorch_gpei.loop.history.resuming import keeping_the_unsaid, read_run, restarting, resuming
 from botorch_gpei.loop.history.run_file import RunFile, StorageError
 from botorch_gpei.loop.history.trials import TrialHistory
 from botorch_gpei.loop.space.parameters import Parameter
@@ -31,11 +31,12 @@ from botorch_gpei.loop.tables.sheets import read_sheet, write_sheet
 from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.search.engine import MAX_PENDING
 
+from .costs import Cost
 from .outcomes import Direction
 from .related_sources import default_name, read_related
 from .setup import Setup, resolve_device
 from .translator import Translator
-from .trial import Best, Prediction, Trial
+from .trial import Best, Prediction, Trial, was_run
 
 Candidates = Iterable[Mapping[str, Any]] | PathLike
 Values = Mapping[str, Any]
@@ -52,6 +53,10 @@ class Optimizer(Cached):
         direction: "maximize" or "minimize", or up to four objectives' names mapped to those.
         parameter_constraints: Texts such as "a + b <= 1", which every suggestion obeys.
         outcome_constraints: Limits on named outcomes, such as "impurity <= 2".
+        fidelity: Parameters mapped to the one value that counts, such as {"epochs": 50}. Their
+            other values are cheaper. The search chooses them, and answers at the value that counts.
+        cost: The name of a metric that every result reports, or a function of the parameters. By
+            default it is in proportion to a numeric fidelity, and 1 at the full level.
         algorithm: "auto", or one of the paper's: "gp-ei", "modified-gp-ei", "improved-gp-ei" and
             "pi-gp-ucb".
         budget: The planned number of evaluations, if known. It is the paper's horizon T, and it
@@ -59,8 +64,8 @@ class Optimizer(Cached):
         seed: Fixes the run.
         device: Where the model lives. None means the CPU.
         storage: A SQLite file that keeps the run, and is made at once. If it holds trials, that
-            run is resumed, even with other ranges, choices or constraints. Constraints that are
-            left out are kept, and `[]` lifts them.
+            run is resumed, even with other ranges, choices or constraints. Constraints, a
+            fidelity and a cost that are left out are kept. `[]` or `{}` lifts the first two.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:
@@ -77,6 +82,8 @@ class Optimizer(Cached):
         direction: Direction,
         parameter_constraints: Sequence[str] | None = None,
         outcome_constraints: Sequence[str] | None = None,
+        fidelity: Mapping[str, Any] | None = None,
+        cost: Cost | None = None,
         algorithm: str = "auto",
         budget: int | None = None,
         seed: int | None = None,
@@ -85,8 +92,13 @@ class Optimizer(Cached):
         **settings: Any,
     ) -> None:
         chosen = secrets.randbits(63) if seed is None else seed
-        constraints = parameter_constraints, outcome_constraints
-        setup = Setup(Space(space), direction, algorithm, budget, chosen, settings, *constraints)
+        kept: dict[str, Any] = {
+            "parameter_constraints": parameter_constraints,
+            "outcome_constraints": outcome_constraints,
+            "fidelity": fidelity,
+            "cost": cost,
+        }
+        setup = Setup(Space(space), direction, algorithm, budget, chosen, settings, **kept)
         file = None
         trials = list[Trial]()
         changes = list[str]()
@@ -96,7 +108,7 @@ class Optimizer(Cached):
             file = RunFile(storage)
             stored, trials = read_run(file) or (None, [])
             if stored:
-                setup = keeping_constraints(setup, stored, *constraints)
+                setup = keeping_the_unsaid(setup, stored, kept)
             if stored and trials:
                 setup, changes = resuming(setup, stored, seed is not None)
             else:
@@ -136,6 +148,11 @@ class Optimizer(Cached):
     def trials(self) -> list[Trial]:
         """Every trial, in order of number."""
         return list(self._history.trials)
+
+    @property
+    def spent(self) -> float:
+        """The cost of the trials that were run. One whose cost is unknown counts as expected."""
+        return sum(self._translator.costs([*filter(was_run, self._history.trials)]))
 
     @property
     def model(self) -> PartitionedGP | None:
@@ -323,10 +340,12 @@ class Optimizer(Cached):
     def predict(self, points: Any, outcome: str | None = None) -> Prediction | list[Prediction]:
         """The true value that the model expects: at a dict, or at each row of a list or table.
 
-        `outcome` says of what. The default is the only objective.
+        `outcome` says of what. The default is the only objective. A fidelity that is left out is
+        at its full level.
         """
         if isinstance(points, Mapping) or is_series(points):
-            return self._translator.predict([read_point(self._setup, points)], outcome)[0]
+            point = read_point(self._setup, points, self._setup.costs.full)
+            return self._translator.predict([point], outcome)[0]
         return self._translator.predict(read_points(self._setup, points, "point {}"), outcome)
 
     def importances(self, outcome: str | None = None) -> dict[str, float]:
@@ -341,6 +360,15 @@ class Optimizer(Cached):
         parameter's: their share, from 0 to 1, in the distance between its choices.
         """
         return self._translator.weights(outcome)
+
+    def converged(self, tolerance: float | Mapping[str, float]) -> bool:
+        """Whether doubling the run would most likely gain less than `tolerance`.
+
+        That is in the objective's units; with several objectives, map each name to one. It is no
+        promise that the global optimum has been found.
+        """
+        tolerances = self._setup.outcomes.tolerances(tolerance)
+        return self._translator.synced().engine.converged(tolerances)
 
     def records(self) -> list[dict[str, Any]]:
         """One flat dict for each trial, as in `pandas.DataFrame(opt.records())`."""
@@ -386,7 +414,7 @@ class Optimizer(Cached):
     def _start(self, history: TrialHistory, device: torch.device | str | None) -> None:
         self._setup, self._history = history.setup, history
         self._translator = Translator(history, resolve_device(device))
-        self._shortlist = Shortlist(history.setup)
+        self._shortlist = Shortlist(history.setup, self._translator.levels())
 
     def _relate(
         self, name: str | None, source: Any, related: Related, notes: Sequence[str] = ()

@@ -85,6 +85,13 @@ class OutcomeDefinitions:
             raise ValueError(f"there are several objectives; name one of {list(self.places)}")
         return 0 if name is None else self.places[checks.one_of("outcome", name, self.places)]
 
+    def tolerances(self, given: Any) -> list[float]:
+        """A user's tolerance, as one for each objective."""
+        named = given if isinstance(given, Mapping) else {self.sole: given}
+        if named.keys() != self.objectives.keys():
+            raise ValueError(f"tolerance must map each of {list(self.objectives)} to a number")
+        return [checks.positive("tolerance", plain(named[name])) for name in self.objectives]
+
     def finished(self, trial: Trial, result: Any, sem: Any) -> Trial:
         """`trial` with a result. It has failed if no outcome was measured, or one is infinite.
 

@@ -20,7 +20,10 @@ from botorch_gpei.search.domain.descriptors import Descriptors
 from botorch_gpei.search.domain.rules import Linear
 from botorch_gpei.search.problem import Problem
 
+from .costs import LOST_FUNCTION, Costs
 from .outcomes import Direction, OutcomeDefinitions
+
+_A_FUNCTION = {"function": True}  # in the header of a run file
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -60,10 +63,13 @@ class Setup:
     parameter_constraints: Any = ()
     outcome_constraints: Any = ()
     id: str = field(default_factory=lambda: secrets.token_hex(16))
+    fidelity: Any = None
+    cost: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parameter_constraints", self.constraints.texts)
         object.__setattr__(self, "outcome_constraints", self.outcomes.texts)
+        object.__setattr__(self, "fidelity", self.costs.full)
         if isinstance(self.direction, Mapping):
             object.__setattr__(self, "direction", dict(self.direction))
         object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0))
@@ -80,6 +86,8 @@ class Setup:
             raise ValueError(
                 f"{self.algorithm!r} takes one objective and no outcome constraints; use 'auto'"
             )
+        if self.costs:
+            configured.check_fitted("fidelities or costs")
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -90,9 +98,13 @@ class Setup:
         return OutcomeDefinitions(self.direction, self.outcome_constraints, self.space.parameters)
 
     @cached_property
+    def costs(self) -> Costs:
+        return Costs(self.space, self.fidelity, self.cost)
+
+    @cached_property
     def problem(self) -> Problem:
         maximize = tuple(word == "maximize" for word in self.outcomes.objectives.values())
-        return replace(self.space.problem, constraints=self.constraints.rules, maximize=maximize)
+        return Problem(self.costs.columns, self.constraints.rules, maximize)
 
     @cached_property
     def _problem_for_plans(self) -> Problem:
@@ -134,6 +146,10 @@ class Setup:
         if "split" in settings:
             settings["split"] = split_to_json(settings["split"])
         header = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        if not self.costs:
+            del header["fidelity"], header["cost"]
+        elif not isinstance(self.cost, str | None):
+            header["cost"] = _A_FUNCTION
         return header | {"space": self.space.to_json(), "settings": settings}
 
     @classmethod
@@ -145,4 +161,6 @@ class Setup:
             "space": Space.from_json(header["space"], tables),
             "settings": settings,
         }
+        if header.get("cost") == _A_FUNCTION:
+            parsed["cost"] = LOST_FUNCTION
         return cls(**header | parsed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -99,6 +99,27 @@ class Translator:
         place = self.outcomes.place(name)
         return self._informed("weights").weights(place, list(self.space.parameters))
 
+    def levels(self) -> list[Params]:
+        """The values of the fidelities among which the search chooses, the full ones first."""
+        return [
+            self.setup.costs.full,
+            *map(self.space.decode_some, self._synced.engine.levels.cheap),
+        ]
+
+    def costs(self, trials: Sequence[Trial], unknown: float = 0.0) -> list[float]:
+        """Each one's cost; or what it is expected to be; or, if nothing tells, `unknown`."""
+        if not self.setup.costs:
+            return [1.0] * len(trials)
+        costs = [trial.cost or unknown for trial in trials]
+        lacking = [
+            i for i, t in enumerate(trials) if not t.cost and self.space.can_encode(t.params)
+        ]
+        if lacking and (synced := self.synced()).engine.costs.informed:
+            points = [self.space.encode(trials[i].params) for i in lacking]
+            for i, cost in zip(lacking, synced.expected_costs(points), strict=True):
+                costs[i] = cost
+        return costs
+
     def _row(self, trial: Trial) -> Row | None:
         if trial.state not in ("complete", "failed"):
             return None
@@ -107,7 +128,7 @@ class Translator:
             return None
         if trial.state == "complete" and trial.outcomes.keys().isdisjoint(self.outcomes.places):
             return None  # all that it measured has since lost its limit
-        return Row(self.space.encode(params), *self.outcomes.row(trial))
+        return Row(self.space.encode(params), *self.outcomes.row(trial), cost=trial.cost)
 
     def _features(self, fixed: Params) -> dict[int, float]:
         """Checked values of some parameters, by column."""

@@ -76,6 +76,7 @@ class Trial(PlainPickle):
         outcomes: Every outcome that was measured, by name.
         sems: The standard errors that came with those.
         texts: What else the result held, such as a checkpoint's name, as text.
+        cost: What the evaluation costs, if the run counts costs and this one is known.
     """
 
     number: int
@@ -87,6 +88,7 @@ class Trial(PlainPickle):
     outcomes: _Named = _Named("value")
     sems: _Named = _Named("sem")
     texts: _Texts = _Texts()
+    cost: float | None = None
 
     def _to_plain(self) -> dict[str, Any]:
         """With the run that it belongs to, and without the fields that follow from `value`."""
@@ -95,6 +97,8 @@ class Trial(PlainPickle):
             del plain["outcomes"], plain["sems"]
         if not self.texts:
             del plain["texts"]
+        if self.cost is None:
+            del plain["cost"]
         return plain
 
     def _from_plain(self, state: dict[str, Any]) -> None:
@@ -114,6 +118,13 @@ class Trial(PlainPickle):
             outcome = f"{self.state}, outcomes={_show(self.outcomes)}"
         outcome += f", reason={self.reason!r}" if self.reason else ""
         return f"Trial({self.number}, {outcome}, params={_show(self.params)})"
+
+
+def was_run(trial: Trial) -> bool:
+    """Whether it counts toward a budget. One that was discarded before its result does not."""
+    if trial.state == "discarded":
+        return bool(trial.outcomes) or trial.reason is not None
+    return trial.state != "pending"
 
 
 @dataclass(frozen=True, repr=False)

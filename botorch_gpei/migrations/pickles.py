@@ -15,7 +15,7 @@ import torch
 from . import model_pickles
 from .old_names import Relic
 
-VERSION = 3
+VERSION = 4
 State = dict[str, Any]
 
 
@@ -180,4 +180,5 @@ _STEPS: dict[tuple[int, str], Callable[[State], State | None]] = {
     (1, "PlainAcquisition"): _acquisition_2,
     (0, "PartitionedGP"): model_pickles.from_unversioned,
     (2, "PartitionedGP"): model_pickles.from_2,
+    (3, "Search"): lambda state: state | {"costs": None},
 }

@@ -30,7 +30,12 @@ _UPGRADES = (
         "CREATE TABLE related (revision INTEGER NOT NULL, name TEXT NOT NULL,"
         " objectives TEXT NOT NULL, trials TEXT NOT NULL)",
     ),
-    (),  # results may hold texts, and a related table has no direction of its own
+    # Results may also hold texts, the header may name fidelities and a cost, and a related table
+    # has no direction of its own.
+    (
+        "ALTER TABLE trials ADD COLUMN cost REAL",
+        "ALTER TABLE replaced_trials ADD COLUMN cost REAL",
+    ),
 )
 FORMAT_VERSION = len(_UPGRADES)
 

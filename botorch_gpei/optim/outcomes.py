@@ -56,6 +56,7 @@ class Acquisition:
     by_cell: bool  # for one outcome: whether each cell has an incumbent of its own
     pending: Tensor | None
     generator: torch.Generator
+    price: Callable[[Tensor], Tensor] | None = None  # taken from `values`; an ascent ignores it
 
     @cached_property
     def score(self) -> Term:
@@ -76,7 +77,8 @@ class Acquisition:
         width = len(self.models) * self.corners.shape[-1]
         means, deviations = (chunks(moment.T, width) for moment in self.moments(U))
         parts = [self.score(a.T, b.T)[0][0] for a, b in zip(means, deviations, strict=True)]
-        return torch.cat(parts).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        values = torch.cat(parts) if self.price is None else torch.cat(parts) - self.price(U)
+        return values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
     def best(self, scope: Scope, starts: Tensor) -> Proposal | None:
         """The best point of the scope, if it has any.
@@ -85,7 +87,7 @@ class Acquisition:
         searched in the cells that hold the first of the `starts`, which lie on the unit cube.
         """
         first = self.models[0]
-        if len(self.models) == 1:
+        if len(self.models) == 1 and (self.price is None or scope.candidates is None):
             pending = self._pending(0)
             score = self._in_cells(first.model, pending)
             return maximise(first.model, first.transform, score, pending, scope, self.generator)

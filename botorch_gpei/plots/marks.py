@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from botorch_gpei.loop.inspection import allowed, outcomes_of
+from botorch_gpei.loop.inspection import allowed, costs_of, outcomes_of
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.trial import VALUE, Best, Trial
 
@@ -19,7 +19,7 @@ from .figures import wrapped
 
 SEEN, BEST, FAILED = "#4c78a8", "#e4572e", "#555555"
 _HOLLOW: dict[str, Any] = {"marker": "o", "mfc": "none", "mec": "0.45", "mew": 0.7}
-_BEYOND = "#8e5ea2"
+_BEYOND, _CHEAP = "#8e5ea2", "#a9c4e0"
 BARRED: dict[str, Any] = {"marker": "+", "color": "#b8860b", "ms": 7, "mew": 1.2}
 _ROOM = 0.055  # between the numbers on a front, as a share of the results' ranges
 
@@ -31,6 +31,7 @@ class Marks:
         measured: The complete trials that have this outcome.
         recommended: The best point, or the front of several objectives.
         barred: The numbers of the trials that break a parameter constraint.
+        cheap: Those of the trials below the full level of a fidelity.
     """
 
     def __init__(self, optimizer: Optimizer, outcome: str | None) -> None:
@@ -44,6 +45,8 @@ class Marks:
         self.failed = [t for t in self.trials if t.state == "failed"]
         obeys = allowed(optimizer, [trial.params for trial in self.trials], weighed=True)
         self.barred = {number for number, obeying in enumerate(obeys) if not obeying}
+        is_full = costs_of(optimizer).is_full
+        self.cheap = {trial.number for trial in self.trials if not is_full(trial.params)}
         self.recommended: list[Best] = []
         with suppress(ValueError):  # no result can be recommended yet
             several = self.outcomes.sole is None
@@ -88,9 +91,12 @@ class Marks:
         beyond = (inside != spots).any(-1)
         broken = np.array([self.outcomes.breaks_a_limit(t.outcomes) for t in trials], dtype=bool)
         barred = np.array([trial.number in self.barred for trial in trials], dtype=bool)
+        cheap = np.array([trial.number in self.cheap for trial in trials], dtype=bool)
+        sound = ~broken & ~barred & ~beyond
         size = 6 if len(trials) <= 2000 else 2
         layers: list[tuple[np.ndarray, str, dict[str, Any]]] = [
-            (~broken & ~barred & ~beyond, "observed", {"marker": ".", "color": SEEN, "ms": size}),
+            (sound & cheap, "cheap level", {"marker": ".", "color": _CHEAP, "ms": 0.7 * size}),
+            (sound & ~cheap, "observed", {"marker": ".", "color": SEEN, "ms": size}),
             (broken & ~barred & ~beyond, "breaks a limit", _HOLLOW | {"ms": 0.6 * size}),
             (barred & ~beyond, "breaks a constraint", BARRED),
         ]
@@ -106,18 +112,19 @@ class Marks:
         for end in self.limits(name):
             line(end, color="k", lw=0.8, ls="--", label="limit")
 
-    def draw_best_so_far(self, ax: Axes) -> None:
-        """Among the results that are known to meet every limit."""
+    def draw_best_so_far(self, ax: Axes, places: Sequence[float]) -> None:
+        """Among the full results that are known to meet every limit."""
         outcomes = self.outcomes
         good = [
-            (t.number, t.outcomes[self.name])
+            (places[t.number], t.outcomes[self.name])
             for t in self.measured
             if t.outcomes.keys() >= outcomes.limits.keys()
             and t.number not in self.barred
+            and t.number not in self.cheap
             and not outcomes.breaks_a_limit(t.outcomes)
         ]
         if good and self.direction:
-            x, y = np.array([*good, (self.trials[-1].number, good[-1][1])]).T
+            x, y = np.array([*good, (places[-1], good[-1][1])]).T
             y = (np.maximum if self.direction == "maximize" else np.minimum).accumulate(y)
             label = "best so far within limits" if outcomes.limits else "best so far"
             ax.step(x, y.clip(*self.window(self.name)), where="post", color="k", lw=1, label=label)

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from botorch_gpei._utils import checks
 from botorch_gpei._utils.text import shortened
-from botorch_gpei.loop.inspection import outcomes_of
+from botorch_gpei.loop.inspection import costs_of, outcomes_of, running_costs
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.space.parameters import Parameter, spread
 from botorch_gpei.loop.trial import VALUE, Trial
@@ -30,11 +30,16 @@ _MOST_BARS = 15
 def plot_history(
     optimizer: Optimizer, ax: Axes | None = None, *, outcome: str | None = None
 ) -> Axes:
-    """Every result in order, the best so far, and the estimate at the recommended point."""
+    """Every result in order, the best so far, and the estimate at the recommended point.
+
+    A run that counts costs is drawn against those.
+    """
     marks = Marks(optimizer, outcome)
     own = ax is None
     ax = ax or new_axes(1)[0]
-    marks.draw_best_so_far(ax)
+    by_cost = bool(costs_of(optimizer))
+    places = running_costs(optimizer) if by_cost else range(len(marks.trials))
+    marks.draw_best_so_far(ax, places)
     if len(marks.recommended) == 1 and marks.measured:
         (best,) = marks.recommended
         mean = best.outcomes[marks.name]
@@ -42,9 +47,9 @@ def plot_history(
         label = f"estimate at the star, {mean:.5g} ± {error:.2g} (2 sem)"
         ax.axhline(mean, color=BEST, linewidth=1, label=label)
         ax.axhspan(mean - error, mean + error, color=BEST, alpha=0.15, lw=0)
-    marks.draw_against(ax, lambda trial: trial.number)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    ax.set_xlabel("trial")
+    marks.draw_against(ax, lambda trial: places[trial.number])
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=not by_cost, min_n_ticks=1))
+    ax.set_xlabel("cost so far" if by_cost else "trial")
     legend_below([ax], own)
     return ax
 

@@ -53,7 +53,7 @@ class Perceptron:
             {"params": [layers[2][0], *(bias for _, bias in layers)]},
         ]
         adam = torch.optim.Adam(groups, lr=params["learning_rate"], fused=True)
-        for _ in range(self.epochs):
+        for _ in range(params.get("epochs", self.epochs)):
             order = torch.randperm(len(images), generator=generator, device=self.device)
             for batch in order.split(_BATCH):
                 adam.zero_grad()

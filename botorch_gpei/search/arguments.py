@@ -59,6 +59,8 @@ def _columns(bounds: Tensor, given: Mapping[str, Any]) -> tuple[Column, ...]:
         columns[i] = replace(columns[i], descriptors=Descriptors(rows, f"descriptors[{i}]"))
     for i, needs in _by_column(given, "conditions", d, "{parent: values}"):
         columns[i] = replace(columns[i], when=columns[i].when + tuple(_needs(i, needs, d)))
+    for i, value in _by_column(given, "target_fidelities", d, "its full level"):
+        columns[i] = _as_fidelity(f"target_fidelities[{i}]", value, columns[i], bounds.dtype)
     return tuple(columns)
 
 
@@ -82,6 +84,34 @@ def _levels(name: str, given: Any, column: Column, dtype: torch.dtype) -> range 
     if replace(column, levels=ends).allowed(precision_of(dtype)) != ends:
         raise ValueError(f"{name} has values outside {[column.low, column.high]}")
     return levels
+
+
+def _as_fidelity(name: str, value: Any, column: Column, dtype: torch.dtype) -> Column:
+    full = checks.finite(name, value.item() if isinstance(value, Tensor) else value)
+    if not replace(column, levels=[full]).allowed(precision_of(dtype)):
+        raise ValueError(f"{name} is {full}, outside the bounds {[column.low, column.high]}")
+    if isinstance(levels := column.levels, list):
+        listed = any(math.isclose(full, x, rel_tol=precision_of(dtype)) for x in levels)
+    else:
+        listed = column.has_level(full)
+    if not listed:
+        raise ValueError(f"{name} is {full}, which is not among the values of that column")
+    return replace(column, full=min(max(full, column.low), column.high))
+
+
+def read_costs(given: Any, X: Tensor, Y: Tensor) -> Tensor:
+    """One for each row of these results. Only a failure may have NaN."""
+    if not (isinstance(X, Tensor) and isinstance(Y, Tensor) and Y.ndim == 2):
+        raise TypeError("X and Y must be tensors of shape n x d and n x m")
+    try:
+        cost = torch.as_tensor(given, dtype=torch.float64, device=Y.device).detach().reshape(len(Y))
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"cost must hold {len(Y)} numbers, one for each row of Y") from None
+    sound = (cost > 0) & cost.isfinite() | cost.isnan() & ~Y.isfinite().any(-1)
+    if not sound.all():
+        row = int((~sound).nonzero()[0])
+        raise ValueError(f"cost must be positive and finite, but row {row} has {float(cost[row])}")
+    return cost
 
 
 def _needs(child: int, needs: Any, d: int) -> Iterator[Need]:

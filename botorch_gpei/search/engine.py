@@ -18,14 +18,19 @@ from botorch_gpei.models.partitioned import PartitionedGP
 from botorch_gpei.models.tensor_table import chunks
 
 from .algorithms import configure
+from .cheap.costs import CostModel
+from .cheap.levels import Levels
+from .cheap.pairs import Pairs
 from .domain.domain import Domain
 from .domain.errors import NoAllowedChoice
+from .policy.cheap import LevelChoice
 from .policy.cycle import CyclingPolicy
 from .policy.paper import PaperPolicy
 from .policy.request import Request
 from .problem import Problem
 from .record import Record
 from .related.runs import RelatedRun, check_size, related_run
+from .report.gains import has_converged
 from .report.importances import importances
 from .report.recommendation import Report
 from .report.weights import descriptor_weights, related_weights, reversed_runs
@@ -33,6 +38,7 @@ from .slips import unbelieved
 from .surrogate.outcomes import Outcomes
 
 MAX_PENDING = 16_384
+_PAIRED = 1024  # the first results, among which pairs are sought
 Policy = CyclingPolicy | PaperPolicy
 Fixed = Mapping[int, float] | None
 
@@ -70,6 +76,9 @@ class Engine:
         self._algorithm = configure(algorithm, self.budget, settings)
         if any(column.descriptors is not None for column in problem.columns):
             self._algorithm.check_fitted("descriptors")
+        self.levels = Levels(problem.columns, self.domain)
+        if self.levels:
+            self._algorithm.check_fitted("fidelities or costs")
         most = None if self._algorithm.fitted else 1
         self.record = Record(self.domain.bounds, problem.maximize, most)
         self._reference = self.record.signed_reference(problem.ref_point)
@@ -81,6 +90,8 @@ class Engine:
         self._preview: Outcomes | None = None  # a copy that has seen more since
         self._report: Report | None = None
         self._importances: Tensor | None = None
+        self._costs: CostModel | None = None
+        self.has_costs = False
 
     def model(self) -> PartitionedGP | None:
         with torch.inference_mode():
@@ -119,14 +130,24 @@ class Engine:
         return X
 
     def observe(
-        self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None, barred: Tensor | None = None
+        self,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor | None = None,
+        *,
+        cost: Tensor | None = None,
+        barred: Tensor | None = None,
     ) -> None:
         """Rows that are `barred` inform the models, and are never recommended."""
         X = self.domain.check(X, "X")
         if self._algorithm.split is None and len(self.record) + len(X) > self._algorithm.limit:
             raise ValueError(f"one GP has a limit of {self._algorithm.limit:,} results")
+        if cost is not None:
+            self._algorithm.check_fitted("fidelities or costs")
         fewest = max((run.Y.shape[-1] for run in self.related), default=0)
-        self.record.add(X, Y, Yvar, barred, fewest)
+        self.record.add(X, Y, Yvar, cost, barred, fewest)
+        self._costs = None
+        self.has_costs |= cost is not None
         self._report = None
         self._importances = None
 
@@ -150,16 +171,31 @@ class Engine:
         return self._answer("pareto", fixed)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        U = self.domain.encode_given(self.domain.check(X, "X"))
+        X = self.domain.check(X, "X")
         with torch.inference_mode():
-            mean, sem = self._reported("predict").predict(U)
+            report = self._reported("predict")
+            if self.levels.is_full(X).any():
+                self._check_full_level("predict")
+            mean, sem = report.predict(self.domain.encode_given(X))
         return self.record.signs * mean, sem
 
     def importances(self) -> Tensor:
         if self._importances is None:
+            self._check_full_level("importances")
             with torch.inference_mode():
-                self._importances = importances(self._current(), self.domain)
+                self._importances = importances(self._current(), self.levels.at_full)
         return self._importances
+
+    def converged(self, tolerances: Sequence[float]) -> bool:
+        if len(tolerances) != (objectives := self.record.objectives):
+            raise ValueError(f"tolerance must hold one number for each of {objectives} objectives")
+        tolerance = self.domain.bounds.new_tensor(
+            [checks.positive("tolerance", x) for x in tolerances]
+        )
+        if not (self.has_results() and self.has_a_candidate()):
+            return False
+        with torch.inference_mode():
+            return has_converged(self._reported("converged"), tolerance)
 
     def weights(self) -> dict[str, Tensor]:
         if not self.has_results():
@@ -170,12 +206,27 @@ class Engine:
         self._warn_of_reversed_runs(outcomes, set())
         return dict(zip(("related", "descriptors"), found, strict=True))
 
+    @property
+    def costs(self) -> CostModel:
+        if self._costs is None:
+            X, Y, _ = self.record.since(0)
+            # A crash is quick, and says nothing of what a result would cost.
+            known = self.record.costs.masked_fill(Y.isnan().all(-1), torch.nan)
+            self._costs = CostModel(self.domain, self.levels, X, known)
+        return self._costs
+
     def has_results(self) -> bool:
         outcomes = self._current()
         return all(s.model is not None for s in outcomes.surrogates[: outcomes.objectives])
 
+    def knows_the_full_level(self) -> bool:
+        if not self.levels:
+            return True
+        X, Y, _ = self.record.since(0)
+        return bool((self.levels.is_full(X) & ~Y.isnan().all(-1)).any())
+
     def has_a_candidate(self) -> bool:
-        return bool(self._current().points.eligible.any())
+        return bool(self._current().recommendable.any())
 
     def warn_of_wild_results(self, name: Callable[[int], str]) -> None:
         """`name` words the place of a result for the user."""
@@ -204,25 +255,44 @@ class Engine:
         self._state = None
         self._preview = None
         outcomes, policy = state or (None, None)
-        withheld = None if outcomes is None else outcomes.withheld
+        withheld = None if outcomes is None else (outcomes.withheld, outcomes.misled)
         outcomes = self._updated(preview if self._is_current(preview) else outcomes)
-        if policy is None or withheld != outcomes.withheld:
+        if policy is None or withheld != (outcomes.withheld, outcomes.misled):
             policy = self._new_policy()
         offered = None if choices is None else domain.encode(choices)
 
         self._warn_of_reversed_runs(outcomes, self._reversed)
         turn = self._turn(steps.start, outcomes)
         faces = outcomes.faces if outcomes.faces.failing else None
+        at_full = self._at_full(domain.fixed)
+        sliced = at_full.fixed != self.levels.full
+        price = self.costs.price if self.has_costs and self.costs.varies else None
 
         def request(place: int, chosen: Sequence[Tensor]) -> Request:
             step = steps[place]
             points = torch.cat([pending, *(point[None] for point in chosen)])
             waiting = points if len(points) else None
             generator = self._generator(step)
-            known = Request(step, turn + place, generator, domain, waiting, None, faces)
+            known = Request(
+                step,
+                turn + place,
+                generator,
+                domain,
+                waiting,
+                None,
+                faces,
+                sliced=sliced,
+                price=price,
+            )
             return known if offered is None else known.among(offered)
 
-        U = policy.batch(outcomes, request, len(steps))
+        if self.levels:
+            assert isinstance(policy, CyclingPolicy)
+            free = domain.fixed.keys().isdisjoint(self.levels.full)
+            parts = outcomes, self.levels, self.costs, self._pairs(), domain, at_full
+            U = LevelChoice(policy, *parts, free, self.budget).batch(request, len(steps))
+        else:
+            U = policy.batch(outcomes, request, len(steps))
         self._state = outcomes, policy
         self.next_turn = turn + len(steps)
         if choices is None or offered is None:
@@ -235,6 +305,13 @@ class Engine:
             torch.cdist(part, offered, p=torch.inf).argmin(-1) for part in chunks(U, len(offered))
         ]
         return choices[torch.cat(nearest)]
+
+    def _at_full(self, fixed: Fixed) -> Domain:
+        """The part of the domain with these fixed features, and other fidelities at full."""
+        if (features := self.levels.full | dict(fixed or {})) == self.levels.full:
+            return self.levels.at_full
+        part = self.domain.fixing(features)
+        return self.levels.at_full if part.fixed == self.levels.full else part
 
     def _turn(self, step: int, outcomes: Outcomes) -> int:
         """The place of a step in the policy's cycle.
@@ -260,22 +337,44 @@ class Engine:
     def _updated(self, outcomes: Outcomes | None) -> Outcomes:
         record, domain = self.record, self.domain
         X, Y, sem = record.since(0)
+        full = self.levels.is_full(X) if self.levels else None
+        alike = Y if full is None else Y.masked_fill(~full[:, None], torch.nan)
         slips = [
-            unbelieved(X, Y[:, i], sem[:, i])
+            unbelieved(X, alike[:, i], sem[:, i])
             for i in range(record.objectives if self._algorithm.fitted else 0)
         ]
         withheld = [(row, i) for i, (rows, _) in enumerate(slips) for row in rows]
+        misled = bool(self.levels) and self._pairs().mislead
         # The first results tell how many outcomes there are.
-        if outcomes is None or not len(outcomes.points) or withheld != outcomes.withheld:
+        if (
+            outcomes is None
+            or not len(outcomes.points)
+            or (withheld, misled) != (outcomes.withheld, outcomes.misled)
+        ):
             outcomes = Outcomes(
-                self._algorithm, domain, record.objectives, len(record.signs), self.related
+                self._algorithm,
+                domain,
+                record.objectives,
+                len(record.signs),
+                self.related,
+                self.levels,
             )
-        outcomes.withheld = withheld
+        outcomes.withheld, outcomes.misled = withheld, misled
         outcomes.unchecked = [row for _, rows in slips for row in rows]
         if (start := len(outcomes.points)) < len(X):
             allowed = domain.allows(X[start:]) & ~record.barred_since(start)
-            outcomes.observe(domain.encode_given(X[start:]), Y[start:], sem[start:], allowed)
+            raised = None
+            if full is not None:
+                raised = domain.encode_given(self.levels.moved(X[start:], self.levels.full))
+            outcomes.observe(
+                domain.encode_given(X[start:]), Y[start:], sem[start:], allowed, raised
+            )
         return outcomes
+
+    def _pairs(self) -> Pairs:
+        X, Y, _ = (column[:_PAIRED] for column in self.record.since(0))
+        raised = self.domain.encode_given(self.levels.moved(X, self.levels.full))
+        return Pairs.among(raised, self.levels.is_full(X), Y[:, : self.record.objectives])
 
     def _current(self) -> Outcomes:
         """What all results teach, on a copy if need be: looking changes no run."""
@@ -295,6 +394,12 @@ class Engine:
         self._report = self._report or Report(self._current())
         return self._report
 
+    def _check_full_level(self, caller: str) -> None:
+        if not self.knows_the_full_level():
+            raise ValueError(
+                f"there is no result yet at the full level of the fidelity: {caller}() needs one"
+            )
+
     def _warn_of_reversed_runs(self, outcomes: Outcomes, told: set[int]) -> None:
         for place in reversed_runs(outcomes):
             if place not in told:
@@ -307,12 +412,15 @@ class Engine:
                 )
 
     def _answer(self, caller: str, fixed: Fixed, anywhere: bool = False) -> Answer:
-        domain = self.domain.fixing(fixed) if fixed else None
+        part = self._at_full(fixed)
+        domain = None if part is self.levels.at_full else part
+        if part.fixed.items() >= self.levels.full.items():
+            self._check_full_level(caller)
         observed = self.record.since(0)[0]
         with torch.inference_mode():
             report = self._reported(caller, needs_a_candidate=domain is None and not anywhere)
             if anywhere:
-                found, X = report.anywhere(domain or self.domain, observed)
+                found, X = report.anywhere(part, observed)
             elif domain is None:
                 found = report.best if caller == "recommend" else report.front
                 X = observed[found.rows]

@@ -19,6 +19,7 @@ class Observed(Table):
     Y: Tensor
     sem: Tensor  # NaN if unknown
     barred: Tensor  # whether a door has said that it is never to be recommended
+    cost: Tensor  # NaN if unknown
 
 
 class Record:
@@ -50,8 +51,18 @@ class Record:
     def barred_since(self, start: int) -> Tensor:
         return self._observed.barred[start:]
 
+    @property
+    def costs(self) -> Tensor:
+        return self._observed.cost
+
     def add(
-        self, X: Tensor, Y: Tensor, Yvar: Tensor | None, barred: Tensor | None, fewest: int = 0
+        self,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor | None,
+        cost: Tensor | None,
+        barred: Tensor | None,
+        fewest: int,
     ) -> None:
         """`X` is checked already. The first results fix the number of outcomes.
 
@@ -70,8 +81,9 @@ class Record:
             self._observed = self._empty(X, m)
         if len(X):
             Y = (self.signs * Y).nan_to_num_(math.nan, math.nan, math.nan)
+            cost = torch.full_like(X[:, 0], math.nan) if cost is None else cost
             barred = torch.zeros_like(X[:, 0], dtype=torch.bool) if barred is None else barred
-            self._observed.extend(len(X), X=X, Y=Y, sem=Yvar.sqrt(), barred=barred)
+            self._observed.extend(len(X), X=X, Y=Y, sem=Yvar.sqrt(), barred=barred, cost=cost)
 
     def signed_related(self, X: Tensor, Y: Tensor) -> Tensor:
         """A related run's results, checked and signed like ours. They may lack constraints."""
@@ -104,4 +116,6 @@ class Record:
     @staticmethod
     def _empty(like: Tensor, m: int) -> Observed:
         Y = like.new_zeros(0, m)
-        return Observed(X=like[:0].clone(), Y=Y, sem=Y.clone(), barred=Y[:, 0].bool())
+        return Observed(
+            X=like[:0].clone(), Y=Y, sem=Y.clone(), barred=Y[:, 0].bool(), cost=Y[:, 0].clone()
+        )

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_gpei._utils.pickling import Cached, State, snapshot
 from botorch_gpei.models.partitioned import PartitionedGP
 
-from .arguments import read_problem
+from .arguments import read_costs, read_problem
 from .engine import Answer, Engine
 
 
@@ -45,6 +45,8 @@ class Search(Cached):
             of its `columns` is inactive.
         descriptors: Columns of `cat_dims` mapped to a row of numbers for each of their values, in
             the order of those. NaN is a missing entry. Such a column may have 10,000 values.
+        target_fidelities: Columns mapped to the one value that counts. Their other values are
+            cheaper. The search chooses them, and recommends only at the value that counts.
         settings: Changes to the algorithm's defaults, listed in docs/algorithms.md.
 
     Example:
@@ -73,6 +75,7 @@ class Search(Cached):
         nonlinear_inequality_constraints: Collection[Any] | None = None,
         conditions: Mapping[int, Mapping[int, Any]] | None = None,
         descriptors: Mapping[int, Any] | None = None,
+        target_fidelities: Mapping[int, float] | None = None,
         **settings: Any,
     ) -> None:
         described = {
@@ -88,6 +91,7 @@ class Search(Cached):
             "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
             "conditions": conditions,
             "descriptors": descriptors,
+            "target_fidelities": target_fidelities,
         }
         described = snapshot(described)
         problem = read_problem(**described)
@@ -128,7 +132,9 @@ class Search(Cached):
         )
         return X.to(self._dtype)
 
-    def observe(self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None) -> None:
+    def observe(
+        self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None, *, cost: Tensor | None = None
+    ) -> None:
         """Record results, whether or not they were suggested.
 
         Args:
@@ -137,8 +143,15 @@ class Search(Cached):
                 below zero. NaN or infinity means not measured. A row with nothing else is a
                 failure, which the search avoids.
             Yvar: The `n x m` variances of the noise. NaN means unknown.
+            cost: What each of the `n` evaluations cost, in any unit. Once given, it must always
+                be. Without it, the cost is in proportion to a numeric fidelity.
         """
-        self._engine.observe(X, Y, Yvar)
+        engine = self._engine
+        if cost is None and engine.has_costs:
+            raise ValueError("cost is missing: earlier results came with one")
+        if cost is None and not engine.levels.have_amounts:
+            raise ValueError("cost is missing: a fidelity in cat_dims has no number to go by")
+        engine.observe(X, Y, Yvar, cost=None if cost is None else read_costs(cost, X, Y))
 
     def observe_related(self, X: Tensor, Y: Tensor, *, name: str | None = None) -> None:
         """Take in one earlier run on a similar problem. Its points are never recommended.
@@ -188,6 +201,15 @@ class Search(Cached):
         """`m x d` shares: how much each column of X moves each outcome, by the model."""
         return self._copied(self._engine.importances())
 
+    def converged(self, tolerance: float | Sequence[float]) -> bool:
+        """Whether doubling the run would most likely gain less than `tolerance`.
+
+        That is in the objective's units; with several objectives, give one for each. It is no
+        promise that the global optimum has been found.
+        """
+        given: Any = tolerance.tolist() if isinstance(tolerance, Tensor) else tolerance
+        return self._engine.converged(given if isinstance(given, list | tuple) else [given])
+
     def weights(self) -> dict[str, Tensor]:
         """How far each outcome's model believes what was known beforehand.
 
@@ -204,6 +226,7 @@ class Search(Cached):
             "arguments": self._arguments,
             "related": [(r.name, r.X, r.Y * record.signs_of(r.Y)) for r in engine.related],
             "observed": (X.clone(), Y * record.signs, sem.square()),
+            "costs": record.costs.clone() if engine.has_costs else None,
             "next step": engine.next_step,
             "next turn": engine.next_turn,
         }
@@ -213,7 +236,7 @@ class Search(Cached):
         for name, X, Y in state.get("related", ()):
             self.observe_related(X, Y, name=name)
         if len(state["observed"][0]):
-            self._engine.observe(*state["observed"])
+            self._engine.observe(*state["observed"], cost=state["costs"])
         self._engine.next_step, self._engine.next_turn = state["next step"], state["next turn"]
 
     def _handed_out(self, answer: Answer) -> tuple[Tensor, Tensor, Tensor]:

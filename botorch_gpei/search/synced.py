@@ -24,6 +24,7 @@ class Row(NamedTuple):
     y: tuple[float | None, ...]  # the objectives, and then the constraints
     variance: tuple[float | None, ...] | None = None
     recommendable: bool = True  # False for a trial that was stopped early: `y` is only a guess
+    cost: float | None = None
 
 
 class RelatedRows(NamedTuple):
@@ -160,7 +161,7 @@ class SyncedSearch(Generic[Key]):
 
     @property
     def can_predict(self) -> bool:
-        return self.engine.has_results()
+        return self.engine.has_results() and self.engine.knows_the_full_level()
 
     @property
     def can_recommend(self) -> bool:
@@ -193,6 +194,10 @@ class SyncedSearch(Generic[Key]):
             "related": dict(zip(self._related, found["related"], strict=True)),
             "descriptors": {name: share for name, column, share in shares if column.descriptors},
         }
+
+    def expected_costs(self, points: Sequence[Point]) -> list[float]:
+        engine = self.engine
+        return engine.costs(self.tensor(points).clamp(*engine.domain.bounds)).tolist()
 
     def on_the_cube(self, points: Sequence[Point]) -> Tensor:
         """The points as `engine.model()` takes them."""
@@ -229,7 +234,9 @@ class SyncedSearch(Generic[Key]):
         X = self.tensor([row.x for row in rows])
         Y = self.tensor([row.y for row in rows])
         Yvar = self.tensor([row.variance or unknown for row in rows])
-        engine.observe(X, Y, Yvar, barred=~torch.tensor(allowed, device=self.device))
+        costs = [row.cost for row in rows]
+        cost = self.tensor([costs])[0] if any(costs) else None
+        engine.observe(X, Y, Yvar, cost=cost, barred=~torch.tensor(allowed, device=self.device))
 
     def _estimates(self, found: Answer) -> list[Estimate[Any]]:
         self.engine.warn_of_wild_results(lambda row: f"trial {self._keys[row]}")

@@ -26,9 +26,9 @@ from .space import Space
 class DesignNode(CheckedNode):
     """Ax's Sobol points, or the search's own.
 
-    The search serves where there are related runs or descriptors, and where a parameter constraint
-    names a choice. Ax's generator applies such a constraint to the position of the choice, and not
-    to its value. A range with a step is a choice to Ax.
+    The search serves where there are related runs, descriptors or a fidelity, and where a parameter
+    constraint names a choice. Ax's generator applies such a constraint to the position of the
+    choice, and not to its value. A range with a step is a choice to Ax.
     """
 
     def gen(self, *, experiment: Experiment, **options: Any) -> Any:
@@ -39,9 +39,10 @@ class DesignNode(CheckedNode):
 
     def _is_informed(self, experiment: Experiment) -> bool:
         settings = search_options(self.generation_strategy).get("search_settings")
-        if not (settings and experiment.optimization_config and Space.of(experiment.search_space)):
+        columns = Space.of(experiment.search_space) if settings else None
+        if not (settings and experiment.optimization_config and columns):
             return False
-        return bool(transferable(experiment)) or "descriptors" in settings
+        return bool(transferable(experiment)) or "descriptors" in settings or columns.has_a_fidelity
 
     def _gen(
         self,

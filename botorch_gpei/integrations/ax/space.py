@@ -62,7 +62,19 @@ class Coding:
         else:
             return None
         backfill = p.value if isinstance(p, FixedParameter) else p.backfill_value
-        return cls(p.name, column, labels, backfill)
+        coding = cls(p.name, column, labels, backfill)
+        return coding._as_fidelity(p.target_value) if p.is_fidelity else coding
+
+    def _as_fidelity(self, target: Any) -> Coding:
+        column, full = self.column, self.encode(target)
+        if full is None or not (column.low <= full <= column.high and column.has_level(full)):
+            raise UserInputError(
+                f"{self.name!r} has the target_value {target!r}, which it cannot take"
+            )
+        amounts = self.labels
+        if amounts and not all(type(label) in (int, float) for label in amounts):
+            amounts = ()
+        return replace(self, column=replace(column, full=full, amounts=amounts))
 
     def encode(self, value: Any) -> float | None:
         """None if the value has no entry. A number may lie outside the range."""
@@ -87,14 +99,14 @@ class Space:
     @classmethod
     def of(cls, space: SearchSpace, tried: Collection[Arm] = ()) -> Space | None:
         """None if a `Search` cannot express everything that the space says."""
-        special = ("is_fidelity", "is_task", "logit_scale")
+        special = ("is_task", "logit_scale")
         if any(getattr(p, flag, False) for p in space.parameters.values() for flag in special):
             return None
         return cls.plain(space, tried)
 
     @classmethod
     def plain(cls, space: SearchSpace, tried: Collection[Arm] = ()) -> Space | None:
-        """As `of`, but a logit-scaled, fidelity or task parameter counts as an ordinary one."""
+        """As `of`, but a logit-scaled or task parameter counts as an ordinary one."""
         codings = {n: c for n, p in space.parameters.items() if (c := Coding.of(p, tried))}
         columns = {n: replace(c.column, when=_when(space, codings, n)) for n, c in codings.items()}
         constrained = {name for c in space.parameter_constraints for name in c.constraint_dict}
@@ -112,6 +124,10 @@ class Space:
             for c in space.parameter_constraints
         )
         return cls(tuple(codings.values()), Problem(tuple(columns.values()), constraints))
+
+    @property
+    def has_a_fidelity(self) -> bool:
+        return any(column.full is not None for column in self.problem.columns)
 
     def described(self, tables: Mapping[str, Descriptors]) -> Space:
         """This space with descriptors for some choices, in the order of their columns' levels."""

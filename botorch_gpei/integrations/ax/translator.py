@@ -35,6 +35,8 @@ class Translator:
     ) -> None:
         options = {**settings, "split": split_from_json(settings["split"])}
         options.pop("descriptors", None)  # the goal has them
+        if goal.space.has_a_fidelity:  # the search makes its own design, and no end is planned
+            options["budget"] = None
         self.goal = goal
         self.trials = Trials()
         self.synced = SyncedSearch[Key](goal.problem, device, options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -24,20 +25,15 @@ def read_run(file: RunFile, with_trials: bool = True) -> tuple[Setup, list[Trial
         raise StorageError(f"{file.path} is damaged: {error}") from error
 
 
-def keeping_constraints(
-    setup: Setup, stored: Setup, parameter_constraints: Any, outcome_constraints: Any
-) -> Setup:
-    """`setup`, with the stored constraints of each kind that the call left as None."""
-    given = {
-        "parameter_constraints": parameter_constraints,
-        "outcome_constraints": outcome_constraints,
-    }
-    kept = {kind: getattr(stored, kind) for kind, texts in given.items() if texts is None}
+def keeping_the_unsaid(setup: Setup, stored: Setup, given: Mapping[str, Any]) -> Setup:
+    """`setup`, with what is stored for each of the `given` keywords that the call left as None."""
+    kept = {key: getattr(stored, key) for key, value in given.items() if value is None}
     try:
         return replace(setup, **kept)
     except ValueError as error:
-        how = "it keeps them unless you pass others, or []"
-        raise ValueError(f"the stored run's constraints do not fit ({how}): {error}") from None
+        what = "fidelity does" if str(error).startswith("fidelity") else "constraints do"
+        how = "it keeps them unless you pass others, or empty ones"
+        raise ValueError(f"the stored run's {what} not fit ({how}): {error}") from None
 
 
 def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str]]:
@@ -69,12 +65,19 @@ def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str
         settings=setup.settings,
         seed=setup.seed if seeded else stored.seed,
         budget=setup.budget or stored.budget,
+        fidelity=setup.fidelity,
+        cost=setup.cost,
         **constraints,
     )
     changed = [name for name in kept if replace(given[name], when=kept[name].when) != kept[name]]
     notes = [f"{n!r} was {_shown(kept[n])} and is {_shown(given[n])}" for n in changed]
     for key, texts in constraints.items():
         notes.append(f"{key} were {list(getattr(stored, key))!r} and are {list(texts)!r}")
+    for key in ("fidelity", "cost"):
+        if (was := stored.to_json().get(key) or None) != (
+            now := resumed.to_json().get(key) or None
+        ):
+            notes.append(f"{key} was {was!r} and is {now!r}")
     return resumed, notes
 
 

@@ -53,6 +53,9 @@ def about_results(history: TrialHistory, new: Sequence[Trial]) -> list[str]:
     """Of results that look mistyped, the first time that they do."""
     before = {trial.number: trial for trial in history.trials[:EARLY] + history.trials[-RECENT:]}
     after = before | {trial.number: trial for trial in new}
+    if history.setup.costs.full:  # a cheap level may have a scale of its own
+        is_full = history.setup.costs.is_full
+        before, after = ({n: t for n, t in s.items() if is_full(t.params)} for s in (before, after))
     notes = []
     for name in history.setup.outcomes.places:
         if suspects := _mistyped(after.values(), name):

@@ -10,14 +10,14 @@ from botorch_gpei.loop.trial import VALUE, State, Trial
 
 from .related import Related
 
-_COLUMNS = "number, params, state, value, sem, reason"
-READ_TRIALS = f"SELECT {_COLUMNS}, outcomes FROM trials ORDER BY number"
+_COLUMNS = "number, params, state, value, sem, reason, outcomes, cost"
+READ_TRIALS = f"SELECT {_COLUMNS} FROM trials ORDER BY number"
 KEEP_TRIAL = (
-    f"INSERT INTO replaced_trials SELECT ?, {_COLUMNS}, outcomes FROM trials"
+    f"INSERT INTO replaced_trials SELECT ?, {_COLUMNS} FROM trials"
     " WHERE number = ? AND (state != 'pending' OR params != ?)"
 )
-READ_REPLACED = f"SELECT {_COLUMNS}, outcomes FROM replaced_trials ORDER BY revision"
-WRITE_TRIAL = "INSERT OR REPLACE INTO trials VALUES (?, ?, ?, ?, ?, ?, ?)"
+READ_REPLACED = f"SELECT {_COLUMNS} FROM replaced_trials ORDER BY revision"
+WRITE_TRIAL = "INSERT OR REPLACE INTO trials VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
 KEEP_HEADER = "INSERT INTO replaced_headers SELECT ?, header FROM run WHERE header NOT IN ('', ?)"
 WRITE_HEADER = "UPDATE run SET revision = ?, header = ?"
 HAS_TABLE = "SELECT 1 FROM descriptors WHERE digest = ?"
@@ -38,11 +38,11 @@ def to_row(trial: Trial) -> tuple[Any, ...]:
         outcomes = json.dumps({name: [value, sems.get(name)] for name, value in results.items()})
     reason = None if trial.reason is None else json.dumps(trial.reason)  # carries lone surrogates
     params = json.dumps(trial.params)
-    return trial.number, params, trial.state, trial.value, trial.sem, reason, outcomes
+    return trial.number, params, trial.state, trial.value, trial.sem, reason, outcomes, trial.cost
 
 
 def to_trial(place: int, row: tuple[Any, ...]) -> Trial:
-    number, params, state, value, sem, reason, outcomes = row
+    number, params, state, value, sem, reason, outcomes, cost = row
     if number != place:
         raise ValueError(f"trial {place} is missing")
     named = {} if outcomes is None else dict(json.loads(outcomes))
@@ -52,19 +52,24 @@ def to_trial(place: int, row: tuple[Any, ...]) -> Trial:
     sound = state in _STATES and all(_is_result(*pair) for pair in pairs)
     if not sound or (state == "complete" and not pairs) or (state == "pending" and pairs):
         raise ValueError(f"trial {number} has state {state!r} and the results {pairs!r}")
+    if cost is not None and not (_is_result(cost, None) and cost > 0):
+        raise ValueError(f"trial {number} has the cost {cost!r}")
     values = {name: pair[0] for name, pair in named.items()} or None
     sems = {name: pair[1] for name, pair in named.items() if pair[1] is not None} or None
     reason = reason and json.loads(reason)
-    return Trial(number, json.loads(params), state, value, sem, reason, values, sems, texts)
+    return Trial(number, json.loads(params), state, value, sem, reason, values, sems, texts, cost)
 
 
 def related_to_row(name: str, related: Related) -> tuple[str, ...]:
-    return (*map(json.dumps, (name, related.objectives, [*map(to_row, related.trials)])),)
+    """Its trials are kept without their costs."""
+    rows = [to_row(trial)[:-1] for trial in related.trials]
+    return (*map(json.dumps, (name, related.objectives, rows)),)
 
 
 def to_related(row: tuple[str, ...]) -> tuple[str, Related]:
     name, objectives, trials = map(json.loads, row)
-    return str(name), Related(dict(objectives), [to_trial(*each) for each in enumerate(trials)])
+    trials = [to_trial(place, (*each, None)) for place, each in enumerate(trials)]
+    return str(name), Related(dict(objectives), trials)
 
 
 def _is_result(value: Any, sem: Any) -> bool:

@@ -46,6 +46,8 @@ class TrialHistory:
         self.outside: set[int] = set()
         self.changes: list[int] = []
         self.metrics: dict[str, None] = {}
+        if (metric := setup.costs.metric) is not None and metric not in setup.outcomes.places:
+            self.metrics[metric] = None
         self.texts: dict[str, None] = {}
         self.measured: set[str] = set()
         self.replaced: dict[int, list[Trial]] = {}
@@ -54,6 +56,8 @@ class TrialHistory:
         self.related = dict(file.related if file else related or {})
         self._by_point: dict[int, set[int]] = {}  # filled only when it is needed
         self._indexed = 0, 0  # how many of the trials, and of the changes
+        if setup.costs:
+            stored = [setup.costs.priced(trial, trial.cost) for trial in stored]
         for trial in stored:
             try:
                 self._keep(trial)
@@ -133,6 +137,8 @@ class TrialHistory:
 
     def record(self, *trials: Trial, related: Mapping[str, Related] | None = None) -> list[Trial]:
         """Keep new trials, new states of known ones, or related runs: all of them or none."""
+        if self.setup.costs:
+            trials = tuple(map(self._priced, trials))
         with uninterrupted():
             if self.file is not None:
                 self.file.write(self.setup.to_json(), trials, self.setup.space.tables, related)
@@ -140,6 +146,14 @@ class TrialHistory:
             for trial in trials:
                 self._keep(trial)
         return list(trials)
+
+    def _priced(self, trial: Trial) -> Trial:
+        """A result from before the run counted costs may stay without one."""
+        before = self.numbered(float(trial.number))
+        if before is None or before.state == "pending" or before.cost is not None:
+            self.setup.costs.check(trial)
+        same_point = before is not None and before.params == trial.params
+        return self.setup.costs.priced(trial, before.cost if before and same_point else None)
 
     def _keep(self, trial: Trial) -> None:
         number = trial.number

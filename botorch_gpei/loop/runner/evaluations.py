@@ -19,15 +19,17 @@ from botorch_gpei.loop.history.interrupts import uninterrupted
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.space.parameters import plain
 from botorch_gpei.loop.space.space import Params
-from botorch_gpei.loop.trial import Trial
+from botorch_gpei.loop.trial import Trial, was_run
 
 from . import executors
 from .calls import Objective, evaluate
 from .outages import Streak
-from .progress import Progress, was_run
+from .progress import Progress
+from .spending import Spending
 
 Callback = Callable[[Optimizer, Trial], Any]
 WAKE_EVERY = 0.2  # seconds, to notice the deadline, and Ctrl-C where a wait hides it
+_CHECK_GROWTH = 1.05  # of a run, between checks of convergence, each of which costs several steps
 NO_RETURN = (
     "f returned None. Does it lack a return statement? To mark a point as failed, return NaN."
 )
@@ -50,6 +52,8 @@ class Evaluations:
         callback: Callback | None,
         first: Iterable[Params],
         fixed: Params,
+        max_cost: float | None,
+        tolerance: Any,
     ) -> None:
         self.f = f
         self.optimizer = optimizer
@@ -59,6 +63,9 @@ class Evaluations:
         self.history = optimizer._history
         self.first = deque(first)
         self.fixed = fixed
+        self.spending = max_cost and Spending(self.history, optimizer._translator, max_cost)
+        self.tolerance = tolerance
+        self.next_check = 0.0  # the number of results at which to ask whether the run has converged
         self.again = deque(filter(self._has_the_fixed_values, self.history.allowed_pending()))
         self.alone: deque[Trial] = deque()
         self.lone: int | None = None  # the number of the last trial to be run so
@@ -75,7 +82,7 @@ class Evaluations:
         budget += sum(not was_run(trial) for trial in self.history.trials) - len(self.again)
         budget = min(budget, self.history.limit)
         while True:
-            if self.stopping or time.monotonic() >= deadline:
+            if self.stopping or time.monotonic() >= deadline or self._has_converged():
                 self._stop_starting()
             # Failures tend to end first, so `f` is not given up while any evaluation is running.
             if not self.running and self.last_error is not None:
@@ -104,6 +111,13 @@ class Evaluations:
                 except BaseException as problem:
                     if (result := _result_if_any(future)) is not None:
                         _warn_of_loss(trial, result, problem)
+
+    def _has_converged(self) -> bool:
+        results = len(self.history.changes)
+        if self.tolerance is None or self.first or results < self.next_check:
+            return False
+        self.next_check = max(results + 1, _CHECK_GROWTH * results)
+        return self.optimizer.converged(self.tolerance)
 
     def _give_up_if_broken(self, error: BaseException) -> None:
         if self.progress.f_is_broken:
@@ -134,7 +148,8 @@ class Evaluations:
         for trial in reversed(self.history.trials):
             point = trial.params
             good = trial.state == "complete" and self._has_the_fixed_values(trial)
-            if good and setup.space.holds(point) and not setup.broken_by([point])[0]:
+            good = good and setup.space.holds(point) and not setup.broken_by([point])[0]
+            if good and self._affordable([point], []):
                 (self.streak.control,) = self.history.next_numbers(1)
                 return self.history.record(Trial(self.streak.control, point))
         return []
@@ -153,14 +168,29 @@ class Evaluations:
             return control
         trials: list[Trial] = []
         while self.again and len(trials) < free:
-            if (trial := self.again.popleft()).number in self.history.waiting:
+            trial = self.again.popleft()
+            if trial.number in self.history.waiting and self._affordable([trial.params], trials):
                 trials.append(trial)
         new = max(0, min(free - len(trials), budget - len(self.history.trials)))
-        if given := [self.first.popleft() for _ in range(min(new, len(self.first)))]:
-            trials += self.history.record(*map(Trial, self.history.next_numbers(len(given)), given))
-        if new > len(given):
-            trials += self.optimizer.ask_batch(new - len(given), fixed=self.fixed)
+        while self.first and new:
+            given = [self.first.popleft() for _ in range(min(new, len(self.first)))]
+            started = self._started(self._affordable(given, trials))
+            trials, new = trials + started, new - len(started)
+        if new and self.spending:
+            running = [*self.running.values(), *trials]
+            trials += self._started(self.spending.suggest(new, self.fixed, running))
+        elif new:
+            trials += self.optimizer.ask_batch(new, fixed=self.fixed)
         return trials
+
+    def _affordable(self, points: list[Params], starting: list[Trial]) -> list[Params]:
+        if not self.spending:
+            return points
+        return self.spending.affordable(points, [*self.running.values(), *starting])
+
+    def _started(self, points: list[Params]) -> list[Trial]:
+        numbers = self.history.next_numbers(len(points))
+        return self.history.record(*map(Trial, numbers, points)) if points else []
 
     def _launch(self, trial: Trial) -> None:
         if self.executor is None:

@@ -16,8 +16,9 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
 from botorch_gpei._utils import checks
+from botorch_gpei.loop.costs import Cost
 from botorch_gpei.loop.history.related import Related
-from botorch_gpei.loop.history.resuming import keeping_constraints, read_run
+from botorch_gpei.loop.history.resuming import keeping_the_unsaid, read_run
 from botorch_gpei.loop.history.run_file import RunFile, one_job_at_a_time
 from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.outcomes import Direction
@@ -44,6 +45,8 @@ def _optimize(
     budget: int | None = None,
     *,
     timeout: float | None = None,
+    max_cost: float | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
     callback: Callback | None = None,
     first: Points = (),
     related: Any = (),
@@ -51,6 +54,8 @@ def _optimize(
     objectives: Sequence[str] | Mapping[str, str] | None = None,
     parameter_constraints: Sequence[str] | None = None,
     outcome_constraints: Sequence[str] | None = None,
+    fidelity: Mapping[str, Any] | None = None,
+    cost: Cost | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
     progress: bool = True,
@@ -72,8 +77,10 @@ def _optimize(
         f: Takes a dict of parameters and returns a value, `(value, sem)`, or a dict of those.
         space: Names mapped to `Float`, `Int` or `Choice`; a `(low, high)` pair means `Float`.
         budget: The number of evaluations, with those already in `storage`. It may be left out if
-            there is a `timeout`.
+            one of the next three is given.
         timeout: Seconds from this call, after which no evaluation starts. Running ones finish.
+        max_cost: No evaluation starts that is expected to take the run's cost above this.
+        tolerance: The run stops once it has `converged` to within this.
         callback: Called in this thread as `callback(optimizer, trial)` after each evaluation,
             failed ones too. If it returns True, the run stops as at the timeout.
         first: Points to evaluate before any suggestion, unless the stored run has them already:
@@ -83,7 +90,7 @@ def _optimize(
         fixed: Values that some parameters have in every evaluation of this call, `first` included.
         objectives: The names of up to four outcomes to optimise, or names mapped to "maximize" or
             "minimize". The default is one, called "value".
-        parameter_constraints, outcome_constraints: As for `Optimizer`.
+        parameter_constraints, outcome_constraints, fidelity, cost: As for `Optimizer`.
         executor: Where `f` runs. It stays open. The default is this thread for one worker, and a
             pool of threads for more.
         workers: How many evaluations to keep running: by default the executor's size, or one. With
@@ -99,17 +106,26 @@ def _optimize(
         raise TypeError(f"callback must be a function of (optimizer, trial), got {callback!r}")
     seconds = math.inf if timeout in (None, math.inf) else checks.non_negative("timeout", timeout)
     deadline = time.monotonic() + seconds
-    if budget is None and timeout is None:
-        raise TypeError("give a budget, a timeout or both")
+    if all(limit is None for limit in (budget, timeout, max_cost, tolerance)):
+        raise TypeError("give a budget, a timeout, a max_cost or a tolerance")
+    max_cost = None if max_cost is None else checks.positive("max_cost", max_cost)
     budget = None if budget is None else checks.whole("budget", budget)
     slots = executors.count_slots(executor, workers)
     directions = _directions(direction, objectives)
-    constraints = parameter_constraints, outcome_constraints
-    setup = Setup(Space(space), directions, "auto", None, 0, {}, *constraints)
+    kept: dict[str, Any] = {
+        "parameter_constraints": parameter_constraints,
+        "outcome_constraints": outcome_constraints,
+        "fidelity": fidelity,
+        "cost": cost,
+    }
+    setup = Setup(Space(space), directions, "auto", None, 0, {}, **kept)
     if storage is not None and (stored := read_run(RunFile(storage), with_trials=False)):
-        setup = keeping_constraints(setup, stored[0], *constraints)
-    options |= {"parameter_constraints": parameter_constraints, "storage": storage}
-    options["outcome_constraints"] = setup.outcome_constraints  # related runs are read for these
+        setup = keeping_the_unsaid(setup, stored[0], kept)
+    options |= {key: getattr(setup, key) for key in kept} | {"storage": storage}
+    if max_cost is not None and not setup.costs:
+        raise ValueError("max_cost needs a cost or a fidelity; to count evaluations, give a budget")
+    if tolerance is not None:
+        setup.outcomes.tolerances(tolerance)
     held = {} if fixed is None else setup.space.accept_fixed(fixed)
     points = _accepted(first, setup, held)
     space = setup.space.parameters
@@ -121,8 +137,10 @@ def _optimize(
             optimizer._relate(*run)
         points = _untried(points, optimizer.trials)
         pool = ThreadPoolExecutor(slots) if executor is None and slots > 1 else None
-        counter = Progress(optimizer._setup.outcomes, optimizer.trials, budget, progress)
-        evaluations = Evaluations(f, optimizer, executor or pool, counter, callback, points, held)
+        counter = Progress(optimizer, budget, max_cost, progress)
+        evaluations = Evaluations(
+            f, optimizer, executor or pool, counter, callback, points, held, max_cost, tolerance
+        )
         try:
             _run(evaluations, budget, slots, deadline)
         finally:

@@ -3,24 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from tqdm.auto import tqdm
 
 from botorch_gpei._utils.text import shortened
-from botorch_gpei.loop.outcomes import OutcomeDefinitions
+from botorch_gpei.loop.inspection import costs_of, outcomes_of
+from botorch_gpei.loop.optimizer import Optimizer
 from botorch_gpei.loop.space.values import is_series
-from botorch_gpei.loop.trial import Trial
+from botorch_gpei.loop.trial import Trial, was_run
 
 GIVE_UP_AFTER = 5  # evaluations, if none of them returns a result
-
-
-def was_run(trial: Trial) -> bool:
-    """Whether it counts toward a budget. One that was discarded before its result does not."""
-    if trial.state == "discarded":
-        return bool(trial.outcomes) or trial.reason is not None
-    return trial.state != "pending"
+_COST_BAR = "{l_bar}{bar}| cost {n:.4g}/{total:g} [{elapsed}<{remaining}{postfix}]"
 
 
 class Progress:
@@ -34,9 +29,11 @@ class Progress:
     """
 
     def __init__(
-        self, outcomes: OutcomeDefinitions, earlier: Sequence[Trial], budget: int | None, show: bool
-    ):
-        self.outcomes = outcomes
+        self, optimizer: Optimizer, budget: int | None, max_cost: float | None, show: bool
+    ) -> None:
+        self.outcomes = outcomes = outcomes_of(optimizer)
+        self.costs, earlier = costs_of(optimizer), optimizer.trials
+        self._optimizer, self._max_cost = optimizer, max_cost
         self.ended = 0
         self.failed = 0
         self.returned = any(trial.state == "complete" for trial in earlier)
@@ -47,10 +44,11 @@ class Progress:
         self.names: dict[str, None] = {}
         for trial in earlier:
             self._compare(trial)
-        done = sum(map(was_run, earlier))
-        self.bar = tqdm(
-            total=budget, initial=min(done, budget or done), unit="eval", disable=not show
-        )
+        done: float = sum(map(was_run, earlier))
+        style: dict[str, Any] = {"total": budget, "unit": "eval"}
+        if max_cost is not None:
+            done, style = optimizer.spent, {"total": max_cost, "bar_format": _COST_BAR}
+        self.bar = tqdm(initial=min(done, style["total"] or done), disable=not show, **style)
 
     @property
     def f_is_broken(self) -> bool:
@@ -77,8 +75,15 @@ class Progress:
         self._compare(trial)
         notes = [] if self.luckiest is None else [f"best seen {self.luckiest:.5g}"]
         notes += [f"{self.failed} failed"] if self.failed else []
+        step: float = 1
+        if self.costs and not self.bar.disable:
+            spent = self._optimizer.spent
+            if self._max_cost is None:
+                notes.append(f"cost {spent:.4g}")
+            else:
+                step = min(spent, self._max_cost) - self.bar.n
         self.bar.set_postfix_str(", ".join(notes), refresh=False)
-        self.bar.update()
+        self.bar.update(step)
 
     def failures(self) -> str | None:
         """A summary of the failures, if there were any."""
@@ -91,7 +96,7 @@ class Progress:
         )
 
     def _compare(self, trial: Trial) -> None:
-        if trial.state != "complete" or trial.value is None:
+        if trial.state != "complete" or trial.value is None or not self.costs.is_full(trial.params):
             return
         if not self.outcomes.breaks_a_limit(trial.outcomes):
             pick = max if "maximize" in self.outcomes.objectives.values() else min

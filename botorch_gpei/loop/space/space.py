@@ -182,6 +182,10 @@ class Space:
         pairs = zip(self.parameters.items(), x, strict=True)
         return self.active({name: kind._decode(number) for (name, kind), number in pairs})
 
+    def decode_some(self, entries: Mapping[int, float]) -> Params:
+        named = ((name, column) for name, column in self.columns.items() if column in entries)
+        return {name: self.parameters[name]._decode(entries[column]) for name, column in named}
+
     def moved(self, params: Params, x: Sequence[float], fixed: Params) -> Params:
         """The point `x`, which the search has made from `params`. What it left alone is kept."""
         before = self.encode(params)

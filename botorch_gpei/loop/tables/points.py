@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import chain
 from numbers import Number
 from typing import Any
@@ -20,22 +21,34 @@ from .reading import folded
 from .table import Table, listed
 
 
-def read_point(setup: Setup, point: Any) -> Params:
-    """A dict must hold the parameters and no more. A row of a table may hold anything else."""
+def read_point(setup: Setup, point: Any, level: Params | None = None) -> Params:
+    """A dict must hold the parameters and no more. A row of a table may hold anything else.
+
+    It may leave out the fidelities, if a `level` gives them.
+    """
     if _is_row(setup, point):
-        return read_points(setup, [point], "row {}")[0]
-    return setup.space.accept(point)
+        return read_points(setup, [point], "row {}", level=level or {})[0]
+    return setup.space.accept(_at(level or {}, point))
 
 
 def read_points(
-    setup: Setup, points: Any, label: str, skip_empty: bool = False, on_steps: bool = False
+    setup: Setup,
+    points: Any,
+    label: str,
+    skip_empty: bool = False,
+    on_steps: bool = False,
+    level: Params | None = None,
 ) -> list[Params]:
-    """Points within the ranges. `label` is the form of a point's name in an error."""
+    """Points within the ranges. `label` is the form of a point's name in an error.
+
+    A fidelity that they leave out is at `level`, which is the full one by default.
+    """
+    level = setup.costs.full if level is None else level
     if not (is_path(points) or is_frame(points)):
         points = listed(points)
     if not isinstance(points, list) or (points and _is_row(setup, points[0])):
         table = Table(points, setup, "row {}" if is_path(points) else label)
-        points, labels = _from_table(setup, table, skip_empty, is_path(points))
+        points, labels = _from_table(setup, table, skip_empty, is_path(points), level)
         if not on_steps and all(map(setup.space.holds, points)):
             return points
     else:
@@ -43,17 +56,20 @@ def read_points(
     accepted = []
     for point, name in zip(points, labels, strict=True):
         try:
-            accepted.append(setup.space.accept(point, on_steps))
+            accepted.append(setup.space.accept(_at(level, point), on_steps))
         except (TypeError, ValueError) as error:
             raise type(error)(f"{name}: {error}") from None
     return accepted
 
 
 class Shortlist:
-    """Reads the allowed candidates, and gives the very same list back while they stay the same."""
+    """Reads the allowed candidates, and gives the very same list back while they stay the same.
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup = setup
+    One that leaves out the fidelities is on offer at each of the `levels`.
+    """
+
+    def __init__(self, setup: Setup, levels: list[Params]) -> None:
+        self.setup, self.levels = setup, levels
         self._given: Any = None
         self._points: list[Params] = []
         kinds = [kind for kind in setup.space.parameters.values() if isinstance(kind, Choice)]
@@ -65,7 +81,9 @@ class Shortlist:
             raise TypeError("candidates must be a list of dicts, a DataFrame or a path")
         given = candidates if is_frame(candidates) or is_path(candidates) else listed(candidates)
         if not self._unchanged(given):
-            points = read_points(self.setup, given, "candidate {}", skip_empty=True, on_steps=True)
+            read = partial(read_points, self.setup, given, "candidate {}", True, True)
+            points, *others = map(read, self.levels)
+            points += [b for other in others for a, b in zip(points, other, strict=True) if a != b]
             if not points:
                 raise ValueError("candidates is empty")
             # The search would let through what misses an equality as a weighed result may.
@@ -86,6 +104,10 @@ class Shortlist:
             return given == self._given
         except (TypeError, ValueError, RuntimeError):  # a cell such as pandas.NA, or an array
             return False
+
+
+def _at(level: Params, point: Any) -> Any:
+    return {**level, **point} if level and isinstance(point, Mapping) else point
 
 
 def _snapshot(given: Any) -> Any:
@@ -112,7 +134,7 @@ def _is_row(setup: Setup, point: Any) -> bool:
 
 
 def _from_table(
-    setup: Setup, table: Table, skip_empty: bool, from_a_file: bool
+    setup: Setup, table: Table, skip_empty: bool, from_a_file: bool, level: Params
 ) -> tuple[list[Params], Iterable[str]]:
     """The points, which may lie outside the space, and their names."""
     table.doubts(of_results=False)
@@ -125,4 +147,5 @@ def _from_table(
         rows = range(len(table))
     elif from_a_file:
         rows = table.without_notes(rows)
+    columns |= {name: [x] * len(table) for name, x in level.items() if columns[name] is None}
     return table.points(setup.space, columns, rows), map(table.label, rows)

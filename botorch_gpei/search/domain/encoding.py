@@ -150,6 +150,14 @@ class Encoding:
         """The codes of the points, with each stepped column at its nearest value."""
         return self._encode(X, None)
 
+    def code_of(self, column: int, value: Tensor) -> Tensor:
+        """The columns of the cube for one value (`1`) of a column of X, where that is active."""
+        if column in self.grids:
+            return self.grids[column].encode(value)[: self.grids[column].columns]
+        U = self.ends[0].new_zeros(self.dim)
+        U[self._reals[1]] = self._scale.encode(value.expand(len(self._reals[0])))
+        return U[self.slices[column]]
+
     def encode_given(self, X: Tensor) -> Tensor:
         """The codes of checked points, as they were really evaluated."""
         return self._encode(X, 1e-13 * self.bounds.abs().amax(0) if self.takes_any_step else None)
@@ -232,11 +240,10 @@ class Encoding:
         X[columns] = X.new_tensor(list(fixed.values()))
         X = self.check(X[None], "fixed_features")[0]
         U = X.new_full((self.dim,), 0.5)
-        U[self._reals[1]] = self._scale.encode(X[self._reals[0]])
-        for i in fixed.keys() & self.grids.keys():
-            X[i] = self.grids[i].nearest(X[i : i + 1])[0]
-            if i in self._varying:
-                U[self.slices[i]] = self.grids[i].encode(X[i : i + 1])
+        for i in fixed:
+            if i in self.grids:
+                X[i] = self.grids[i].nearest(X[i : i + 1])[0]
+            U[self.slices[i]] = self.code_of(i, X[i : i + 1])
         held = torch.isin(self.sources, columns)
         self.fixed = {i: float(X[i]) for i in fixed}
         self.ends = self.ends.clone()

@@ -23,6 +23,9 @@ class Column:
         ordered: False for categories.
         when: Parent columns, each with the values at which this one is active.
         descriptors: For categories, a row for each of the `levels`.
+        full: For a fidelity, the entry that counts.
+        amounts: For a fidelity whose entries are places in a list, the numbers that they stand for.
+            It is empty if they stand for names.
     """
 
     low: float
@@ -32,6 +35,12 @@ class Column:
     ordered: bool = True
     when: tuple[Need, ...] = ()
     descriptors: Descriptors | None = None
+    full: float | None = None
+    amounts: tuple[float, ...] | None = None
+
+    @property
+    def has_amounts(self) -> bool:
+        return self.ordered if self.amounts is None else bool(self.amounts)
 
     def has_level(self, x: float) -> bool:
         if isinstance(steps := self.levels, Steps):

@@ -20,6 +20,7 @@ from .batch import fill, many_in
 from .design import design_size, maximin_point, sobol_points
 from .opening import GUIDED, GUIDED_SHARE, MOST_GUIDED, guided_points
 from .plates import greedy_plate, is_listable
+from .prices import cheaper_design_point
 from .repeats import best_repeat, due_repeats
 from .request import Request, Requests
 from .step import Step
@@ -81,8 +82,10 @@ class CyclingPolicy:
             early = not informed and request.step < MOST_GUIDED
             if early and request.allows(point := guided_points(outcomes, request, 1)[0]):
                 return point
-        elif planned and request.allows(point := request.domain.snap(self.design[request.step])):
-            return point
+        elif planned:
+            point = cheaper_design_point(request.domain.snap(self.design[request.step]), request)
+            if request.allows(point):
+                return point
         if informed and (again := due_repeats(outcomes, request)):
             return again[0]
         request = request.with_new_choices()

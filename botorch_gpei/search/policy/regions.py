@@ -41,7 +41,7 @@ _TREND_SHARE = 0.3  # of a batch. There are no more candidates, since the models
 
 def everywhere(step: Step) -> Region:
     """The whole domain, or the whole slice that the fixed features leave."""
-    if step.request.domain.box is None:
+    if not step.request.sliced:
         return _whole(step, step.incumbents, step.shared(step.scheduled_omega))
     return _whole(step, step.incumbents, step.omega)
 
@@ -143,7 +143,7 @@ def _trust_box(outcome: OutcomeModel, anchor: Tensor, free: int, times: int) -> 
 def axes(step: Step) -> Region | None:
     """Copies of the incumbents, each with one parameter drawn afresh."""
     request, domain = step.request, step.request.domain
-    if request.choices is not None or domain.box is not None:
+    if request.choices is not None or request.sliced:
         return None
     model, transform, _ = step.models[0]
     anchors = step.incumbents.U

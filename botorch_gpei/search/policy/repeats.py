@@ -29,10 +29,10 @@ def due_repeats(outcomes: Outcomes, request: Request, count: int = 1) -> list[Te
     points = [point for point in slips if replace(request, tried=None).allows(point)]
     if not points and -(request.turn + 1) % _PROBE_PERIOD < count:
         points = _probes(outcomes, request, math.ceil(count / _WELLS_FOR_A_PROBE))
-    return [point for point in points if _is_on_offer(point, request)]
+    return [point for point in points if is_on_offer(point, request)]
 
 
-def _is_on_offer(point: Tensor, request: Request) -> bool:
+def is_on_offer(point: Tensor, request: Request) -> bool:
     """A weighed recipe may lie off the steps, or off an equality."""
     listed = request.choices is None or bool((request.choices == point).all(-1).any())
     return listed and request.holds(point)

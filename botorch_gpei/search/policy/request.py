@@ -34,6 +34,8 @@ class Request:
     faces: Faces | None  # None unless there are bounds to keep off
     tried: Callable[[Tensor], Tensor] | None = None  # marks points that are not to be repeated
     tried_choices: Tensor | None = None  # those that `with_new_choices` has set aside
+    sliced: bool = False  # whether features are fixed, other than fidelities at their full level
+    price: Callable[[Tensor], Tensor] | None = None  # what a point's cost takes from its score
 
     @property
     def believed(self) -> Tensor | None:

@@ -22,6 +22,7 @@ from botorch_gpei.search.surrogate.fitted import FittedSurrogate
 from botorch_gpei.search.surrogate.front import Contenders, OutcomeModel, nadir, spacing
 from botorch_gpei.search.surrogate.outcomes import Outcomes
 
+from .prices import cheaper_nearby
 from .request import Request
 
 _EFFORT = Effort(restarts=3, raw_samples=192, iterations=3, lazy=True)  # more changes no answer
@@ -147,7 +148,14 @@ class Step:
         _, bars, limits = region.incumbents
         feasibility, generator = LogFeasibility(limits, self.margin), self.request.generator
         return Acquisition(
-            region.models, bars, feasibility, region.omega, by_cell, region.pending, generator
+            region.models,
+            bars,
+            feasibility,
+            region.omega,
+            by_cell,
+            region.pending,
+            generator,
+            self.request.price,
         )
 
     def best_in(self, region: Region) -> Proposal | None:
@@ -159,9 +167,12 @@ class Step:
         scope = request.scope(transform, region.candidates, region.box, effort, region.memo)
         acquisition = self.acquisition(region)
         found = acquisition.best(scope, region.incumbents.U)
-        if (
-            region.candidates is None
-        ):  # an ascent seldom changes a category, and ignores descriptors
+        if found and request.price and region.candidates is None:
+            owners = self.outcomes.kinds.owners
+            point = cheaper_nearby(found.point, acquisition, request, owners, region.box)
+            found = Proposal(point, float(acquisition.values(point[None])))
+        # An ascent seldom changes a category, and ignores descriptors.
+        if region.candidates is None:
             anchor = region.incumbents.U[0]
             for column in request.domain.described.keys() - request.domain.fixed.keys():
                 U = request.with_other_values(found.point if found else anchor, column, anchor)

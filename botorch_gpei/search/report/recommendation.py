@@ -74,6 +74,16 @@ class Report:
         found = self._without_beaten(self._at_results(self._rows()))
         return found.take(self._front_of(found))
 
+    def feasible_among(self, rows: Tensor) -> Estimates:
+        """Those of these rows that may be recommended, and are feasible by their estimates."""
+        rows = rows[self.outcomes.recommendable[rows]]
+        if len(rows) > MOST_CONTENDERS:
+            rows = rows[self.outcomes.likeliest(self.points.U[rows])]
+        if not len(rows):
+            return Estimates(rows, self.points.Y[:0], self.points.Y[:0])
+        found = self._at_results(rows)
+        return found.take(self._feasible(found))
+
     def moved_into(self, domain: Domain, X: Tensor, single: bool) -> tuple[Estimates, Tensor]:
         """The best, or the front, of the observed points `X` when given the fixed features.
 
@@ -104,7 +114,8 @@ class Report:
     def wild_rows(self) -> list[int]:
         """The first row at each point whose result is far better than its neighbours suggest."""
         points = [each.doubt.wild for each in self._each if each.doubt is not None]
-        return sorted({int(self._row_at(point)) for wild in points for point in wild})
+        rows = {int(self._row_at(point)) for wild in points for point in wild}
+        return sorted(row for row in rows if self.outcomes.at_the_full_level[row])
 
     def _row_at(self, point: Tensor) -> Tensor:
         """The first row with a result there, of which one that may be recommended comes first."""
@@ -149,7 +160,7 @@ class Report:
 
     def _rows(self) -> Tensor:
         """The rows that may be recommended. If any has all that counts measured, they all do."""
-        eligible = self.points.eligible
+        eligible = self.outcomes.recommendable
         complete = eligible & self.outcomes.complete()
         return (complete if complete.any() else eligible).nonzero()[:, 0]
 

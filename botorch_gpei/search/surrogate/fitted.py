@@ -18,7 +18,7 @@ from botorch_gpei.models.view import as_botorch_model
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.related.weights import Agreement
 
-from .blocks import Block, blocks_in
+from .blocks import Block, at_the_full_level, blocks_in
 from .drift import drift
 from .fixed import Surrogate
 from .global_fit import SAMPLE_ROWS, GlobalFit, fit_global
@@ -179,7 +179,7 @@ class FittedSurrogate(Surrogate):
         if self._twin is None:
             results = self.results
             kinds = replace(self.kinds, ordered=self.kinds.ordered[:0], log_stretch=None)
-            kinds = replace(kinds, related=None, categories=())
+            kinds = replace(kinds, related=None, categories=(), levels=())
             self._twin = self.twin(results.U, results.y, results.sem, kinds)
         return self._twin.on_the_cube()
 
@@ -216,6 +216,8 @@ class FittedSurrogate(Surrogate):
         due = self._built < _SETTLED and len(results) >= self._built * growth
         due |= len(results) >= 2 * start > 0 and not sampled_whole  # as cheap as an update
         due |= not all(block.has_run(results.U[start:]).any(-1).all() for block in self.blocks)
+        if sampled_whole and (levels := self.kinds.levels):  # each full result tells of the levels
+            due |= bool(at_the_full_level(levels, results.U[start:]).any())
         if not self.model or not global_fit or due or self.warp.outgrown_by(results.filled[start:]):
             self.model = self._rebuild()
         else:
@@ -244,7 +246,8 @@ class FittedSurrogate(Surrogate):
         return from_fit(fit.state, data, split, Matern52(), len(few.y), fit.term)
 
     def _check_drift(self, global_fit: GlobalFit, sample: Sample) -> None:
-        if self._drifting or self.limit or self.repeats.exact:
+        # Cheap results come early, so the gap between two levels would pass for drift.
+        if self._drifting or self.limit or self.repeats.exact or self.kinds.levels:
             return
         if change := drift(global_fit, sample):
             self._drifting = True

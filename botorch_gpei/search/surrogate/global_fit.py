@@ -16,7 +16,7 @@ from botorch_gpei.models.fit.hyperparameters import Hyperparameters
 from botorch_gpei.models.kernels import Matern52
 from botorch_gpei.search.related.weights import Agreement, fitted_with
 
-from .blocks import Block, ShiftTerm, indicators, shifts_under
+from .blocks import Block, Shifted, ShiftTerm, indicators, shifts_under
 from .inputs import InputKinds
 from .noise import NoiseFeatures
 from .priors import (
@@ -97,9 +97,12 @@ def fit_global(
         values[-1, NOISE] -= 4
     start = Hyperparameters(Matern52(), values, d, input_warps)
     rest = data
-    if blocks := [block for block in blocks if len(block.codes) > 1]:
-        shifts = shifts_under(start, blocks, data, features(sample), alike=True)
-        rest = replace(data, y=data.y - shifts @ indicators(blocks, U).T)
+    blocks = [block for block in blocks if len(block.codes) > 1]
+    # The shift of a level would pass for disagreement. It is no term: as one, it did harm.
+    shifted: Shifted = [*blocks, *kinds.levels]
+    if shifted:
+        shifts = shifts_under(start, shifted, data, features(sample), alike=True)
+        rest = replace(data, y=data.y - shifts @ indicators(shifted, U).T)
     fit, loss, weights = fitted_with(
         kinds.related, U, start, rest, prior, iterations, features(sample)
     )

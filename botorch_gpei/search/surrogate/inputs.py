@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_gpei.search.cheap.levels import Levels
 from botorch_gpei.search.domain.columns import Categories
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.related.means import RelatedMeans
+
+from .blocks import LevelGap
 
 _DESCRIBED_SHARE = 0.5  # of the squared distance between two values, before any result
 _WIDE = 30.0  # times its lower end, from which a range may be better seen on a log scale
@@ -29,11 +32,13 @@ class InputKinds:
     real: Tensor  # the columns that may be rotated
     log_stretch: Tensor | None  # of the ordered columns: a log scale for the wide ones, if any is
     categories: tuple[slice, ...]  # the columns of each that has no descriptors
+    levels: tuple[LevelGap, ...]  # one for each fidelity
     even_noise: bool = False  # whether the noise is known to be the same everywhere
     related: RelatedMeans | None = None  # of this outcome
 
     @classmethod
-    def of(cls, domain: Domain) -> InputKinds:
+    def of(cls, domain: Domain, levels: Levels | None = None) -> InputKinds:
+        fidelities = levels.full if levels else {}
         unordered = [0.0] * domain.dim
         ordered = []
         real = []
@@ -44,7 +49,7 @@ class InputKinds:
                 unordered[columns] = [min(width, 2) ** 0.5] * width
             elif width and (grid is None or grid.count > 2):
                 ordered.append(columns.start)
-                real += [columns.start] * (grid is None)
+                real += [columns.start] * (grid is None and i not in fidelities)
         owners, warpable, rotatable = (
             torch.tensor(values, dtype=torch.long, device=domain.bounds.device)
             for values in (domain.owners or [0], ordered, real)
@@ -63,9 +68,11 @@ class InputKinds:
             groups[columns][described.identity :] += domain.free
         stretch = _log_stretch(domain, warpable)
         plain = (i for i, grid in domain.grids.items() if type(grid) is Categories and grid.columns)
-        categories = tuple(domain.slices[i] for i in plain if i not in domain.conditions.parents)
+        special = {*domain.conditions.parents, *fidelities}
+        categories = tuple(domain.slices[i] for i in plain if i not in special)
+        gaps = tuple(LevelGap.of(domain, levels, i) for i in fidelities) if levels else ()
         free = max(1, domain.free)
-        return cls(free, owners, groups, distances, warpable, rotatable, stretch, categories)
+        return cls(free, owners, groups, distances, warpable, rotatable, stretch, categories, gaps)
 
 
 def _log_stretch(domain: Domain, ordered: Tensor) -> Tensor | None:

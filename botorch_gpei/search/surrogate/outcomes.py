@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_gpei.acquisition.incumbent import undominated
 from botorch_gpei.models.tensor_table import Table, recent_and_spaced, spaced
 from botorch_gpei.search.algorithms import Algorithm
+from botorch_gpei.search.cheap.levels import Levels
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.related.runs import RelatedRun, means_of
 
@@ -34,6 +35,11 @@ class Points(Table):
     eligible: Tensor  # whether it may be recommended
 
 
+class Raised(Table):
+    U: Tensor  # a result's point, moved to the full level
+    full: Tensor  # whether it was there already
+
+
 class Outcomes:
     """Everything that is learned from the results.
 
@@ -43,6 +49,7 @@ class Outcomes:
             cost stays flat.
         withheld: The row and column of each result that looks mistyped, and counts as missing.
         unchecked: Those of their rows whose points have not been repeated.
+        misled: Whether the cheap results mislead, and are kept from the surrogates.
     """
 
     def __init__(
@@ -52,9 +59,10 @@ class Outcomes:
         objectives: int,
         count: int,
         related: Sequence[RelatedRun],
+        levels: Levels,
     ) -> None:
         like = domain.encode(domain.bounds[:0])
-        self.kinds = kinds = InputKinds.of(domain)
+        self.kinds = kinds = InputKinds.of(domain, levels)
         self.related = tuple(related)
         self.surrogates = [
             FittedSurrogate(
@@ -70,16 +78,33 @@ class Outcomes:
         self.objectives = objectives
         self.all_allowed = True
         self.withheld: list[tuple[int, int]] = []
+        self.misled = False
         self.unchecked: list[int] = []
         self.shortlist = like.new_zeros(0, dtype=torch.long)
         self.points = Points(U=like, Y=like.new_zeros(0, count), eligible=self.shortlist.bool())
+        self._raised = Raised(U=like.clone(), full=self.shortlist.bool()) if levels else None
         self._local_incumbent: Tensor | None = None
         self._builds = self._failures = 0
 
     @property
     def plain(self) -> bool:
         """Whether the one surrogate's own incumbent is the incumbent, which saves a shortlist."""
-        return self.all_allowed and len(self.surrogates) == 1
+        return self.all_allowed and len(self.surrogates) == 1 and self._raised is None
+
+    @property
+    def raised(self) -> Tensor:
+        """The results' points at the full level, which is where they compete."""
+        return self.points.U if self._raised is None else self._raised.U
+
+    @property
+    def at_the_full_level(self) -> Tensor:
+        if self._raised is None:
+            return torch.ones_like(self.points.eligible)
+        return self._raised.full
+
+    @property
+    def recommendable(self) -> Tensor:
+        return self.points.eligible & self.at_the_full_level
 
     @property
     def fullest(self) -> Surrogate:
@@ -112,21 +137,32 @@ class Outcomes:
     def models(self) -> list[OutcomeModel]:
         return [OutcomeModel(s.model, s.transform, s.warp) for s in self.modelled if s.model]
 
-    def observe(self, U: Tensor, Y: Tensor, sem: Tensor, allowed: Tensor) -> None:
+    def observe(
+        self, U: Tensor, Y: Tensor, sem: Tensor, allowed: Tensor, raised: Tensor | None
+    ) -> None:
+        """With fidelities, `raised` holds the points as moved to the full level."""
         start = len(self.points)
+        if self._raised is not None and raised is not None:
+            self._raised.extend(len(U), U=raised, full=(raised - U).abs().amax(-1) < 1e-6)
         Y = Y.clone()
         for row, column in self.withheld:
             if row >= start:
                 Y[row - start, column] = torch.nan
         missing = Y.isnan()
         failed = missing.all(-1)
-        self.points.extend(len(U), U=U, Y=Y, eligible=allowed & ~failed)
+        heeded = self._raised.full[start:] if self._raised is not None and self.misled else None
+        eligible = allowed & ~failed if heeded is None else allowed & ~failed & heeded
+        self.points.extend(len(U), U=U, Y=Y, eligible=eligible)
         self._failures += int(failed.sum())
         self.faces.observe(U, failed)
         if self.objectives > 1:
             self._note_nadir(start)
         for i, surrogate in enumerate(self.surrogates):
-            rows = slice(None) if Y.shape[-1] == 1 else (failed | ~missing[:, i]).nonzero()[:, 0]
+            rows: Tensor | slice = slice(None)
+            if Y.shape[-1] > 1 or heeded is not None:
+                rows = ((failed | ~missing[:, i]) & (True if heeded is None else heeded)).nonzero()[
+                    :, 0
+                ]
             if len(seen := U[rows]):
                 surrogate.observe(seen, Y[rows, i], sem[rows, i])
         if Y.shape[-1] > 1:
@@ -179,7 +215,7 @@ class Outcomes:
         if self.plain:
             contenders = Contenders.best_of(models[0], most)
         else:
-            U = self.points.U[self.shortlist]
+            U = self.raised[self.shortlist]
             contenders = Contenders.at(models, self.objectives, U, margin)
         if domain is None or domain.box is None:
             return contenders
@@ -203,7 +239,9 @@ class Outcomes:
             U = local.transform.invert(V[best])
             return local, Contenders(models, 1, U, means[best][None])
         points = self.points
-        U = torch.cat([points.U[self.shortlist], points.U[-RECENT:][points.eligible[-RECENT:]]])
+        U = torch.cat(
+            [self.raised[self.shortlist], self.raised[-RECENT:][points.eligible[-RECENT:]]]
+        )
         U = U[(U - centre).norm(dim=-1).topk(min(len(U), 2 * _SHORTLIST), largest=False).indices]
         if domain.box is not None:
             return local, Contenders.at(models, 1, domain.snap(U), margin)
@@ -269,6 +307,6 @@ class Outcomes:
         rows = torch.cat([self.shortlist[self.shortlist < start], new])
         most = _SHORTLIST if k == 1 else _FRONT
         if len(rows) > most:
-            found = Contenders.at(self.models(), k, points.U[rows])
+            found = Contenders.at(self.models(), k, self.raised[rows])
             rows = rows[shortlisted(found.mean.T, found.limits.T, k, most, _SHORTLIST)]
         self.shortlist = rows

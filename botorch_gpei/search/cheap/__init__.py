@@ -1,0 +1,1 @@
+"""Cheap evaluations: their levels, what they cost, and when they pay."""
