@@ -108,7 +108,7 @@ def full_tables() -> None:
         "--tasks",
         type=Path,
         metavar="PATH",
-        help="for real, real-plates, cheap, stops, related, descriptors and loops; see outside/tasks.py",
+        help="for the benchmarks on outside tasks; see outside/tasks.py",
     )
     parser.add_argument("--checkout", type=Path, metavar="DIR", help="for released")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the tables for regression")
