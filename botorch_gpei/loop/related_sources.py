@@ -46,6 +46,7 @@ def read_related(
         notes = results.table.doubts() + results.notes
         objectives = dict.fromkeys(history.setup.outcomes.objectives)
         trials = _trials(history.setup.space, results)
+        results.check_thousands()
     ended = (trial for trial in trials if trial.state in ("complete", "failed"))
     related = Related(dict(objectives), [_numbered(trial, i) for i, trial in enumerate(ended)])
     _check_outcomes(history.setup.outcomes, related)

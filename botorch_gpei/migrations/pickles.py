@@ -24,7 +24,7 @@ class Unreadable:
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(
-            "this pickle is from a release before 0e53b0a, of which only optimisers can be opened; "
+            "this pickle is from an early build of 0.1.0, of which only optimisers can be opened; "
             "with that release, save the observations, or the model's state_dict"
         )
 

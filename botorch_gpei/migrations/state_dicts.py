@@ -1,4 +1,10 @@
-"""The formats of a `PartitionedGP`'s `state_dict`. See docs/storage.md."""
+"""The formats of a `PartitionedGP`'s `state_dict`. docs/storage.md describes today's.
+
+In format 2, a model with `bounds` had no transforms for them. Format 1 also had no `shown`,
+`radial`, `choice` or `floored`, and of the modules only the transforms and a given kernel. Its fit
+scaled that kernel's inputs and output by factors that the kernel did not show. Factors that the
+modules cannot hold stay in the cells, until the model is fitted or one of its values is set.
+"""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from botorch_gpei.models.tensor_table import chunks
 from .algorithms import configure
 from .cheap.costs import CostModel
 from .cheap.levels import Levels
-from .cheap.pairs import Pairs
+from .cheap.pairs import Pairs, Reading
 from .domain.domain import Domain
 from .domain.errors import NoAllowedChoice
 from .policy.cheap import LevelChoice
@@ -174,9 +174,11 @@ class Engine:
         X = self.domain.check(X, "X")
         with torch.inference_mode():
             report = self._reported("predict")
-            if self.levels.is_full(X).any():
+            if (full := self.levels.is_full(X)).any():
                 self._check_full_level("predict")
             mean, sem = report.predict(self.domain.encode_given(X))
+            if self.levels:
+                mean, sem = report.outcomes.reading.restored(mean, sem, full)
         return self.record.signs * mean, sem
 
     def importances(self) -> Tensor:
@@ -255,9 +257,9 @@ class Engine:
         self._state = None
         self._preview = None
         outcomes, policy = state or (None, None)
-        withheld = None if outcomes is None else (outcomes.withheld, outcomes.misled)
+        withheld = None if outcomes is None else (outcomes.withheld, outcomes.reading)
         outcomes = self._updated(preview if self._is_current(preview) else outcomes)
-        if policy is None or withheld != (outcomes.withheld, outcomes.misled):
+        if policy is None or withheld != (outcomes.withheld, outcomes.reading):
             policy = self._new_policy()
         offered = None if choices is None else domain.encode(choices)
 
@@ -344,12 +346,12 @@ class Engine:
             for i in range(record.objectives if self._algorithm.fitted else 0)
         ]
         withheld = [(row, i) for i, (rows, _) in enumerate(slips) for row in rows]
-        misled = bool(self.levels) and self._pairs().mislead
+        reading = self._pairs().reading if self.levels else Reading()
         # The first results tell how many outcomes there are.
         if (
             outcomes is None
             or not len(outcomes.points)
-            or (withheld, misled) != (outcomes.withheld, outcomes.misled)
+            or (withheld, reading) != (outcomes.withheld, outcomes.reading)
         ):
             outcomes = Outcomes(
                 self._algorithm,
@@ -359,7 +361,7 @@ class Engine:
                 self.related,
                 self.levels,
             )
-        outcomes.withheld, outcomes.misled = withheld, misled
+        outcomes.withheld, outcomes.reading = withheld, reading
         outcomes.unchecked = [row for _, rows in slips for row in rows]
         if (start := len(outcomes.points)) < len(X):
             allowed = domain.allows(X[start:]) & ~record.barred_since(start)

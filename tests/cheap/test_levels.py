@@ -59,7 +59,7 @@ def test_cheap_evaluations_find_a_better_point_for_the_same_cost(monkeypatch):
 def test_a_level_that_misleads_is_given_up_and_forgotten(monkeypatch):
     runs = [run(liar, seed, 30) for seed in SEEDS]
     assert np.mean([*map(cheap_cost, runs)]) < 3 and regret(runs) < -1.5
-    assert all(opt._translator.synced().engine._current().misled for opt in runs)
+    assert all(opt._translator.synced().engine._current().reading.ignored for opt in runs)
     monkeypatch.setattr(pairs, "_MISLEADING", -2.0)
     monkeypatch.setattr(cheap.LevelChoice, "_correlations", [0.95])
     assert np.mean([cheap_cost(run(liar, seed, 30)) for seed in SEEDS]) > 4

@@ -146,8 +146,9 @@ def test_rows_longer_than_the_header_are_not_misread(line):
 
 
 def test_points_that_may_mark_thousands_are_not_passed_in_silence():
-    with pytest.warns(UserWarning, match="column 'value' was read with decimal points"):
+    with pytest.raises(ValueError, match="column 'value' was read with decimal points"):
         make({"a": (0, 9)}).add_table(csv("a;value\n0,5;1.250\n2;300", sep=";"))
+    assert make({"a": (0, 9)}).add_table([{"a": "0,5", "value": 1.25}])[0].value == 1.25
 
 
 def test_cells_that_may_be_shifted_are_not_passed_in_silence():

@@ -32,7 +32,7 @@ def keeping_the_unsaid(setup: Setup, stored: Setup, given: Mapping[str, Any]) ->
         return replace(setup, **kept)
     except ValueError as error:
         what = "fidelity does" if str(error).startswith("fidelity") else "constraints do"
-        how = "it keeps them unless you pass others, or empty ones"
+        how = "it keeps them unless you pass others, or [] or {}"
         raise ValueError(f"the stored run's {what} not fit ({how}): {error}") from None
 
 

@@ -90,8 +90,14 @@ class Results:
                     raise table.lacking(name, f"; if {header!r} is the one, {how}")
         self.notes = [f"the table has no column {h!r}, so that was not measured" for h in absent]
         self.notes = self.notes if self.rows else []
-        for header in data if table.notation.commas and not table.reading.decimal else ():
-            if may_be_thousands(cells[header] or []):
+
+    def check_thousands(self) -> None:
+        """Refuses a DataFrame in which pandas may have read 1.250 as 1.25, and not as 1250."""
+        table = self.table
+        if not (table.from_pandas and table.notation.commas) or table.reading.decimal:
+            return
+        for header in (*self.layout.params.values(), *self.layout.values.values()):
+            if may_be_thousands(self.cells[header] or []):
                 raise ValueError(
                     f"column {header!r} was read with decimal points, and others have commas. If "
                     "its points mark thousands, give the file's path in place of a DataFrame; if "
@@ -214,6 +220,7 @@ def new_trials(
         trials.append(Trial(number, point) if pending else results.trial(row, number, point))
         if not state and trials[-1].state == "discarded":
             empty.append(row)
+    results.check_thousands()
     if empty:
         notes.append(
             f"rows with no result are kept as discarded: {len(empty)}, from "

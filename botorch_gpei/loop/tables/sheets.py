@@ -48,6 +48,7 @@ def read_sheet(
     trials = _trials(results, history)
     results.notes += mixups.about_headers(results, history.setup.space, trials)
     points = _points(results, history, trials)
+    results.check_thousands()
     mixups.check_rows(results, history, trials, points)
     changed: dict[int, Trial] = {}
     for row, point in points.items():

@@ -55,7 +55,8 @@ class Table:
         self.reading = reading or Reading()
         self._takes_keywords = reading is not None
         self.notation = Notation()
-        self._frame = rows if is_frame(rows) else None
+        self.from_pandas = is_frame(rows)
+        self._frame = rows if self.from_pandas else None
         self.separator: str | None = None
         self.titles: list[Any] = []
         self._unnamed: list[list[Any]] = []

@@ -102,7 +102,7 @@ class LevelChoice:
 
     def _level(self, step: int, full: int, cheap: Counter[int]) -> int | None:
         finishing = self.budget is not None and (1 - FINISH) * self.budget < step + 1 <= self.budget
-        if finishing or self.pairs.mislead or not self.levels.cheap:
+        if finishing or self.pairs.reading.ignored or not self.levels.cheap:
             return None
         prices = self._prices
         if step < len(self.policy.design):
@@ -202,7 +202,7 @@ class LevelChoice:
     @cached_property
     def _in_doubt(self) -> bool:
         """Whether pairs of results have yet to show how far the levels agree."""
-        doubted = self.pairs.mislead or max(self._correlations, default=1) < _DOUBTFUL
+        doubted = self.pairs.reading.ignored or max(self._correlations, default=1) < _DOUBTFUL
         return doubted and self.pairs.size < _CHECKS and len(self.pairs.lacking) > 0
 
     @cached_property

@@ -18,7 +18,6 @@ from botorch_gpei.search.domain.domain import Domain
 _SMALLEST = 4  # results in a block, on average
 _RETURNS = 2  # times as many changes of value as the values need, for results that come late
 _SHIFT = 1.0  # the prior deviation of a shift, in deviations of the results
-_FULL_RESULTS = 4  # fewer cannot tell a cheap level that flatters from one that misleads
 _LEVEL_VARIANCE = 4.0  # of the constant mean
 
 
@@ -87,8 +86,8 @@ def shifts_under(
 
     With `alike`, the GP takes all blocks to have one function, and so explains none of a shift.
 
-    At first a cheap level may only lower the results. If its best points turn out worse in full,
-    that is what a misleading level would show, and it is left to the kernel.
+    A cheap level may only lower the results. If its best points turn out worse in full, that is
+    what a misleading level would show, and it is left to the kernel.
     """
     marks, U = indicators(blocks, data.U[0]), data.U.clone()
     for block in blocks if alike else ():
@@ -101,8 +100,7 @@ def shifts_under(
     parts = shifts.split([block.marks(U[0, 0]).shape[-1] for block in blocks], -1)
     for block, part in zip(blocks, parts, strict=True):
         if isinstance(block, LevelGap):
-            few = at_the_full_level([block], data.U[0]).sum() < _FULL_RESULTS
-            part.masked_fill_(few & (part > 0), 0.0)
+            part.clamp_max_(0)
     return shifts
 
 

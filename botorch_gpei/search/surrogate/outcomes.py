@@ -12,6 +12,7 @@ from botorch_gpei.acquisition.incumbent import undominated
 from botorch_gpei.models.tensor_table import Table, recent_and_spaced, spaced
 from botorch_gpei.search.algorithms import Algorithm
 from botorch_gpei.search.cheap.levels import Levels
+from botorch_gpei.search.cheap.pairs import Reading
 from botorch_gpei.search.domain.domain import Domain
 from botorch_gpei.search.related.runs import RelatedRun, means_of
 
@@ -49,7 +50,7 @@ class Outcomes:
             cost stays flat.
         withheld: The row and column of each result that looks mistyped, and counts as missing.
         unchecked: Those of their rows whose points have not been repeated.
-        misled: Whether the cheap results mislead, and are kept from the surrogates.
+        reading: What is done to cheap results before the surrogates see them.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class Outcomes:
         self.objectives = objectives
         self.all_allowed = True
         self.withheld: list[tuple[int, int]] = []
-        self.misled = False
+        self.reading = Reading()
         self.unchecked: list[int] = []
         self.shortlist = like.new_zeros(0, dtype=torch.long)
         self.points = Points(U=like, Y=like.new_zeros(0, count), eligible=self.shortlist.bool())
@@ -144,13 +145,16 @@ class Outcomes:
         start = len(self.points)
         if self._raised is not None and raised is not None:
             self._raised.extend(len(U), U=raised, full=(raised - U).abs().amax(-1) < 1e-6)
+            Y, sem = self.reading.aligned(Y, sem, self._raised.full[start:])
         Y = Y.clone()
         for row, column in self.withheld:
             if row >= start:
                 Y[row - start, column] = torch.nan
         missing = Y.isnan()
         failed = missing.all(-1)
-        heeded = self._raised.full[start:] if self._raised is not None and self.misled else None
+        heeded = (
+            self._raised.full[start:] if self._raised is not None and self.reading.ignored else None
+        )
         eligible = allowed & ~failed if heeded is None else allowed & ~failed & heeded
         self.points.extend(len(U), U=U, Y=Y, eligible=eligible)
         self._failures += int(failed.sum())
