@@ -18,7 +18,7 @@ from .paper import FIGURES
 from .regression.functions import FUNCTIONS
 from .regret import CHECKPOINTS
 from .store import Store
-from .tables import cost, known, loops, paper, real, regression, synthetic
+from .tables import cheap, cost, known, loops, paper, real, regression, synthetic
 from .tables.format import regret
 
 ROOT = Path(__file__).parent.parent
@@ -119,7 +119,7 @@ def _attempt(work: Callable[[], str | None]) -> str | None:
 
 
 def report() -> None:
-    modules = cost, known, loops, paper, real, regression, synthetic
+    modules = cheap, cost, known, loops, paper, real, regression, synthetic
     tables = {name: table for module in modules for name, table in vars(module).items()}
 
     def fill(block: re.Match[str]) -> str:

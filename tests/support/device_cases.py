@@ -320,7 +320,21 @@ def in_float32(device):
     ]
 
 
+def cheap_levels(device):
+    """A level that flatters, so that pairs are run; and costs that differ between points."""
+    bounds = torch.tensor([[0.0, 0, 1], [1, 1, 16]], dtype=torch.float64, device=device)
+    search = Search(bounds, seed=0, discrete_dims={2: range(1, 17)}, target_fidelities={2: 16})
+    found = []
+    for q in (8, 1, 3, 1, 36):
+        found.append(X := search.suggest(q))
+        Y = torch.sin(3 * X[:, :1]) - X[:, 1:2] - X[:, 2:] / 4
+        search.observe(X, Y, cost=X[:, 2] * (3 * X[:, 1]).exp())
+    stop = bounds.new_tensor(search.converged(1.0))
+    return [*found, *search.recommend(), *search.predict(found[0]), stop]
+
+
 CASES = {
+    "cheap levels and costs": cheap_levels,
     "any modules": partial(any_modules, split=None),
     "any modules in cells": partial(any_modules, split=CapacitySplit(16, 4)),
     "closed forms": closed_forms,
