@@ -29,8 +29,9 @@ MOST_EVALUATIONS = 200  # the costs of `rows` would allow thousands
 HELD_OUT = {
     "epochs": ("167149", "168330", "168908", "34539"),
     "useless": ("7593", "126026"),
-    "rows": ("31", "470", "1067", "40981"),
+    "rows": ("41143", "3", "14", "37"),
 }
+MORE_ROWS = ("31", "470", "1067", "40981")  # these served in choosing the defaults
 Evaluate = Callable[[Params, Any], tuple[float, float]]  # a point and a level: a value and a cost
 # After each evaluation it yields a way to ask for the point that is best so far.
 Tool = Iterator[Callable[[], Params]]
@@ -43,6 +44,7 @@ def load(folder: Path) -> dict[str, tuple[Callable[[], Any], bool]]:
         source = runpy.run_path(str(folder / "cheap_tasks.py"))
     makers = source | {"useless": partial(source["epochs"], useless=True)}
     tasks = {name: (cache(make), False) for name, make in source["CHEAP"].items()}
+    tasks |= {f"rows_{i}": (cache(partial(source["rows"], i)), False) for i in MORE_ROWS}
     for kind, instances in HELD_OUT.items():
         tasks |= {f"{kind}_{i}": (cache(partial(makers[kind], i)), True) for i in instances}
     return tasks

@@ -17,7 +17,9 @@ _ROWS = 128  # recent costs, and as many older ones
 _SLOPE, _BY_SHARE, _BENDS, _NOISE = 4.0, 0.25, 0.3, 0.01
 _CONSTANT = 100.0
 _EVEN = 0.2  # log costs that deviate by less count as equal
-_POWER = 0.5  # a gain is divided by this power of its cost. At 1, a run dwells on what is cheap
+_POWER = 0.75  # a gain is divided by this power of its cost. At 1, a run dwells on what is cheap
+# Beyond this share of all that was spent, a cost counts steeply, lest one point use up the run.
+_AFFORDABLE, _STEEP_POWER = 0.2, 6.0
 
 
 class CostModel:
@@ -40,6 +42,7 @@ class CostModel:
         self._U, self._shares = domain.encode_given(X[rows]), levels.log_shares(X[rows])
         y = cost[rows].log() - self._shares
         self._level = y.mean().nan_to_num()
+        self._affordable = (_AFFORDABLE * cost.nansum()).log()
         self.informed = len(y) > 0
         self.varies = len(y) > 1 and bool(y.std() > _EVEN)
         gram = self._kernel(self._U, self._shares)
@@ -56,7 +59,8 @@ class CostModel:
 
     def price(self, U: Tensor) -> Tensor:
         """What their costs take from the log scores of such points. It is 0 at a typical cost."""
-        return _POWER * (self.log_at(U) - self._level)
+        logs = self.log_at(U)
+        return _POWER * (logs - self._level) + _STEEP_POWER * (logs - self._affordable).clamp_min(0)
 
     def _log_cost(self, X: Tensor) -> Tensor:
         shares = self._levels.log_shares(X)

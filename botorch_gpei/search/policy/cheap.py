@@ -133,10 +133,12 @@ class LevelChoice:
         """Cheap points to evaluate in full: first the best; in doubt, some from all over."""
         if not self.outcomes.informative:
             return []
-        if not full:
+        if not full and request.price is None:  # or the best may be too dear
             U = self.outcomes.incumbent()[None]
-        elif self._in_doubt:
-            U = self.pairs.lacking[: _CHECKS - self.pairs.size]
+        elif full and self._in_doubt:
+            U = self.pairs.lacking
+            U = U if request.price is None else U[request.price(U).argsort(stable=True)]
+            U = U[: _CHECKS - self.pairs.size]
         else:
             return []
         request = replace(request, domain=self.at_full)

@@ -12,6 +12,7 @@ from .recommendation import Report
 _FEWEST = 30, 4  # results, and more for each parameter; a shorter run stalls by chance
 _QUIET = 0.4  # the last share of the run, in which the best must have gained little
 _QUIET_IN_NOISE = 0.75  # the same, while its standard error exceeds the tolerance
+_MOST_ERROR = 2.0  # tolerances; under a larger standard error, the gain could go unseen
 _LITTLE = 0.5  # of the tolerance
 
 
@@ -28,7 +29,10 @@ def has_converged(report: Report, tolerance: Tensor) -> bool:
     if any(each.model is None for each in outcomes.surrogates) or not len(report.front.rows):
         return False
     best, sem = report.front.mean[:, :k], report.front.sem[:, :k]
-    quiet = _QUIET if (sem.median(0).values < tolerance).all() else _QUIET_IN_NOISE
+    error = (sem.median(0).values / tolerance).max()
+    if error > _MOST_ERROR:
+        return False
+    quiet = _QUIET if error < 1 else _QUIET_IN_NOISE
     early = report.feasible_among(rows[: int((1 - quiet) * len(rows))]).mean[:, :k]
     if not len(early):
         return False
