@@ -65,6 +65,12 @@ def test_a_level_that_misleads_is_given_up_and_forgotten(monkeypatch):
     assert np.mean([cheap_cost(run(liar, seed, 30)) for seed in SEEDS]) > 4
 
 
+@pytest.mark.filterwarnings("ignore:4 of .* evaluations failed")
+def test_a_level_that_always_fails_is_given_up():
+    runs = [run(lambda p: peak(p) if p["epochs"] == 40 else math.nan, s, 30) for s in SEEDS]
+    assert {cheap_cost(opt) for opt in runs} == {0.5} and regret(runs) < -1.5
+
+
 def test_a_level_that_saves_nothing_is_left_after_the_design():
     opt = run(training, 0, 20, cost=lambda params: 1.0)
     assert [trial.params["epochs"] < 40 for trial in opt.trials] == [True] * 8 + [False] * 12
@@ -181,6 +187,7 @@ def test_candidates_with_and_without_their_levels(listed):
             assert (trial.params if listed else {n: trial.params[n] for n in BOX}) in candidates
             opt.tell(trial, training(trial.params))
     assert cheap_cost(opt) > 2 and opt.best().params == max(pool, key=peak) | FULL
+    assert opt.ask(candidates, fixed={"epochs": 4 if listed else 5}).params["epochs"] < 40
 
 
 def test_a_small_space_is_used_up_without_an_error():

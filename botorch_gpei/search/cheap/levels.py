@@ -16,6 +16,7 @@ _CHEAP = 1 / 8  # of the cost of a full evaluation, at which numeric fidelities 
 _LEAST_SHARE = 0.01  # of that cost, for a range that reaches zero
 _NAMED_SHARE = 0.1  # for a level that has no number, until its costs are known
 _MOST_LEVELS = 16
+_VALUES = 257  # of a range, among which the cheap one is sought
 
 Level = dict[int, float]  # values for the columns of the fidelities
 
@@ -91,23 +92,24 @@ class Levels:
     def _cheap_values(self, i: int) -> list[float]:
         """Every name; or the number that gives this fidelity its part in the saving."""
         column, domain = self._columns[i], self._domain
-        places = torch.linspace(0, 1, 257, dtype=torch.float64, device=domain.bounds.device)
-        low, high = domain.ends[:, i]
-        values = low * (high / low) ** places if low > 0 else low.lerp(high, places)
-        if i in domain.grids:
-            values = domain.grids[i].nearest(values).unique()
-        else:
-            values = values.new_tensor([float(f"{x:.2g}") for x in values.tolist()]).clamp(
-                low, high
-            )
+        values = self._some_values(i)
         X = domain.decode(self.at_full.sample(8, torch.Generator(values.device).manual_seed(0)))
         X = X.repeat(len(values), 1, 1)
         X[..., i] = values[:, None]
-        values = torch.cat(
-            [values[domain.allows(X).any(-1)], X.new_tensor([self.full[i]])]
-        ).unique()
+        allowed = values[domain.allows(X).any(-1)]
+        values = torch.cat([allowed, X.new_tensor([self.full[i]])]).unique()
         if not column.has_amounts:
             return values.tolist()
         numeric = sum(each.has_amounts for each in self._columns.values())
         shares = values.new_tensor([usual_share(column, x) for x in values.tolist()])
         return [float(values[(shares / _CHEAP ** (1 / numeric)).log().abs().argmin()])]
+
+    def _some_values(self, i: int) -> Tensor:
+        """From all over a column's range: its steps, or round numbers."""
+        domain = self._domain
+        low, high = domain.ends[:, i]
+        places = torch.linspace(0, 1, _VALUES, dtype=low.dtype, device=low.device)
+        values = low * (high / low) ** places if low > 0 else low.lerp(high, places)
+        if i in domain.grids:
+            return domain.grids[i].nearest(values).unique()
+        return values.new_tensor([float(f"{x:.2g}") for x in values.tolist()]).clamp(low, high)

@@ -12,13 +12,14 @@ from botorch_gpei.models.cells.cover import point_keys
 _EARLY = 16  # cheap results. Later ones crowd near the top, where any two levels seem to disagree
 _FEWEST = 3  # pairs, for a correlation
 _MISLEADING = 0.6
+_FAILURES = 4  # cheap evaluations without a result, after which none is expected
 
 
 class Reading(NamedTuple):
     """How the models read the cheap results.
 
     Attributes:
-        ignored: Whether they mislead, and are left out.
+        ignored: Whether they mislead or all fail, and are left out.
         lines: For each objective, the offset and the factor that give them the full level's scale.
     """
 
@@ -61,6 +62,8 @@ class Pairs(NamedTuple):
         twins = (keys[early, None] == keys) & full
         paired = (twins & measured).any(-1)
         lacking, size = raised[early[~twins.any(-1)]], int(paired.sum())
+        if not len(early) and (~full).sum() >= _FAILURES:
+            return cls(size, lacking, reading=Reading(ignored=True))
         if size < _FEWEST:
             return cls(size, lacking)
         cheap, dear = Y[early[paired]], Y[(twins & measured)[paired].long().argmax(-1)]

@@ -124,7 +124,7 @@ class LevelChoice:
 
     def _on_offer(self, request: Request) -> tuple[float, bool]:
         """How many new points there are at cheap levels, and whether there is a full one."""
-        if request.choices is None:
+        if request.choices is None or not self.lowers:
             return math.inf, True
         full = self._is_full(request.choices)
         return int((~self.outcomes.tried(request.choices[~full])).sum()), bool(full.any())
@@ -163,7 +163,7 @@ class LevelChoice:
         return U if level is None else self._lowered(U, level, requests(0, others))
 
     def _in_full(self, request: Request) -> Request:
-        if request.choices is None:
+        if request.choices is None or not self.lowers:
             return request
         return replace(request, choices=request.choices[self._is_full(request.choices)])
 
