@@ -73,5 +73,6 @@ def simulated(device: str) -> None:
                     partial(_on_a_chance, name, seed, device), problem=name, seed=seed
                 )
             for d in (1, 2, 3, 5):
-                measure = partial(_with_common_numbers, d, seed, device)
-                Store("common-numbers").run(measure, d=d, seed=seed)
+                for fresh in (SEEDS + seed, 2 * SEEDS + seed):  # the first seeds set a default
+                    measure = partial(_with_common_numbers, d, fresh, device)
+                    Store("common-numbers").run(measure, d=d, seed=fresh)

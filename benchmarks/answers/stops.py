@@ -46,7 +46,7 @@ def _run(task: Task, seed: int, span: float) -> Row:
 
 
 def stops(path: Path) -> None:
-    """On the held-out tasks, which had no part in choosing the rule."""
+    """On the held-out tasks. The constants of the rule were chosen on the others."""
     for task in load_tasks(path).values():
         if task.held_out and len(Store("stops").rows(task=task.name)) < SEEDS:
             span = _span(task)

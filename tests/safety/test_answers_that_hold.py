@@ -51,7 +51,7 @@ def test_an_error_is_kept_if_it_is_shared_and_averaged_if_it_is_not(seed):
             [{"x": i / 79, "value": error() - (i / 40 - 1) ** 2, "sem": 0.2} for i in range(80)]
         )
         sems.append(opt.best().sem)
-    assert sems[0] == pytest.approx(0.2, rel=0.1) and sems[1] < 0.1
+    assert sems[0] == pytest.approx(0.2 * 1.25 * 1.2**0.5, rel=0.1) and sems[1] < 0.1
 
 
 @pytest.mark.parametrize("noise", [0, 0.3])

@@ -22,6 +22,7 @@ _ROUGHNESS_ODDS = 6.0  # that noise is partly roughness, times parameters over r
 _STATED_REPEATS = 8  # the most repeats that stated errors are worth, in telling the two apart
 _STATED_NEIGHBOURS = 3  # results whose stated errors stand for a point's
 _SHARED_EVIDENCE = 2.5  # standard errors by which the scatter must fall short of the stated errors
+_OVERFIT = 0.2  # of the shared variance, for each parameter: 2 / n for a bowl with n = 10 draws
 _NOISE_MISFIT = 0.2  # the error of a fitted log noise variance, however many the results
 _NODES, _WEIGHTS = hermegauss(9)
 _NOISE_SHARES = (1.0, 0.5, 0.2, 0.07, 0.02, 1e-3)  # of what a model calls noise
@@ -117,10 +118,13 @@ class OutcomeEstimates:
         return 1 - ratio if clear else None
 
     def _shared_error(self, U: Tensor) -> Tensor:
+        """It is wider than stated: a search fits the shared error too, along each parameter."""
         assert self._shared is not None
         stated = self._sample.take(self._sample.sem > 0)
         nearest = _nearest(U.detach(), stated.U, _STATED_NEIGHBOURS)
-        return (self._shared * stated.sem[nearest].square().mean(-1)).sqrt() * self.warp.unit
+        variance = self._shared * stated.sem[nearest].square().mean(-1)
+        variance = variance * (1 + _OVERFIT * self.surrogate.kinds.free)
+        return WIDENING * variance.sqrt() * self.warp.unit
 
     def _add_roughness(self, mean: Tensor, variance: Tensor) -> None:
         """What a model calls noise is partly roughness too fine for it, which a repeat reproduces.
