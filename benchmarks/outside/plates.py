@@ -18,7 +18,7 @@ from ..store import Row, Store
 from .tasks import Params, Task, load_tasks
 
 WELLS, TOP, LEAST_ROWS = 48, 20, 400  # a smaller table would be used up
-TOOLS = {"auto": (8, math.inf), "BayBE": (1, 600)}  # seeds and most rows; BayBE takes minutes
+TOOLS = {"auto": (8, math.inf), "BayBE": (2, 600)}  # seeds and most rows; BayBE takes minutes
 # From the last plate and its results, to the next plate and the point that is best so far.
 Planner = Callable[[list[Params], list[float]], tuple[list[Params], Params]]
 

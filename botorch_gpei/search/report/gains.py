@@ -29,7 +29,7 @@ def has_converged(report: Report, tolerance: Tensor) -> bool:
     if any(each.model is None for each in outcomes.surrogates) or not len(report.front.rows):
         return False
     best, sem = report.front.mean[:, :k], report.front.sem[:, :k]
-    error = (sem.median(0).values / tolerance).max()
+    error = (sem.quantile(0.5, 0) / tolerance).max()
     if error > _MOST_ERROR:
         return False
     quiet = _QUIET if error < 1 else _QUIET_IN_NOISE

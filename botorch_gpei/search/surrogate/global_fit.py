@@ -79,7 +79,7 @@ def fit_global(
     )
     data, shift, scale = standardized(U, Y, var)
     even = kinds.even_noise or linear.averaged  # or a place that always fails would pass for noisy
-    features = NoiseFeatures.of(sample.sem, None if even else U.mean(0), kinds.ordered)
+    features = NoiseFeatures.of(sample.sem, None if even else U.mean(0), kinds.noisy)
     base = None if kinds.log_stretch is None else U.new_tensor(logs)[:, None] * kinds.log_stretch
     input_warps = InputWarps(kinds.ordered, base) if len(kinds.ordered) else None
     slopes = features.prior()

@@ -29,6 +29,7 @@ class InputKinds:
     groups: Tensor  # dim; columns with the same number have about the same lengthscale
     unordered: Tensor  # dim, the distance between two values of a category's column, else 0
     ordered: Tensor  # the columns that may be warped
+    noisy: Tensor  # those along which the noise may change
     real: Tensor  # the columns that may be rotated
     log_stretch: Tensor | None  # of the ordered columns: a log scale for the wide ones, if any is
     categories: tuple[slice, ...]  # the columns of each that has no descriptors
@@ -72,7 +73,18 @@ class InputKinds:
         categories = tuple(domain.slices[i] for i in plain if i not in special)
         gaps = tuple(LevelGap.of(domain, levels, i) for i in fidelities) if levels else ()
         free = max(1, domain.free)
-        return cls(free, owners, groups, distances, warpable, rotatable, stretch, categories, gaps)
+        return cls(
+            free,
+            owners,
+            groups,
+            distances,
+            warpable,
+            warpable,
+            rotatable,
+            stretch,
+            categories,
+            gaps,
+        )
 
 
 def _log_stretch(domain: Domain, ordered: Tensor) -> Tensor | None:

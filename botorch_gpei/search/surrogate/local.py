@@ -86,7 +86,7 @@ class LocalModel:
         top = (level - 2 * incumbent.noise).clamp_max(few.y.max())
         direction = global_fit.noise_direction
         origin = None if direction is None else incumbent.point
-        self._features = NoiseFeatures.of(few.sem, origin, kinds.ordered, direction)
+        self._features = NoiseFeatures.of(few.sem, origin, kinds.noisy, direction)
         self._top = top
         steps = self._input_warp(few.U) - self._centre
         self.local_fit = fit_local(
