@@ -7,14 +7,11 @@ They come from `cheap_tasks.py`, beside the file of `tasks.py`. It offers `CHEAP
 from __future__ import annotations
 
 import math
-import runpy
-import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
@@ -22,7 +19,7 @@ from botorch_gpei import Choice, Optimizer
 
 from ..quick import parameter
 from ..store import Row, Store
-from .tasks import Params
+from .tasks import Params, run_beside_tasks
 
 COSTS = (10, 20)
 MOST_EVALUATIONS = 200  # the costs of `rows` would allow thousands
@@ -40,8 +37,7 @@ Tool = Iterator[Callable[[], Params]]
 @cache
 def load(folder: Path) -> dict[str, tuple[Callable[[], Any], bool]]:
     """Each task's maker, and whether it is held out."""
-    with patch.object(sys, "path", [str(folder), *sys.path]):
-        source = runpy.run_path(str(folder / "cheap_tasks.py"))
+    source = run_beside_tasks(folder / "cheap_tasks.py")
     makers = source | {"useless": partial(source["epochs"], useless=True)}
     tasks = {name: (cache(make), False) for name, make in source["CHEAP"].items()}
     tasks |= {f"rows_{i}": (cache(partial(source["rows"], i)), False) for i in MORE_ROWS}

@@ -157,10 +157,15 @@ def _slice(source: dict[str, Any], table: str, inputs: int, column: str, place: 
     return source["table"](path, inputs, "yield", 1, True, (column, value))
 
 
+def run_beside_tasks(path: Path) -> dict[str, Any]:
+    """The names of a file that imports the file of tasks beside it."""
+    with patch.object(sys, "path", [str(path.parent), *sys.path]):
+        return runpy.run_path(str(path))
+
+
 def _simulations(folder: Path) -> list[Task]:
-    """None unless SimOpt is installed. Their file imports the one beside it."""
+    """None unless SimOpt is installed."""
     if not (find_spec("simopt") and (path := folder / "simulation_tasks.py").exists()):
         return []
-    with patch.object(sys, "path", [str(folder), *sys.path]):
-        listed = runpy.run_path(str(path))["SIMULATIONS"]
+    listed = run_beside_tasks(path)["SIMULATIONS"]
     return [Task(name, "simulation", load, False) for name, load in listed.items()]

@@ -90,9 +90,5 @@ class Costs:
         if name not in self.full:
             return column
         kind = self._space.parameters[name]
-        column = replace(column, full=kind._encode(self.full[name]))
-        if not isinstance(kind, Choice):
-            return column
-        choices: Any = tuple(kind.choices)
-        numeric = all(type(x) in (int, float) and math.isfinite(x) for x in choices)
-        return replace(column, amounts=choices if numeric else ())
+        labels = kind.choices if isinstance(kind, Choice) else None
+        return column.as_fidelity(kind._encode(self.full[name]), labels)

@@ -88,7 +88,7 @@ def _levels(name: str, given: Any, column: Column, dtype: torch.dtype) -> range 
 
 def _as_fidelity(name: str, value: Any, column: Column, dtype: torch.dtype) -> Column:
     full = checks.finite(name, value.item() if isinstance(value, Tensor) else value)
-    if not replace(column, levels=[full]).allowed(precision_of(dtype)):
+    if not column.holds(full, precision_of(dtype)):
         raise ValueError(f"{name} is {full}, outside the bounds {[column.low, column.high]}")
     if isinstance(levels := column.levels, list):
         listed = any(math.isclose(full, x, rel_tol=precision_of(dtype)) for x in levels)
@@ -96,7 +96,7 @@ def _as_fidelity(name: str, value: Any, column: Column, dtype: torch.dtype) -> C
         listed = column.has_level(full)
     if not listed:
         raise ValueError(f"{name} is {full}, which is not among the values of that column")
-    return replace(column, full=min(max(full, column.low), column.high))
+    return column.as_fidelity(min(max(full, column.low), column.high))
 
 
 def read_costs(given: Any, X: Tensor, Y: Tensor) -> Tensor:

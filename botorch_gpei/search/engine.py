@@ -91,6 +91,7 @@ class Engine:
         self._report: Report | None = None
         self._importances: Tensor | None = None
         self._costs: CostModel | None = None
+        self._pairs: Pairs | None = None
         self.has_costs = False
 
     def model(self) -> PartitionedGP | None:
@@ -146,7 +147,7 @@ class Engine:
             self._algorithm.check_fitted("fidelities or costs")
         fewest = max((run.Y.shape[-1] for run in self.related), default=0)
         self.record.add(X, Y, Yvar, cost, barred, fewest)
-        self._costs = None
+        self._costs = self._pairs = None
         self.has_costs |= cost is not None
         self._report = None
         self._importances = None
@@ -266,7 +267,7 @@ class Engine:
         self._warn_of_reversed_runs(outcomes, self._reversed)
         turn = self._turn(steps.start, outcomes)
         faces = outcomes.faces if outcomes.faces.failing else None
-        at_full = self._at_full(domain.fixed)
+        at_full = self._at_full(domain.fixed) if self.levels else domain
         sliced = at_full.fixed != self.levels.full
         price = self.costs.price if self.has_costs and self.costs.varies else None
 
@@ -290,9 +291,17 @@ class Engine:
 
         if self.levels:
             assert isinstance(policy, CyclingPolicy)
-            free = domain.fixed.keys().isdisjoint(self.levels.full)
-            parts = outcomes, self.levels, self.costs, self._pairs(), domain, at_full
-            U = LevelChoice(policy, *parts, free, self.budget).batch(request, len(steps))
+            choice = LevelChoice(
+                policy,
+                outcomes,
+                self.levels,
+                self.costs,
+                self._paired(),
+                domain,
+                at_full,
+                self.budget,
+            )
+            U = choice.batch(request, len(steps))
         else:
             U = policy.batch(outcomes, request, len(steps))
         self._state = outcomes, policy
@@ -339,14 +348,13 @@ class Engine:
     def _updated(self, outcomes: Outcomes | None) -> Outcomes:
         record, domain = self.record, self.domain
         X, Y, sem = record.since(0)
-        full = self.levels.is_full(X) if self.levels else None
-        alike = Y if full is None else Y.masked_fill(~full[:, None], torch.nan)
+        alike = Y.masked_fill(~self.levels.is_full(X)[:, None], torch.nan) if self.levels else Y
         slips = [
             unbelieved(X, alike[:, i], sem[:, i])
             for i in range(record.objectives if self._algorithm.fitted else 0)
         ]
         withheld = [(row, i) for i, (rows, _) in enumerate(slips) for row in rows]
-        reading = self._pairs().reading if self.levels else Reading()
+        reading = self._paired().reading if self.levels else Reading()
         # The first results tell how many outcomes there are.
         if (
             outcomes is None
@@ -365,18 +373,17 @@ class Engine:
         outcomes.unchecked = [row for _, rows in slips for row in rows]
         if (start := len(outcomes.points)) < len(X):
             allowed = domain.allows(X[start:]) & ~record.barred_since(start)
-            raised = None
-            if full is not None:
-                raised = domain.encode_given(self.levels.moved(X[start:], self.levels.full))
-            outcomes.observe(
-                domain.encode_given(X[start:]), Y[start:], sem[start:], allowed, raised
-            )
+            raised = self.levels.raised(X[start:]) if self.levels else None
+            U = domain.encode_given(X[start:])
+            outcomes.observe(U, Y[start:], sem[start:], allowed, raised)
         return outcomes
 
-    def _pairs(self) -> Pairs:
-        X, Y, _ = (column[:_PAIRED] for column in self.record.since(0))
-        raised = self.domain.encode_given(self.levels.moved(X, self.levels.full))
-        return Pairs.among(raised, self.levels.is_full(X), Y[:, : self.record.objectives])
+    def _paired(self) -> Pairs:
+        if self._pairs is None:
+            X, Y, _ = (column[:_PAIRED] for column in self.record.since(0))
+            objectives = Y[:, : self.record.objectives]
+            self._pairs = Pairs.among(self.levels.raised(X), self.levels.is_full(X), objectives)
+        return self._pairs
 
     def _current(self) -> Outcomes:
         """What all results teach, on a copy if need be: looking changes no run."""

@@ -71,10 +71,7 @@ class Coding:
             raise UserInputError(
                 f"{self.name!r} has the target_value {target!r}, which it cannot take"
             )
-        amounts = self.labels
-        if amounts and not all(type(label) in (int, float) for label in amounts):
-            amounts = ()
-        return replace(self, column=replace(column, full=full, amounts=amounts))
+        return replace(self, column=column.as_fidelity(full, self.labels))
 
     def encode(self, value: Any) -> float | None:
         """None if the value has no entry. A number may lie outside the range."""

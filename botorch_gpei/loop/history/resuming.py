@@ -73,10 +73,10 @@ def resuming(setup: Setup, stored: Setup, seeded: bool) -> tuple[Setup, list[str
     notes = [f"{n!r} was {_shown(kept[n])} and is {_shown(given[n])}" for n in changed]
     for key, texts in constraints.items():
         notes.append(f"{key} were {list(getattr(stored, key))!r} and are {list(texts)!r}")
+    headers = stored.to_json(), resumed.to_json()
     for key in ("fidelity", "cost"):
-        if (was := stored.to_json().get(key) or None) != (
-            now := resumed.to_json().get(key) or None
-        ):
+        was, now = (header.get(key) or None for header in headers)
+        if was != now:
             notes.append(f"{key} was {was!r} and is {now!r}")
     return resumed, notes
 

@@ -21,12 +21,7 @@ class Spending:
 
     def affordable(self, points: list[Params], running: list[Trial]) -> list[Params]:
         """Those of the points that fit in what is left, taken in their order."""
-        left, kept = self._left(running), []
-        for point, cost in zip(points, self._expected(points), strict=True):
-            if cost <= left:
-                kept.append(point)
-                left -= cost
-        return kept
+        return self._within(self._left(running), points)
 
     def suggest(self, count: int, fixed: Params, running: list[Trial]) -> list[Params]:
         """Up to `count` affordable points. The last part of the limit goes to the full level."""
@@ -39,13 +34,21 @@ class Spending:
             raised = self._history.setup.space.active(points[0] | full)
             if sum(self._expected([*points, raised])) > left:
                 points = self._suggested(count, full)
-        points = self.affordable(points, running)
+        points = self._within(left, points)
         if not points:
-            points = self.affordable(self._suggested(_SECOND_TRIES, full), running)[:count]
+            points = self._within(left, self._suggested(_SECOND_TRIES, full))[:count]
         if not points and not self._history.trials:
             raise ValueError(f"max_cost={self.limit:g} is less than the cost of one evaluation")
         self._refused_at = None if points else len(self._history.changes)
         return points
+
+    def _within(self, left: float, points: list[Params]) -> list[Params]:
+        kept = []
+        for point, cost in zip(points, self._expected(points), strict=True):
+            if cost <= left:
+                kept.append(point)
+                left -= cost
+        return kept
 
     def _suggested(self, count: int, fixed: Params) -> list[Params]:
         start = len(self._history.trials)

@@ -50,12 +50,12 @@ class Levels:
     def __init__(self, columns: Sequence[Column], domain: Domain) -> None:
         self._columns = {i: column for i, column in enumerate(columns) if column.full is not None}
         self._domain = domain
-        self.full: Level = {i: c.full for i, c in self._columns.items() if c.full is not None}
+        full = {i: c.full for i, c in self._columns.items() if c.full is not None}
         try:
-            self.at_full = domain.fixing(self.full) if self.full else domain
+            self.at_full = domain.fixing(full) if full else domain
         except NoAllowedPoint as error:
             raise ValueError(f"at the full level of the fidelity, {error.cause}") from None
-        self.full = dict(self.at_full.fixed)
+        self.full: Level = dict(self.at_full.fixed)
         each = [self._cheap_values(i) for i in self.full]
         levels = (dict(zip(self.full, values, strict=True)) for values in itertools.product(*each))
         self.cheap = [x for x in itertools.islice(levels, _MOST_LEVELS) if x != self.full]
@@ -79,6 +79,10 @@ class Levels:
         X = X.clone()
         X[:, list(level)] = X.new_tensor(list(level.values()))
         return X
+
+    def raised(self, X: Tensor) -> Tensor:
+        """The codes of evaluated points, as moved to the full level."""
+        return self._domain.encode_given(self.moved(X, self.full))
 
     def log_shares(self, X: Tensor) -> Tensor:
         """Of the usual costs of `n x d` points, as shares of those at the full level."""

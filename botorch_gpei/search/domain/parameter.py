@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .columns import ON_A_STEP, Steps
 from .descriptors import Descriptors
@@ -78,8 +79,19 @@ class Column:
         return replace(self, low=low, high=high, levels=levels)
 
     def allowed(self, rounding: float) -> Sequence[float] | Steps | None:
-        """The levels within the range, or beyond it by no more than this share of its ends."""
+        """The levels that the range `holds`."""
         if isinstance(self.levels, range | Steps | None):
             return self.levels
+        return [x for x in self.levels if self.holds(x, rounding)]
+
+    def holds(self, x: float, rounding: float) -> bool:
+        """Whether `x` is in the range, or beyond it by no more than this share of its ends."""
         slack = rounding * max(abs(self.low), abs(self.high))
-        return [x for x in self.levels if self.low - slack <= x <= self.high + slack]
+        return self.low - slack <= x <= self.high + slack
+
+    def as_fidelity(self, full: float, labels: Sequence[Any] | None = None) -> Column:
+        """This column with a full level. If it has `labels`, its entries are places among those."""
+        if labels is None:
+            return replace(self, full=full)
+        numeric = all(type(x) in (int, float) and math.isfinite(x) for x in labels)
+        return replace(self, full=full, amounts=tuple(labels) if numeric else ())

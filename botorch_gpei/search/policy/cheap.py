@@ -42,9 +42,8 @@ class LevelChoice:
     """For one batch.
 
     Attributes:
-        domain: The whole domain, with any fixed features but the levels.
+        domain: The whole domain, or its part with the features that the caller has fixed.
         at_full: Its part at the full level.
-        lowers: Whether the levels are the search's to choose.
     """
 
     policy: CyclingPolicy
@@ -54,7 +53,6 @@ class LevelChoice:
     pairs: Pairs
     domain: Domain
     at_full: Domain
-    lowers: bool
     budget: int | None
 
     def batch(self, requests: Requests, count: int) -> Tensor:
@@ -81,7 +79,8 @@ class LevelChoice:
         if not (len(lowered) and self.levels.cheap):
             return len(X) - len(lowered), Counter()
         there = (self.domain.encode(self.levels.moved(lowered, each)) for each in self.levels.cheap)
-        gaps = torch.stack([(each - self.domain.encode(lowered)).norm(dim=-1) for each in there])
+        here = self.domain.encode(lowered)
+        gaps = torch.stack([(each - here).norm(dim=-1) for each in there])
         return len(X) - len(lowered), Counter(gaps.argmin(0).tolist())
 
     def _plan(self, first: Request, count: int, full: int, cheap: Counter[int]) -> list[int | None]:
@@ -90,7 +89,7 @@ class LevelChoice:
         room, has_full = self._on_offer(first)
         plan: list[int | None] = []
         for step in range(first.step, first.step + count):
-            level = self._level(step, full, cheap) if self.lowers and room > 0 else None
+            level = self._level(step, full, cheap) if self._lowers and room > 0 else None
             level = 0 if level is None and not has_full else level
             plan.append(level)
             if level is None:
@@ -124,7 +123,7 @@ class LevelChoice:
 
     def _on_offer(self, request: Request) -> tuple[float, bool]:
         """How many new points there are at cheap levels, and whether there is a full one."""
-        if request.choices is None or not self.lowers:
+        if request.choices is None or not self._lowers:
             return math.inf, True
         full = self._is_full(request.choices)
         return int((~self.outcomes.tried(request.choices[~full])).sum()), bool(full.any())
@@ -163,7 +162,7 @@ class LevelChoice:
         return U if level is None else self._lowered(U, level, requests(0, others))
 
     def _in_full(self, request: Request) -> Request:
-        if request.choices is None or not self.lowers:
+        if request.choices is None or not self._lowers:
             return request
         return replace(request, choices=request.choices[self._is_full(request.choices)])
 
@@ -200,6 +199,11 @@ class LevelChoice:
 
     def _is_full(self, U: Tensor) -> Tensor:
         return self.levels.is_full(self.domain.decode(U))
+
+    @cached_property
+    def _lowers(self) -> bool:
+        """Whether the levels are the search's to choose."""
+        return self.domain.fixed.keys().isdisjoint(self.levels.full)
 
     @cached_property
     def _in_doubt(self) -> bool:

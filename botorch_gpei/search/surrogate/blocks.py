@@ -108,7 +108,7 @@ def shifts_under(
 class ShiftTerm:
     """A `MeanTerm` that adds the shifts to another. A value that was never run has none."""
 
-    blocks: Shifted
+    blocks: Sequence[Block]
     shifts: Tensor
     other: MeanTerm | None
 

@@ -152,21 +152,19 @@ class Outcomes:
                 Y[row - start, column] = torch.nan
         missing = Y.isnan()
         failed = missing.all(-1)
-        heeded = (
-            self._raised.full[start:] if self._raised is not None and self.reading.ignored else None
-        )
-        eligible = allowed & ~failed if heeded is None else allowed & ~failed & heeded
+        eligible = allowed & ~failed
+        told = failed[:, None] | ~missing  # the rows that each surrogate gets
+        if self.reading.ignored:
+            full = self.at_the_full_level[start:]
+            eligible, told = eligible & full, told & full[:, None]
         self.points.extend(len(U), U=U, Y=Y, eligible=eligible)
         self._failures += int(failed.sum())
         self.faces.observe(U, failed)
         if self.objectives > 1:
             self._note_nadir(start)
+        all_told = Y.shape[-1] == 1 and not self.reading.ignored
         for i, surrogate in enumerate(self.surrogates):
-            rows: Tensor | slice = slice(None)
-            if Y.shape[-1] > 1 or heeded is not None:
-                rows = ((failed | ~missing[:, i]) & (True if heeded is None else heeded)).nonzero()[
-                    :, 0
-                ]
+            rows = slice(None) if all_told else told[:, i].nonzero()[:, 0]
             if len(seen := U[rows]):
                 surrogate.observe(seen, Y[rows, i], sem[rows, i])
         if Y.shape[-1] > 1:
