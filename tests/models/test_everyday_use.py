@@ -21,7 +21,7 @@ from torch.testing import assert_close
 
 from botorch_gpei import CapacitySplit, LogScaledExpectedImprovement, PartitionedGP
 from botorch_gpei.models.cells.factor_cache import Slots
-from botorch_gpei.models.fit import fitting, hyperparameters
+from botorch_gpei.models.fit import fitting, hyperparameters, model_fit
 from botorch_gpei.models.view import unit_view
 
 T = uniform(300, 3, seed=50)
@@ -84,6 +84,47 @@ def test_one_wild_result_counts_as_noise(monkeypatch):
     assert sum(errors(PartitionedGP)) < 0.8 * stock
     monkeypatch.setattr(fitting, "unbent", lambda kernel, data, theta, refit: theta)
     assert sum(errors(PartitionedGP)) > stock
+
+
+@pytest.mark.parametrize("n", [150, 600])
+def test_rounded_results_are_not_followed_up_and_down_their_steps(n, monkeypatch):
+    def errors():
+        for seed in range(3):
+            X = uniform(n // 3, 3, seed=seed).repeat(3, 1)  # the repeats agree exactly
+            yield error(
+                fitted(PartitionedGP(X, (4 * smooth(X)).round() / 4 + 0.1)), T, smooth(T) + 0.1
+            )
+
+    with_the_rule = sum(errors())
+    monkeypatch.setattr(model_fit, "with_rounding_noise", lambda rules, model: rules)
+    assert with_the_rule < 0.85 * sum(errors())
+
+
+@pytest.mark.parametrize("kind", ["a short grid", "a plateau", "verdicts", "a stated noise"])
+def test_exact_results_that_only_look_rounded_are_met(kind):
+    X = uniform(60, 1, seed=1)
+    if kind == "a short grid":
+        X = torch.linspace(0, 1, 9, dtype=X.dtype)[:, None]
+    Y = {"a short grid": (X - 0.5) ** 2, "a plateau": (X - 0.8).clamp_min(0) ** 3}.get(kind)
+    if Y is None:
+        Y = (X * (1 if kind == "verdicts" else 5)).round()
+    Yvar = torch.full_like(Y, 1e-6) if kind == "a stated noise" else None
+    if kind == "verdicts":
+        X, Y = X[(X[:, 0] - 0.5).abs() > 0.1], Y[(X[:, 0] - 0.5).abs() > 0.1]
+    assert error(fitted(PartitionedGP(X, Y, Yvar)), X, Y) < 0.01 * Y.std()
+
+
+def test_noise_along_an_input_that_was_held_still_is_seldom_taken_for_its_effect(monkeypatch):
+    def short_lengthscales():
+        for seed in range(60):
+            X = uniform(20, 3, seed=seed)
+            X[:, 2] = 0.5 + 0.003 * X[:, 2]
+            Y = smooth(X) + 0.8 * uniform(20, 1, seed=seed + 100)
+            yield bool(fitted(PartitionedGP(X, Y)).covar_module.lengthscale[0, 2] < 0.1)
+
+    with_the_odds = sum(short_lengthscales())
+    monkeypatch.setattr(fitting, "_HELD_ODDS", 0.0)
+    assert with_the_odds <= 1 and sum(short_lengthscales()) >= 3
 
 
 @pytest.mark.parametrize("seed", range(3))

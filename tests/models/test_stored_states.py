@@ -16,6 +16,8 @@ from stored_models import BOX, LATER_OPTIONS, MANY, OPTIONS, PARTLY, T, X, Y, an
 from torch.testing import assert_close
 
 from botorch_gpei import PartitionedGP, Search, fit_partitioned_gp
+from botorch_gpei.models.fit import fitting
+from botorch_gpei.models.fit.priors import Spreads
 
 STORED = json.loads((DATA / "states-0e53b0a.json").read_text())
 FORMAT_2 = json.loads((DATA / "states-c150007.json").read_text())
@@ -66,7 +68,9 @@ def test_the_modules_of_a_state_that_had_bounds_see_the_cube_after_a_users_trans
 
 
 @pytest.mark.parametrize("name", ["default", "transforms", "cells", "bounds", "two outputs"])
-def test_the_default_kernel_is_fitted_as_it_was(name):
+def test_under_the_first_releases_prior_the_default_kernel_is_fitted_as_it_was(name, monkeypatch):
+    monkeypatch.setattr(fitting, "Spreads", lambda: Spreads(each=0.7, signal=2.5))
+    monkeypatch.setattr(fitting, "_SMOOTH_START", 0.0)
     assert_close(answers(fit_partitioned_gp(build(name))), STORED[name]["answers"], **CLOSE)
 
 

@@ -22,6 +22,7 @@ from botorch_gpei.models.tensor_table import spaced
 
 from .fitting import expected_lengthscale, fit_grown, learn_cells, shared_values
 from .priors import Restrictions
+from .rounded import with_rounding_noise
 from .width import Probes, best_halo, honest
 
 _SAMPLE = 256  # observations in the fit that a first cover is drawn from
@@ -45,6 +46,7 @@ def fit(model: UnitModel, growth: float, steps: int, rules: Restrictions) -> Non
     n, state, split = model.num_observations, model.state, model.split
     if not n:
         return
+    rules = with_rounding_noise(rules, model)
     undecided = not state.fitted or n >= 2 * state.chosen_at
     if undecided and isinstance(split, ChosenSplit) and model.num_rows > split.capacity:
         _fit_and_choose(model, steps, rules)

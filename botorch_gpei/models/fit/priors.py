@@ -28,9 +28,9 @@ class Spreads:
     """
 
     shared: float = 0.8
-    each: float = 0.7
+    each: float = 1.0
     within: float = 0.0
-    signal: float = 2.5
+    signal: float = 1.5  # with a wider one, a few results can all pass for noise
     noise: float = 3.5  # wide, since exact functions are common
 
 

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from botorch_gpei.models.algebra import MEAN, NOISE, NUGGET, Training, inverse_of
 from botorch_gpei.models.kernels import Radial
 
-_FEWEST = 24  # rows; fewer do not show what is ordinary
+_FEWEST = 16  # rows; fewer do not show what is ordinary
 _SUSPECT = 0.3  # of the rows: the squared surprise from which one of them rules a fit
 _WILD = 8.0  # deviations by which it must miss a fit to the other rows
-_CLEAR_LEAD = 0.9  # the share of the other rows' error that a bend must stay below
+_CLEAR_LEAD = 0.5  # the share of the other rows' median error that a bend must stay below
 
 
 def unbent(
@@ -35,7 +36,8 @@ def unbent(
     if surprises[wild].min() < _WILD**2:
         return theta
     noisy[NOISE] = (noisy[NOISE].exp() + (misses.square() / data.share)[wild].sum() / n).log()
-    bent, even = (each[~wild].norm() for each in (errors, _left_out(kernel, data, noisy)[0]))
+    both = torch.stack([errors, _left_out(kernel, data, noisy)[0]])[:, ~wild & (data.real > 0)]
+    bent, even = both.abs().quantile(0.5, -1)
     return theta if bent <= _CLEAR_LEAD * even else noisy
 
 

@@ -21,7 +21,7 @@ _FEWEST_SORTED, _MOST_SORTED = 10, 2048  # rows from which the bulk of an input 
 _FAR = 3.0  # ranges of the middle nine tenths, beyond which a value lies far off
 _STRETCHED = 4.0  # the factor by which far values must lengthen a side to mislead
 _HELD_STILL = 0.1  # of an input's size, or of 1: the range below which it may not have been varied
-_REACH = 2.0  # sizes; what the other inputs say then carries over to its other values
+_REACH = 1.5  # sizes. More would carry the mean further along it, with bands that are too narrow
 
 
 def check_bounds(bounds: Tensor, d: int) -> None:

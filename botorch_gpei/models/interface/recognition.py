@@ -22,6 +22,7 @@ from botorch_gpei.models.kernels import MATERN, Radial
 from .defaults import DEFAULT_NOISE, DefaultKernel, is_default
 from .noise import is_fixed, learns_one_level
 
+_SOFTPLUS_ERROR = 3e-10  # relative: torch's softplus is linear above 20, and its inverse is not
 # For each parameter: its places in `theta`, and how many dimensions follow its batch shape.
 _LAYOUT = {
     "lengthscale": (LENGTHSCALE, 2),
@@ -230,4 +231,4 @@ def broadcasts(shape: torch.Size, to: torch.Size) -> bool:
 def alike(first: Tensor, second: Tensor, digits: float = 0.5) -> Tensor:
     """Where they agree in this share of the digits of the coarser dtype."""
     tolerance = max(torch.finfo(each.dtype).eps for each in (first, second)) ** digits
-    return (first - second).abs() <= tolerance
+    return (first - second).abs() <= max(tolerance, _SOFTPLUS_ERROR)

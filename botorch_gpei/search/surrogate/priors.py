@@ -15,8 +15,7 @@ from .inputs import InputKinds
 
 _LENGTHSCALE = 0.3  # ranges, times the root of the number of parameters
 _CATEGORY_REACH = 2.2  # a change of category is like a step of 1 / this in a range
-# With a wider spread of the signal, a few results can all pass for noise.
-_SPREADS = Spreads(each=0.6, within=0.25, signal=1.5)
+_SPREADS = Spreads(each=0.6, within=0.25)
 _LEVEL_GAP = 0.5  # lengthscales from the full level to a cheap one: a correlation of 0.83
 _EXACT_NOISE = 1e-5  # the share of the variance that is left to roughness, if results are exact
 _FLAT = 0.5  # a standardised sample has a deviation of 1, unless all its results are equal
