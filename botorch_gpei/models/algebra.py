@@ -60,6 +60,11 @@ def cholesky_with_jitter(K: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     return L, jitter
 
 
+def whiten(L: Tensor, rows: Tensor) -> Tensor:
+    """rows L^-T. For a few rows, BLAS solves twice as fast from the left as from the right."""
+    return torch.linalg.solve_triangular(L, rows.mT, upper=False).mT
+
+
 def inverse_of(L: Tensor) -> Tensor:
     """The inverses of the `k x n x n` matrices that have these Cholesky factors.
 

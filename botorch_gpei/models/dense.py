@@ -11,8 +11,8 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
-from torch.linalg import solve_triangular
 
+from botorch_gpei.models.algebra import whiten
 from botorch_gpei.models.cells.unit import UnitModel
 from botorch_gpei.models.kernels import BaseKernel
 
@@ -30,7 +30,7 @@ class DenseGP:
     corner: Tensor
     lengthscale: Tensor  # in the units of the transformed inputs
     rows: Tensor  # n x d, in lengthscales from the corner
-    root: Tensor  # the upper Cholesky factor, over the outputscale and the output's unit
+    root: Tensor  # the Cholesky factor, over the outputscale and the output's unit
     weights: Tensor
     constant: Tensor
     variance: Tensor
@@ -46,7 +46,7 @@ class DenseGP:
             corner=box[0].clone(),
             lengthscale=factors.lengthscale[0, 0] * sides(box),
             rows=factors.Z[0],
-            root=factors.L[0].div_(signal * scale).mT,
+            root=factors.L[0].div_(signal * scale),
             weights=factors.alpha[0, :, 0] * signal * scale,
             constant=core.unstandardize(factors.constant[0]),
             variance=signal * scale.square(),
@@ -66,7 +66,7 @@ class DenseGP:
             cross, among = self.kernel(Z, others).split([len(self.rows), q], -1)
             cross = cross.flatten(0, -2)
         mean = torch.addmv(self.constant, cross, self.weights).view(X.shape[:-1])
-        V = solve_triangular(self.root, cross, upper=True, left=False).view(*X.shape[:-1], -1)
+        V = whiten(self.root, cross).view(*X.shape[:-1], -1)
         if q == 1:
             least = torch.finfo(Z.dtype).eps * self.variance
             covariance = (self.variance - V.square().sum(-1, keepdim=True)).clamp_min(least)

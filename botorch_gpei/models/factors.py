@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from .algebra import NUGGET, cholesky_with_jitter
+from .algebra import NUGGET, cholesky_with_jitter, whiten
 from .kernels import BaseKernel, Radial, Targets
 
 # (mean, deviation) -> the score, and its slopes in the mean and in the deviation
@@ -154,7 +154,7 @@ class Factors(Means):
 
         def pullback(by_mean: Tensor, by_deviation: Tensor) -> Tensor:
             pull = by_mean.unsqueeze(-1) * self.alpha.mT
-            solved = solve_triangular(self.L, V, upper=False, left=False)
+            solved = solve_triangular(self.L.mT, V.mT, upper=True).mT
             if q == 1:
                 pull.addcmul_(solved, (by_deviation / deviation).unsqueeze(-1), value=-1)
             else:
@@ -211,7 +211,7 @@ class Factors(Means):
 
     def _project(self, Z: Tensor, base: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cross = base * self.masked_outputscale
-        V = solve_triangular(self.L.mT, cross, upper=True, left=False)
+        V = whiten(self.L, cross)
         prior = self.kernel.prior_variance(Z, self.outputscale)
         variance = (prior - torch.linalg.vecdot(V, V)).clamp_min(
             torch.finfo(Z.dtype).eps * self.outputscale

@@ -17,6 +17,7 @@ from botorch_gpei.models.algebra import (
     Training,
     believed,
     try_cholesky,
+    whiten,
 )
 from botorch_gpei.models.factors import Factors, Means, MeanTerm
 from botorch_gpei.models.kernels import BaseKernel
@@ -257,7 +258,7 @@ class FactorCache:
             Z = data.U / theta[:, None, LENGTHSCALE].exp()
             L = slots.L[:1, : Z.shape[-2], : Z.shape[-2]].clone()
             K = self.kernel(Z[:, kept:], Z) * theta[:, OUTPUTSCALE].exp()
-            V = solve_triangular(L[:, :kept, :kept].mT, K[..., :kept], upper=True, left=False)
+            V = whiten(L[:, :kept, :kept], K[..., :kept])
             rest = K[..., kept:] + noise[:, kept:].diag_embed() - V @ V.mT
             corner, failed = try_cholesky(rest)
             if not failed:
