@@ -140,7 +140,8 @@ def _outlook(optimizer: Optimizer, front: list[Best]) -> Iterator[str]:
             yield "More evaluations are unlikely to pay."
             yield printable(f"Doubling the run would most likely gain less than {listed}.")
             return
-    yield "More evaluations are likely to pay: the run is short, or was improving lately."
+    yield "More evaluations are likely to pay."
+    yield "The run is short, or was improving lately, or its best estimate has a wide error."
 
 
 def _importances(optimizer: Optimizer) -> Iterator[str]:

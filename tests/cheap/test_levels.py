@@ -1,5 +1,6 @@
 """What the search gains from cheap evaluations and from costs, and what keeps it safe."""
 
+import itertools
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 
 from botorch_gpei import Choice, Float, Int, Optimizer, Search, maximize
 from botorch_gpei.search.cheap import costs, pairs
-from botorch_gpei.search.policy import cheap
+from botorch_gpei.search.policy import cheap, repeats
 
 BOX = {f"x{i}": (0.0, 1.0) for i in range(4)}
 SPACE = BOX | {"epochs": Int(1, 40, log=True)}
@@ -71,6 +72,22 @@ def test_a_level_that_always_fails_is_given_up():
     assert {cheap_cost(opt) for opt in runs} == {0.5} and regret(runs) < -1.5
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_best_full_result_is_repeated_once_there_are_18_and_no_sooner(seed):
+    rng = np.random.default_rng(seed)
+    opt = run(lambda p: training(p) + 0.02 * rng.normal(), seed, 32)
+    full = [tuple(point(t.params)) for t in opt.trials if t.params["epochs"] == 40]
+    assert len(set(full[:18])) == 18 and len(set(full)) == len(full) - 1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_drift_is_named_and_a_gap_between_the_levels_is_not(seed):
+    rng, clock = np.random.default_rng(seed), itertools.count()
+    run(lambda p: peak(p) + (p["epochs"] == 40) + 0.05 * rng.normal(), seed, 60)
+    with pytest.warns(UserWarning, match="drift"):
+        run(lambda p: peak(p) - 0.01 * next(clock) + 0.05 * rng.normal(), seed, 100)
+
+
 def test_a_level_that_saves_nothing_is_left_after_the_design():
     opt = run(training, 0, 20, cost=lambda params: 1.0)
     assert [trial.params["epochs"] < 40 for trial in opt.trials] == [True] * 8 + [False] * 12
@@ -104,7 +121,8 @@ def test_costs_are_learned():
 
 
 @pytest.mark.parametrize("size", [4, 24])
-def test_batches_mix_the_levels_and_repeat_no_point(size):
+def test_batches_mix_the_levels_and_repeat_no_point(size, monkeypatch):
+    monkeypatch.setattr(repeats, "_FIRST_PROBE", 100)  # a repeat that tests for noise is wanted
     opt = Optimizer(SPACE, direction="maximize", fidelity=FULL, seed=0)
     for _ in range(72 // size):
         for trial in opt.ask_batch(size):

@@ -1,6 +1,7 @@
 """Each part of "auto" on a problem that needs it: solved with the part, and not without."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -18,21 +19,22 @@ def without(*finders, instead=regions.CYCLE[0]):
     return regions, "CYCLE", cycle
 
 
-def searched(f, d, steps, seed, start=None, noise=0.0):
-    """The search after these steps, and the points of them."""
-    search, points = Search(unit_box(d), seed=seed), []
+def searched(f, d, steps, seed, start=None, noise=0.0, fidelity=False):
+    """The search after these steps, and the points of them. A fidelity stays at its full level."""
+    full = {d: 1.0} if fidelity else None
+    search, points = Search(unit_box(d + fidelity), seed=seed, target_fidelities=full), []
     generator = torch.Generator().manual_seed(1000 + seed)
 
     def observe(X):
         errors = torch.randn(len(X), generator=generator, dtype=X.dtype)
-        search.observe(X, (f(X) + noise * errors)[:, None])
+        search.observe(X, (f(X[:, :d]) + noise * errors)[:, None])
 
     if start is not None:
-        observe(start)
+        observe(torch.nn.functional.pad(start, (0, int(fidelity)), value=1.0))
     for _ in range(steps):
-        points.append(search.suggest())
+        points.append(search.suggest(fixed_features=full))
         observe(points[-1])
-    return search, torch.cat(points)
+    return search, torch.cat(points)[:, :d]
 
 
 def value(f, *arguments, **options):
@@ -74,14 +76,14 @@ def everywhere(seed):
     return value(f, 2, 20, seed, start=0.3 * uniform(40, 2, seed=seed), noise=0.03)
 
 
-def above_noise(seed):
+def above_noise(seed, **options):
     """The share of steps that put a confident fit to the test, away from its optimum."""
     start = uniform(80, 1, seed=seed)
-    X = searched(lambda X: -((X[:, 0] - 0.3) ** 2), 1, 20, seed, start=start, noise=0.02)[1]
+    X = searched(lambda X: -((X[:, 0] - 0.3) ** 2), 1, 20, seed, start, 0.02, **options)[1]
     return ((X - 0.3).abs() > 0.25).double().mean().item()
 
 
-def spike(seed):
+def spike(seed, **options):
     """The share of steps that follow up one result on the flank of a narrow peak."""
 
     def f(X):
@@ -89,7 +91,7 @@ def spike(seed):
 
     start = uniform(100, 2, seed=seed)
     start = torch.cat([start[peak(start, 0.83, 0.015) < 0.01], start.new_tensor([[0.856, 0.83]])])
-    X = searched(f, 2, 30, seed, start=start)[1]
+    X = searched(f, 2, 30, seed, start=start, **options)[1]
     return ((X - 0.83).norm(dim=-1) < 0.1).double().mean().item()
 
 
@@ -181,3 +183,10 @@ def test_a_problem_is_solved_with_the_part_and_not_without(score, off, bar, monk
     with_it = sum(map(score, range(3))) / 3
     monkeypatch.setattr(*off)
     assert with_it > bar > sum(map(score, range(3))) / 3
+
+
+@pytest.mark.parametrize("part", [above_noise, spike], ids=lambda part: part.__name__)
+def test_the_parts_that_doubt_the_model_also_serve_a_run_with_a_fidelity(part, monkeypatch):
+    _, off, bar = next(row for row in PARTS if row[0] is part)
+    score = partial(part, fidelity=True)
+    test_a_problem_is_solved_with_the_part_and_not_without(score, off, bar, monkeypatch)

@@ -40,7 +40,7 @@ class Domain(Encoding):
         super().__init__(columns, device, dtype, takes_any_step)
         self.constraints = Constraints(self, dtype, rules)
         self._feasible: FeasibleSample | None = None
-        self._last_part: Domain | None = None
+        self._last_parts: list[Domain] = []
         self._everything: Tensor | None = None
         self._find_points()
 
@@ -112,13 +112,14 @@ class Domain(Encoding):
     def fixing(self, features: Mapping[int, float]) -> Domain:
         """The part of this domain in which some columns of X have these values, where active."""
         part = copy(self)
-        part._last_part = None
+        part._last_parts = []
         part._hold(features)
-        if self._last_part is not None and self._last_part.fixed == part.fixed:
-            return self._last_part
+        for known in self._last_parts:
+            if known.fixed == part.fixed:
+                return known
         part.constraints = self.constraints.within(part)
         part._find_points()
-        self._last_part = part
+        self._last_parts = [*self._last_parts[-1:], part]  # a step with a fidelity takes two
         return part
 
     def _find_points(self) -> None:

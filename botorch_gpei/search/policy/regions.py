@@ -17,6 +17,7 @@ from torch import Tensor
 
 from botorch_gpei.models.tensor_table import recent_and_spaced
 from botorch_gpei.optim.cell_search import Memo
+from botorch_gpei.search.surrogate.blocks import at_the_full_level
 from botorch_gpei.search.surrogate.fitted import RECENT
 from botorch_gpei.search.surrogate.front import Contenders, OutcomeModel
 from botorch_gpei.search.surrogate.local import CLEAR_OF_NOISE
@@ -49,11 +50,11 @@ def everywhere(step: Step) -> Region:
 def _whole(step: Step, incumbents: Incumbents, omega: float) -> Region:
     request = step.request
     memo = step.memory.setdefault("cells", Memo()).for_build(step.outcomes.modelled[0].builds)
-    region = Region(step.models, incumbents, omega, request.believed, request.choices, memo=memo)
-    if request.domain.box is None:
-        return replace(region, least=math.log(LEAST_EI))
-    # Even a small gain is welcome here, since the best of this slice may be untried.
-    return replace(region, box=step.models[0].transform(request.domain.box))
+    box = None if request.domain.box is None else step.models[0].transform(request.domain.box)
+    # In a slice even a small gain is welcome, since its best may be untried.
+    least = -math.inf if request.sliced else math.log(LEAST_EI)
+    pending, choices = request.believed, request.choices
+    return Region(step.models, incumbents, omega, pending, choices, box, least, memo=memo)
 
 
 def above_noise(step: Step) -> Region:
@@ -64,7 +65,7 @@ def above_noise(step: Step) -> Region:
     """
     region = everywhere(step)
     request = step.request
-    if region.box is not None:
+    if request.sliced:
         return region
     surrogate = step.outcomes.modelled[0]
     noise = float(surrogate.incumbent(surrogate.warp).noise / step.models[0].model.scale)
@@ -169,13 +170,16 @@ def spike(step: Step) -> Region | None:
     followed up a few times.
     """
     request, surrogate = step.request, step.objective
-    if request.choices is not None or request.domain.box is not None:
+    if request.choices is not None or request.sliced:
         return None
     results, model = surrogate.results, surrogate.model
     assert model is not None
     incumbent = surrogate.incumbent(surrogate.warp)
     rows = recent_and_spaced(len(results), RECENT, incumbent.point.device)
-    U = results.U[rows]
+    if levels := surrogate.kinds.levels:  # beside cheap results, any full one might stand out
+        rows = rows[at_the_full_level(levels, results.U[rows])]
+    if not len(U := results.U[rows]):
+        return None
     d = len(incumbent.point)
     y = surrogate.warp.linear().apply(results.filled[rows])
     scale = model.lengthscale(model.incumbent()[1])[0].clamp_max(1.0)
@@ -184,7 +188,7 @@ def spike(step: Step) -> Region | None:
     around = y[nearest].sort().values
     height = y - around[:, (around.shape[-1] - 1) // 2]
     spikes = (y >= around[:, -1]) & (height > _SPIKE_HEIGHT + 3 * incumbent.noise)
-    spikes &= ((U - incumbent.point) / scale).norm(dim=-1) > radius / 2
+    spikes &= ((U - request.domain.round(incumbent.point)) / scale).norm(dim=-1) > radius / 2
     found = spikes.nonzero()[:, 0]
     found = found[y[found].argsort(descending=True, stable=True)]
     visits = step.memory.setdefault("spikes", Counter())

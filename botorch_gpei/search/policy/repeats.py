@@ -41,13 +41,13 @@ def is_on_offer(point: Tensor, request: Request) -> bool:
 def _probes(outcomes: Outcomes, request: Request, most: int) -> list[Tensor]:
     """One is due for a result that the models do not believe, and for each doubling."""
     unsure = [s.repeats for s in outcomes.measured if not s.repeats.exact]
-    if not unsure or request.domain.box is not None:
+    if not unsure or request.sliced:
         return []
     if request.pending is not None and unsure[0].tried(request.pending).any():
         return []
     if (point := outcomes.challenger()) is not None and not unsure[0].repeated(point):
         return [point]
-    due = (len(outcomes.points) // _FIRST_PROBE).bit_length() - outcomes.repeats
+    due = (int(outcomes.at_the_full_level.sum()) // _FIRST_PROBE).bit_length() - outcomes.repeats
     if due <= 0 or all(each.stated for each in unsure):
         return []
     return list(outcomes.best_results(min(due, most)))

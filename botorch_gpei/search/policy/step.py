@@ -184,7 +184,9 @@ class Step:
             return None
         # A model with a cliff has short lengthscales, and so stays unsure between the failures.
         # A trust region may still go there, to find the edge.
-        hopeless = region.box is None and self.outcomes.among_failures(found.point)
+        hopeless = not (region.local or request.sliced) and self.outcomes.among_failures(
+            found.point
+        )
         return found if request.allows(found.point) and not hopeless else None
 
     @property

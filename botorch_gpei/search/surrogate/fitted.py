@@ -246,10 +246,9 @@ class FittedSurrogate(Surrogate):
         return from_fit(fit.state, data, split, Matern52(), len(few.y), fit.term)
 
     def _check_drift(self, global_fit: GlobalFit, sample: Sample) -> None:
-        # Cheap results come early, so the gap between two levels would pass for drift.
-        if self._drifting or self.limit or self.repeats.exact or self.kinds.levels:
+        if self._drifting or self.limit or self.repeats.exact:
             return
-        if change := drift(global_fit, sample):
+        if change := drift(global_fit, sample, self.kinds.levels):
             self._drifting = True
             warnings.warn(
                 f"the results drift: at the same points, they have changed by about "
