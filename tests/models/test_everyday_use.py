@@ -100,31 +100,21 @@ def test_rounded_results_are_not_followed_up_and_down_their_steps(n, monkeypatch
     assert with_the_rule < 0.85 * sum(errors())
 
 
-@pytest.mark.parametrize("kind", ["a short grid", "a plateau", "verdicts", "a stated noise"])
-def test_exact_results_that_only_look_rounded_are_met(kind):
-    X = uniform(60, 1, seed=1)
-    if kind == "a short grid":
-        X = torch.linspace(0, 1, 9, dtype=X.dtype)[:, None]
-    Y = {"a short grid": (X - 0.5) ** 2, "a plateau": (X - 0.8).clamp_min(0) ** 3}.get(kind)
-    if Y is None:
-        Y = (X * (1 if kind == "verdicts" else 5)).round()
-    Yvar = torch.full_like(Y, 1e-6) if kind == "a stated noise" else None
-    if kind == "verdicts":
-        X, Y = X[(X[:, 0] - 0.5).abs() > 0.1], Y[(X[:, 0] - 0.5).abs() > 0.1]
-    assert error(fitted(PartitionedGP(X, Y, Yvar)), X, Y) < 0.01 * Y.std()
+LINE, BITS = uniform(60, 1, seed=1), uniform(60, 6).round()
+GRID, APART = torch.linspace(0, 1, 9).double()[:, None], LINE[(LINE[:, 0] - 0.5).abs() > 0.1]
+ONLY_LOOK_ROUNDED = {
+    "a short grid": (GRID, (GRID - 0.5) ** 2),
+    "a plateau": (LINE, (LINE - 0.8).clamp_min(0) ** 3),
+    "verdicts": (APART, APART.round()),
+    "a count": (BITS, (BITS[:, 1:] * BITS[:, :-1]).sum(-1, True)),
+    "a stated noise": (LINE, (5 * LINE).round(), torch.full_like(LINE, 1e-6)),
+}
 
 
-def test_noise_along_an_input_that_was_held_still_is_seldom_taken_for_its_effect(monkeypatch):
-    def short_lengthscales():
-        for seed in range(60):
-            X = uniform(20, 3, seed=seed)
-            X[:, 2] = 0.5 + 0.003 * X[:, 2]
-            Y = smooth(X) + 0.8 * uniform(20, 1, seed=seed + 100)
-            yield bool(fitted(PartitionedGP(X, Y)).covar_module.lengthscale[0, 2] < 0.1)
-
-    with_the_odds = sum(short_lengthscales())
-    monkeypatch.setattr(fitting, "_HELD_ODDS", 0.0)
-    assert with_the_odds <= 1 and sum(short_lengthscales()) >= 3
+@pytest.mark.parametrize("data", ONLY_LOOK_ROUNDED.values(), ids=ONLY_LOOK_ROUNDED)
+def test_exact_results_that_only_look_rounded_are_met(data):
+    X, Y = data[:2]
+    assert error(fitted(PartitionedGP(*data)), X, Y) < 0.01 * Y.std()
 
 
 @pytest.mark.parametrize("seed", range(3))

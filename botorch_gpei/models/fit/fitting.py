@@ -33,7 +33,6 @@ MAX_ITERATIONS = 30  # Newton steps; a fit seldom takes half as many
 _LENGTHSCALE_SHARE = 0.25  # the expected lengthscale, over the diagonal of the cube
 _LAST_GAIN = 1.0  # among many cells, a step that promises less is the last
 _SMOOTH_START = 0.5  # by which the first log lengthscales exceed the expected ones
-_HELD_ODDS = 0.6  # for each factor of e between the two ranges
 _NEIGHBOURS, _GUIDES = 5, 2048  # fitted cells that give a start, and among how many they are sought
 
 
@@ -137,15 +136,13 @@ def shared_values(
 
     def most_probable(data: Training, start: Tensor | None) -> Tensor:
         fits = []
-        learned = None if start is None else start[LENGTHSCALE] - expected
-        for spans in _spans(rules, learned, model.lower[0]):
+        for spans in _spans(rules, None if start is None else start[LENGTHSCALE] - expected):
             prior = first_prior(data.joined(), expected + spans, Spreads(), resolution=resolution)
             prior = prior if rules is None else rules.on(prior, root=True)
             if len(data.y) > 1:  # with a mean of its own, no block would show how far they differ
                 prior = replace(prior, fixed_mean=True)
             first = _smooth_start(prior) if start is None else start[None]
-            theta, loss = _fitted(model, data, prior, first, max_iterations, last_gain, rules)
-            fits.append((theta, loss - _held_odds(spans)))
+            fits.append(_fitted(model, data, prior, first, max_iterations, last_gain, rules))
         return min(fits, key=lambda fit: fit[1])[0][0]
 
     data = blocks or model.cache.fitting(model.all_cells())
@@ -155,15 +152,14 @@ def shared_values(
     return unbent(model.kernel, data, theta, most_probable)
 
 
-def _spans(rules: Restrictions | None, learned: Tensor | None, like: Tensor) -> list[Tensor]:
+def _spans(rules: Restrictions | None, learned: Tensor | None) -> list[Tensor | float]:
     """The log spans to try. After a fit, each input keeps the one nearer to what it `learned`."""
-    plain = torch.zeros_like(like)
     if rules is None or rules.other_spans is None or not (other := rules.other_spans()).any():
-        return [plain]
+        return [0.0]
     if learned is not None:
         return [other * ((learned - other).abs() < learned.abs())]
     shorter, longer = other.clamp_max(0), other.clamp_min(0)
-    return [plain, other, shorter] if shorter.any() and longer.any() else [plain, other]
+    return [0.0, other, shorter] if shorter.any() and longer.any() else [0.0, other]
 
 
 def _smooth_start(prior: Prior) -> Tensor:
@@ -171,15 +167,6 @@ def _smooth_start(prior: Prior) -> Tensor:
     start = prior.centre.clone()
     start[:, LENGTHSCALE] += _SMOOTH_START
     return start
-
-
-def _held_odds(spans: Tensor) -> Tensor:
-    """The log odds that an input was held still, where its range is tiny beside another's.
-
-    A short lengthscale on it could fit the noise, and would spoil every prediction elsewhere.
-    """
-    least, most = spans.clamp_min(0).aminmax()
-    return _HELD_ODDS * (most - least)
 
 
 def expected_lengthscale(d: int) -> float:

@@ -18,15 +18,19 @@ _ON_THE_GRID = 0.01  # steps
 
 
 def with_rounding_noise(rules: Restrictions, model: UnitModel) -> Restrictions:
-    """If most results tie, on an even grid, the noise is at least that of rounding to it."""
-    y = model.data[1]
-    levels = y[spaced(len(y), _SAMPLE, y.device)].unique()
-    mostly_tied = _FEWEST_LEVELS <= len(levels) <= min(model.num_rows, _SAMPLE) / 2
-    if not (mostly_tied and rules.leave_noise_free()):
+    """If the results lie on a coarse, even grid, the noise is at least that of rounding to it.
+
+    The grid must be coarse beside some input. A count on a few discrete inputs may be exact.
+    """
+    sample = spaced(model.num_observations, _SAMPLE, model.lower.device)
+    U, y = (column[sample] for column in model.data[:2])
+    levels = y.unique()
+    if not (_FEWEST_LEVELS <= len(levels) <= len(y) / 2 and rules.leave_noise_free()):
         return rules
+    finest_input = U.sort(0).values.diff(dim=0).count_nonzero(0).max() + 1
     step = levels.diff().min()
     steps = levels.diff() / step
-    if (steps - steps.round()).abs().max() > _ON_THE_GRID:
+    if finest_input < 2 * len(levels) or (steps - steps.round()).abs().max() > _ON_THE_GRID:
         return rules
     lowest = rules.lowest.clone()
     lowest[-1].clamp_(min=((step / model.scale).square() / 12).log())

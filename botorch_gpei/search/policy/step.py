@@ -184,9 +184,8 @@ class Step:
             return None
         # A model with a cliff has short lengthscales, and so stays unsure between the failures.
         # A trust region may still go there, to find the edge.
-        hopeless = not (region.local or request.sliced) and self.outcomes.among_failures(
-            found.point
-        )
+        anywhere = not (region.local or request.sliced)
+        hopeless = anywhere and self.outcomes.among_failures(found.point)
         return found if request.allows(found.point) and not hopeless else None
 
     @property
