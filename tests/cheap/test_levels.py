@@ -9,7 +9,7 @@ import torch
 
 from botorch_gpei import Choice, Float, Int, Optimizer, Search, maximize
 from botorch_gpei.search.cheap import costs, pairs
-from botorch_gpei.search.policy import cheap, repeats
+from botorch_gpei.search.policy import cheap, design, repeats
 
 BOX = {f"x{i}": (0.0, 1.0) for i in range(4)}
 SPACE = BOX | {"epochs": Int(1, 40, log=True)}
@@ -108,6 +108,19 @@ def test_a_cost_alone_steers_a_parameter_that_makes_no_difference(monkeypatch):
     assert all(opt.spent <= 8 for opt in runs)
     monkeypatch.setattr(costs, "_EVEN", math.inf)
     assert regret(runs) < regret(map(result, SEEDS)) - 0.5
+
+
+def test_steps_without_a_promising_point_stay_cheap(monkeypatch):
+    def late_costs():
+        for seed in SEEDS:  # the results are all equal, so the models promise nothing
+            opt = maximize(
+                lambda p: 1.0, BOX, 40, cost=lambda p: 100 ** p["x0"], seed=seed, progress=False
+            )
+            yield np.mean([trial.cost for trial in opt.trials[10:]])
+
+    thrifty = sum(late_costs())
+    monkeypatch.setattr(design, "_CHEAPEST", 1.0)
+    assert thrifty < 0.2 * sum(late_costs())
 
 
 def test_costs_are_learned():

@@ -17,6 +17,7 @@ from .request import Request
 _USUAL_DESIGN = 8  # points; more tell less than the model's own choices would
 _MANY = 20  # parameters; with more, a short design leaves the search in the first basin it sees
 _LONGEST_DESIGN = 30
+_CHEAPEST = 0.25  # the share of the tries that compete, where costs vary
 _LONGEST_SOBOL = 1 << 16  # points; a longer run starts the sequence again
 
 
@@ -38,6 +39,8 @@ def maximin_point(results: Results, request: Request, tries: int = 32) -> Tensor
     Room beside a failure counts for less, since that place is likely to fail as well.
     """
     U = request.sample(tries) if request.choices is None else request.shuffled_choices()[:tries]
+    if request.price is not None:  # a blind guess is not worth a dear evaluation
+        U = U[request.price(U).argsort(stable=True)[: math.ceil(_CHEAPEST * len(U))]]
     room = torch.ones_like(U[:, 0])
     if len(results):
         seen = results.sample(slice(None, None, 1 + len(results) // 4096))
