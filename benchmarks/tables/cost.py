@@ -114,6 +114,20 @@ def swap_time() -> str:
     return markdown(head, rows)
 
 
+def posterior_time() -> str:
+    rows = [
+        (r["points"], f"{r['stock']:.2f}", f"{r['ours']:.2f}", f"{r['stock'] / r['ours']:.1f}")
+        for r in Store("cost/posterior").rows()
+    ]
+    return markdown(["Posterior at", "Stock, ms", "Ours, ms", "Times as fast"], rows)
+
+
+def loop_memory() -> str:
+    (run,) = Store("cost/loop-memory").rows()
+    peaks = (f"{run['peaks'][turn - 1]:,}" for turn in (1, 2, 5, 10))
+    return markdown(["After turn", "1", "2", "5", "10"], [("Peak memory, MB", *peaks)])
+
+
 def operations() -> str:
     (search,) = Store("cost/operations").rows(device="cpu")
     costs = {

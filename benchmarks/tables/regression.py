@@ -39,7 +39,7 @@ def against_stock() -> str:
 
     def cells(name: str, n: int) -> tuple[str, str]:
         ours, stock = runs[n][name]
-        times = f"{_mean(ours, 'seconds'):.2f} / {_mean(stock, 'seconds'):.0f}"
+        times = f"{_mean(ours, 'seconds'):.2f} / {_mean(stock, 'seconds'):.1f}"
         return f"{_mean(ours, 'rmse'):.3g} ({ratios[n][name]:.2f})", times
 
     rows = [[name, *(cell for n in FEW_ROWS for cell in cells(name, n))] for name in runs[1000]]
