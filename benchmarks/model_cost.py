@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import resource
 import time
 from functools import partial
 
@@ -10,7 +9,7 @@ import torch
 
 from botorch_gpei import PartitionedGP
 
-from .cost import alone, history
+from .cost import alone, history, peak_mb
 from .peers import fit_stock_gp, stock_step
 from .store import Row, Store
 from .swap import auto
@@ -48,7 +47,7 @@ def _memory() -> Row:
     for turn in range(10):
         X, Y = _data(MANY_ROWS + turn)
         stock_step(auto(fit_stock_gp(X, Y, PartitionedGP), X, Y), X.shape[-1])
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+        peaks.append(peak_mb())
     return {"peaks": peaks}
 
 

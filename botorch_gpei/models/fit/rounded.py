@@ -28,8 +28,9 @@ def with_rounding_noise(rules: Restrictions, model: UnitModel) -> Restrictions:
     if not (_FEWEST_LEVELS <= len(levels) <= len(y) / 2 and rules.leave_noise_free()):
         return rules
     finest_input = U.sort(0).values.diff(dim=0).count_nonzero(0).max() + 1
-    step = levels.diff().min()
-    steps = levels.diff() / step
+    gaps = levels.diff()
+    step = gaps.min()
+    steps = gaps / step
     if finest_input < 2 * len(levels) or (steps - steps.round()).abs().max() > _ON_THE_GRID:
         return rules
     lowest = rules.lowest.clone()

@@ -220,9 +220,8 @@ class LevelChoice:
     def _prices(self) -> list[float]:
         """The cheap levels' costs, as shares of the full one's."""
         U = self._typical
-        logs = (
-            self.costs.log_at(self._moved(U, x)) - self.costs.log_at(U) for x in self.levels.cheap
-        )
+        in_full = self.costs.log_at(U)
+        logs = (self.costs.log_at(self._moved(U, level)) - in_full for level in self.levels.cheap)
         return [max(float(each.mean().exp()), _LEAST_PRICE) for each in logs]
 
     @cached_property

@@ -47,7 +47,7 @@ def _probes(outcomes: Outcomes, request: Request, most: int) -> list[Tensor]:
         return []
     if (point := outcomes.challenger()) is not None and not unsure[0].repeated(point):
         return [point]
-    due = (int(outcomes.at_the_full_level.sum()) // _FIRST_PROBE).bit_length() - outcomes.repeats
+    due = (outcomes.num_full // _FIRST_PROBE).bit_length() - outcomes.repeats
     if due <= 0 or all(each.stated for each in unsure):
         return []
     return list(outcomes.best_results(min(due, most)))

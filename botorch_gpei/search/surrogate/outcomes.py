@@ -104,6 +104,11 @@ class Outcomes:
         return self._raised.full
 
     @property
+    def num_full(self) -> int:
+        """How many results lie at the full level."""
+        return len(self.points) if self._raised is None else int(self._raised.full.sum())
+
+    @property
     def recommendable(self) -> Tensor:
         return self.points.eligible & self.at_the_full_level
 
